@@ -1,0 +1,1 @@
+"""Samplers, numerical guards and JAX plumbing. Nothing here knows of epidemics."""

@@ -1,0 +1,69 @@
+"""Turning what users pass into arrays, without losing a person to rounding."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+
+def is_traced(x: Any) -> bool:
+    """Whether any part of `x` is unknown until the program runs."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(x))
+
+
+def on_host(x: Any, name: str) -> np.ndarray:
+    """A concrete `x` as a NumPy array of numbers, at its full precision."""
+    try:
+        array = np.asarray(x)
+    except ValueError as error:
+        raise ValueError(
+            f"{name} is ragged: {x!r}. Give every row the same length."
+        ) from error
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} is {x!r}. Pass a number or an array of numbers.")
+    return array
+
+
+def as_float(x: Any, name: str) -> Array:
+    """`x` in JAX's default float type, so that equal shapes share one compilation."""
+    if isinstance(x, jax.Array) or is_traced(x):
+        return jnp.asarray(x, dtype=float)
+    return jnp.asarray(on_host(x, name).astype(jnp.result_type(float)))
+
+
+def as_people(x: Any, name: str) -> Array:
+    """Numbers of people: integers where they are whole and fit, or else floats."""
+    if is_traced(x):
+        x = jnp.asarray(x)
+        if x.dtype == bool or jnp.can_cast(x.dtype, jnp.result_type(int)):
+            return x.astype(int)
+        return x.astype(float)
+    x = on_host(x, name)
+    size = np.abs(x.astype(np.float64))
+    if np.all(size == np.floor(size)) and np.all(size < count_limit()):
+        return jnp.asarray(x.astype(jnp.result_type(int)))
+    return as_float(x, name)
+
+
+def count_limit() -> float:
+    """The first number that JAX's default integers cannot hold."""
+    return 2.0 ** (jnp.iinfo(jnp.result_type(int)).bits - 1)
+
+
+def as_size(x: Any, name: str, least: int = 1) -> int:
+    """A whole number that fixes an array's shape, and so cannot be traced."""
+    if is_traced(x):
+        raise TypeError(
+            f"{name} is traced, but it fixes the shape of an array. Pass a Python "
+            "integer, and mark it static if it is an argument of a jitted function."
+        )
+    if isinstance(x, np.ndarray | jax.Array) and x.ndim == 0:
+        x = x.item()
+    whole = isinstance(x, numbers.Real) and float(x).is_integer()
+    if isinstance(x, bool) or not whole or float(x) < least:
+        raise ValueError(f"{name} is {x!r}. Pass a whole number of at least {least}.")
+    return int(float(x))

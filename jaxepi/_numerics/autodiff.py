@@ -1,0 +1,98 @@
+"""Making adaptive loops differentiable both ways, and random ones not at all."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Int, PyTree
+
+from jaxepi._numerics.batching import highest_in_batch
+
+T = TypeVar("T")
+
+_FEW_INPUTS = 16
+_BRANCHING = 16
+
+
+def both_ways(fn: Callable[[PyTree, bool], T], args: PyTree) -> T:
+    """`fn(args, reversible)`, differentiable in forward and in reverse mode.
+
+    With `reversible=False`, `fn` may use `while_loop`, which is fast but has no reverse
+    mode. That form also serves for gradients in few inputs: its whole Jacobian is
+    taken forward, and a product with a matrix can be reversed.
+    """
+
+    @eqx.filter_custom_jvp
+    def call(args: PyTree) -> T:
+        return fn(args, False)
+
+    @call.def_jvp
+    def _(primals: Any, tangents: Any) -> Any:
+        moving = jax.tree.map(lambda _, t: t is not None, primals[0], tangents[0])
+        varied, fixed = eqx.partition(primals[0], moving)
+        x, unravel = ravel_pytree(varied)
+        dx, _ = ravel_pytree(tangents[0])
+        few = x.size <= _FEW_INPUTS
+
+        def floats(x: Array) -> tuple[PyTree, PyTree]:
+            out = fn(eqx.combine(unravel(x), fixed), not few)
+            return eqx.partition(out, eqx.is_inexact_array)
+
+        def push(dx: Array) -> Any:
+            return jax.jvp(floats, (x,), (dx,), has_aux=True)
+
+        if few:
+            out, columns, rest = jax.vmap(push, out_axes=(None, -1, None))(
+                jnp.eye(x.size, dtype=x.dtype)
+            )
+            tangent = jax.tree.map(lambda j: (j * dx).sum(-1), columns)
+        else:
+            out, tangent, rest = push(dx)
+        return eqx.combine(out, rest), tangent
+
+    return call(args)
+
+
+def repeat(body: Callable[[T], T], carry: T, times: Int[Array, ""], most: int) -> T:
+    """Apply `body` a traced number of times, up to `most`, differentiably both ways.
+
+    Nested scans skip what is left over, and reverse mode keeps O(log most) carries.
+    """
+    longest, _ = highest_in_batch(times, None)  # Keeps `cond` a real branch.
+
+    def span(carry: T, first: Array, length: int) -> T:
+        if length == 1:
+            return lax.cond(first < times, body, lambda c: c, carry)
+        part = 1
+        while part * _BRANCHING < length:
+            part *= _BRANCHING
+
+        @jax.checkpoint
+        def piece(carry: T, first: Array) -> tuple[T, None]:
+            def go(carry: T) -> T:
+                return span(carry, first, part)
+
+            return lax.cond(first < longest, go, lambda c: c, carry), None
+
+        return lax.scan(piece, carry, first + jnp.arange(0, length, part))[0]
+
+    return span(carry, jnp.array(0), most)
+
+
+def refuse_gradient(tree: T, message: str) -> T:
+    """`tree`, but differentiating through it raises an error instead of giving zero."""
+
+    @eqx.filter_custom_jvp
+    def identity(tree: T) -> T:
+        return tree
+
+    @identity.def_jvp
+    def _(primals: Any, tangents: Any) -> Any:
+        raise TypeError(message)
+
+    floats, rest = eqx.partition(tree, eqx.is_inexact_array)
+    return eqx.combine(identity(floats), rest)

@@ -1,0 +1,119 @@
+"""Choosing the batched form of a computation ourselves, under a user's `vmap` too.
+
+A *block* is a pytree whose leaves have a last axis of trials. That axis has length 1
+where all trials share the leaf.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap, sequential_vmap
+from jaxtyping import Array, PyTree
+
+T = TypeVar("T")
+
+
+@custom_vmap
+def highest_in_batch(score: Array, payload: PyTree) -> tuple[Array, PyTree]:
+    """The arguments. Under `vmap`, those of the highest-scoring member, unbatched."""
+    return score, payload
+
+
+@highest_in_batch.def_vmap
+def _(size: int, batched: PyTree, score: Array, payload: PyTree) -> tuple[Any, Any]:
+    best = jnp.argmax(score) if size else 0
+
+    def member(x: Array, is_batched: bool) -> Array:
+        if not is_batched:
+            return x
+        return x[best] if size else jnp.zeros(x.shape[1:], x.dtype)
+
+    out = highest_in_batch(*jax.tree.map(member, (score, payload), tuple(batched)))
+    return out, jax.tree.map(lambda _: False, out)
+
+
+def width(block: PyTree) -> int:
+    """The number of trials in a block."""
+    return max((x.shape[-1] for x in jax.tree.leaves(block)), default=1)
+
+
+def widen(block: T, trials: int) -> T:
+    """The block with a copy of each shared leaf for every trial."""
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], trials)), block)
+
+
+def each_trial(fn: Callable[..., T], *blocks: PyTree) -> T:
+    """Apply a function of one trial to blocks; only once if they share every leaf."""
+    axes = jax.tree.map(lambda x: None if x.shape[-1] == 1 else -1, blocks)
+    args = jax.tree.map(lambda x: x[..., 0] if x.shape[-1] == 1 else x, blocks)
+    if width(blocks) == 1:
+        return jax.tree.map(lambda x: x[..., None], fn(*args))
+    return jax.vmap(fn, axes, -1)(*args)
+
+
+def in_blocks(
+    fn: Callable[[PyTree, PyTree], T], shared: PyTree, own: PyTree, block_size: int
+) -> T:
+    """One trial of `fn(shared, block)`. Under `vmap`, blocks run one after another.
+
+    Left to itself, `vmap` puts trials on the first axis and runs them all at once.
+    With trials last, a gather moves a whole row of them, and a block stays in cache.
+    """
+
+    def single(shared: PyTree, own: PyTree) -> T:
+        block = jax.tree.map(lambda x: x[..., None], own)
+        return jax.tree.map(lambda x: x[..., 0], fn(shared, block))
+
+    def rule(size: int, batched: PyTree, shared: PyTree, own: PyTree) -> Any:
+        if any(jax.tree.leaves(batched[0])):
+            # Each trial has a population or times of its own: no rows to share.
+            def many(*args: PyTree) -> T:
+                def one(i: Array) -> T:
+                    return single(*_select(args, tuple(batched), lambda x: x[i]))
+
+                return lax.map(one, jnp.arange(size), batch_size=min(block_size, size))
+        else:
+
+            def many(*args: PyTree) -> T:
+                return _blockwise(fn, args[0], args[1], batched[1], size, block_size)
+
+        # An outer vmap would multiply the block's memory, unless the block is small.
+        out = (sequential_vmap(many) if 4 * size > block_size else many)(shared, own)
+        return out, jax.tree.map(lambda _: True, out)
+
+    call = custom_vmap(single)
+    call.def_vmap(rule)
+    return call(shared, own)
+
+
+def _select(tree: PyTree, batched: PyTree, take: Callable[[Array], Array]) -> PyTree:
+    return jax.tree.map(lambda x, b: take(x) if b else x, tree, batched)
+
+
+def _blockwise(
+    fn: Callable[[PyTree, PyTree], T],
+    shared: PyTree,
+    own: PyTree,
+    batched: PyTree,
+    size: int,
+    block_size: int,
+) -> T:
+    count = -(-size // block_size)
+    if block_size > 1024 or 3 * size < block_size:
+        block_size = -(-size // count)  # Otherwise pad: full vectors are faster.
+
+    def run(rows: Array) -> T:
+        block = jax.tree.map(
+            lambda x, b: jnp.moveaxis(x[rows], 0, -1) if b else x[..., None],
+            own,
+            batched,
+        )
+        return widen(fn(shared, block), block_size)
+
+    rows = jnp.minimum(jnp.arange(count * block_size), size - 1).reshape(count, -1)
+    return jax.tree.map(
+        lambda x: lax.collapse(jnp.moveaxis(x, -1, 1), 0, 2)[:size], lax.map(run, rows)
+    )

@@ -1,0 +1,75 @@
+"""Choosing an exact number of people at random, without a sort or a shuffle."""
+
+import math
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from jaxepi._numerics.binomial import binomial
+from jaxepi._numerics.random import Stream, uniform
+
+
+def tally(
+    x: Int[Array, "*shape trials"] | Bool[Array, "*shape trials"],
+) -> Int[Array, " trials"]:
+    """The sum over every axis but the last."""
+    x = x.reshape(-1, x.shape[-1])
+    if x.dtype != bool or len(x) < 64:
+        return x.sum(0, dtype=int)
+    # Adding bytes first is several times faster than widening every one.
+    whole = len(x) // 32 * 32
+    bunches = x[:whole].reshape(-1, 32, x.shape[-1]).sum(1, dtype=jnp.uint8)
+    return bunches.sum(0, dtype=int) + x[whole:].sum(0, dtype=int)
+
+
+def thin(bits: Array, pool: Array, p: Array, q: Array) -> Array:
+    """Keep each person in `pool` (counts, or a mask) with chance `p`; q is 1 - p."""
+    if pool.dtype != bool:
+        return binomial(bits, pool, p, q)
+    return pool & ((uniform(bits) < jnp.minimum(p, q)) ^ (p > q))
+
+
+def choose(
+    stream: Stream, purpose: str, pool: Array, number: Array, *, per_site: bool = False
+) -> Array:
+    """A uniformly random set of `number` people from `pool`, or all if it has fewer.
+
+    `pool` holds counts or a mask, with trials on its last axis. `number` is a total for
+    each trial or, with `per_site`, for each column along the pool's first axis.
+
+    A random share of the pool is drawn. If it is too small, it is kept and the search
+    goes on among the others; if too large, among itself. Either way everyone is treated
+    alike, which makes the result exact.
+    """
+    shape = pool.shape[:-1]
+    pool = jnp.maximum(pool, jnp.zeros((), pool.dtype))
+
+    def count(x: Array) -> Array:
+        return x.sum(0, dtype=int) if per_site else tally(x)
+
+    size = count(pool)
+    number = jnp.clip(number, 0, size)
+    if math.prod(shape[:1] if per_site else shape) == 1:
+        return jnp.broadcast_to(number, pool.shape).astype(pool.dtype)
+
+    def narrow(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        chosen, pool, size, wanted, attempt = carry
+        bits = stream.bits(purpose, shape, attempt)
+        some = jnp.maximum(size, 1)
+        drawn = thin(bits, pool, wanted / some, (some - wanted) / some)
+        got = count(drawn)
+        keep = got <= wanted
+        others = pool ^ drawn if pool.dtype == bool else pool - drawn
+        return (
+            jnp.where(keep, chosen + drawn, chosen),
+            jnp.where(keep, others, drawn),
+            jnp.where(keep, size - got, got),
+            jnp.where(keep, wanted - got, wanted),
+            attempt + 1,
+        )
+
+    start = (jnp.zeros_like(pool), pool, size, number, jnp.array(0))
+    # A round ends the search with chance 1/3 or more. The bound is for invalid input,
+    # which is reported only after the run.
+    return lax.while_loop(lambda c: (c[3] > 0).any() & (c[4] < 200), narrow, start)[0]

@@ -1,0 +1,113 @@
+"""Checks on values that survive `jit` and `vmap`, and still name the bad value.
+
+A check gives data, not an exception, so that loops carry it without calling the host.
+`enforce` turns that data into an error once, at the end.
+"""
+
+import functools
+from collections import OrderedDict
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool
+
+from jaxepi._numerics.arrays import is_traced
+from jaxepi._numerics.batching import highest_in_batch
+
+T = TypeVar("T")
+
+# Message -> (failed, the bad value). Causes come before their effects.
+Faults: TypeAlias = OrderedDict[str, tuple[Array, Array]]
+
+
+def require(ok: Any, value: ArrayLike, message: str) -> Faults:
+    """A fault unless `ok` holds everywhere. `<value>` in `message` is filled in."""
+    if isinstance(ok, np.ndarray | np.bool_):  # Known now, even while tracing.
+        first = np.ravel(value)[np.argmin(ok)] if ok.size else np.float32(0)
+        return OrderedDict({message: (~ok.all(), first)})  # pyright: ignore
+    return OrderedDict({message: _first_failure(ok, lax.stop_gradient(value))})
+
+
+@jax.jit
+def _first_failure(ok: Array, value: Array) -> tuple[Array, Array]:
+    ok, value = jnp.broadcast_arrays(ok, value)
+    is_float = jnp.issubdtype(value.dtype, jnp.floating)
+    top = jnp.inf if is_float else jnp.iinfo(value.dtype).max
+    return ~ok.all(), jnp.min(value, where=~ok, initial=top)
+
+
+def require_non_negative(value: Array, name: str) -> Faults:
+    """A fault if `value` is negative, infinite or NaN anywhere."""
+    return require(
+        (value >= 0) & jnp.isfinite(value),
+        value,
+        f"{name} is <value>. It must be finite and not negative.",
+    )
+
+
+def merge(*many: Faults) -> Faults:
+    """All the checks. Where one was made twice, the earlier failure stands."""
+    merged: Faults = OrderedDict()
+    for faults in many:
+        for message, (failed, value) in faults.items():
+            if message in merged:
+                before, earlier = merged[message]
+                failed, value = before | failed, jnp.where(before, earlier, value)
+            merged[message] = (failed, value)
+    return merged
+
+
+def any_failed(faults: Faults) -> Bool[Array, "*batch"]:
+    """Whether any check failed, for each member of a batch."""
+    flags = (failed for failed, _ in faults.values())
+    return functools.reduce(jnp.logical_or, flags, jnp.array(False))
+
+
+def raise_known(faults: Faults) -> None:
+    """Raise the first failure among the checks whose outcome is known already."""
+    for message, (failed, value) in faults.items():
+        if not is_traced((failed, value)) and (failed := np.asarray(failed)).any():
+            raise ValueError(
+                message.replace("<value>", str(np.asarray(value)[failed][0]))
+            )
+
+
+def enforce(result: T, faults: Faults) -> T:
+    """Raise on any failure: now if it is known, or else when `result` is computed."""
+    raise_known(faults)
+    return _enforce_at_run_time(result, faults) if is_traced(faults) else result
+
+
+@jax.jit
+def _enforce_at_run_time(result: T, faults: Faults) -> T:
+    def report(faults: Faults) -> np.ndarray:
+        raise_known(faults)
+        return np.array(True)
+
+    # Under vmap a batched `cond` would call the host whether or not anything failed.
+    failed, faults = highest_in_batch(
+        any_failed(faults).any(), lax.stop_gradient(faults)
+    )
+    flag = jax.ShapeDtypeStruct((), bool)
+    failed = lax.cond(
+        failed,
+        lambda: jax.pure_callback(report, flag, faults),
+        lambda: jnp.array(False),
+    )
+    # Every output depends on the check, so that XLA cannot drop it.
+    return spoil(result, failed)
+
+
+def spoil(result: T, failed: Bool[Array, "*batch"]) -> T:
+    """Where `failed`, make floats and their gradients NaN, and signed integers -1."""
+
+    def leaf(x: Array) -> Array:
+        where = failed.reshape(failed.shape + (1,) * (x.ndim - failed.ndim))
+        if jnp.issubdtype(x.dtype, jnp.floating):
+            return x * jnp.where(where, jnp.nan, 1).astype(x.dtype)
+        return jnp.where(where, ~jnp.zeros((), x.dtype), x)
+
+    return jax.tree.map(leaf, result)

@@ -1,0 +1,26 @@
+"""Errors for misspelt names."""
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
+
+
+class UnknownName(KeyError, ValueError):
+    """A name that was looked up, or passed as an argument, and does not exist."""
+
+    def __str__(self) -> str:
+        return self.args[0]
+
+
+def unknown(what: str, name: Any, known: Iterable[Any]) -> UnknownName:
+    """An error for a name that isn't among `known`, with the nearest that is."""
+    known = list(known)
+    folded = {str(k).casefold(): k for k in known[:10_000]}
+    near = difflib.get_close_matches(str(name).strip().casefold(), folded, n=1)
+    listed = ", ".join(map(_quoted, known[:20])) + (", ..." if len(known) > 20 else "")
+    hint = f" Did you mean {_quoted(folded[near[0]])}?" if near else ""
+    return UnknownName(f"Unknown {what} {_quoted(name)}. Use one of {listed}.{hint}")
+
+
+def _quoted(name: Any) -> str:
+    return f'"{name}"' if isinstance(name, str) else repr(name)

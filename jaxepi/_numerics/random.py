@@ -1,0 +1,129 @@
+"""Random words addressed by (key, purpose, step, place), with no generator state.
+
+A draw does not depend on which other draws are made. So trials can be batched in any
+way, a run can stop and go on, and two scenarios share their random numbers.
+"""
+
+import math
+import zlib
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, UInt32
+
+from jaxepi._numerics.fusion import stored
+
+_ROTATIONS = (
+    (10, 26), (11, 21), (13, 27), (23, 5), (6, 20), (17, 11), (25, 10), (18, 20),
+)  # fmt: skip
+
+
+def threefry(
+    key: Sequence[Array], counter: Sequence[ArrayLike], rounds: int = 12
+) -> list[Array]:
+    """Threefry-4x32: four random words from four words each of key and counter.
+
+    Twelve rounds pass BigCrush (Salmon, Moraes, Dror and Shaw, "Parallel random
+    numbers: as easy as 1, 2, 3"). Unlike `jax.random`, this is plain elementwise
+    arithmetic, so XLA fuses it into the code that uses the draw, in any layout.
+    """
+    schedule = [*key, key[0] ^ key[1] ^ key[2] ^ key[3] ^ np.uint32(0x1BD11BDA)]
+    x = [k + jnp.asarray(c, jnp.uint32) for k, c in zip(key, counter, strict=True)]
+    for r in range(rounds):
+        partners = (3, 1) if r % 2 else (1, 3)
+        for a, b, by in zip((0, 2), partners, _ROTATIONS[r % 8], strict=True):
+            x[a] = x[a] + x[b]
+            x[b] = ((x[b] << by) | (x[b] >> (32 - by))) ^ x[a]
+        if r % 4 == 3:
+            injection = r // 4 + 1
+            x = [x[i] + schedule[(injection + i) % 5] for i in range(4)]
+            x[3] = x[3] + injection
+    return x
+
+
+def seed_from(key: PRNGKeyArray) -> UInt32[Array, " 4"]:
+    """A Threefry key from a typed or legacy JAX key of any implementation."""
+    return jax.random.bits(key, (4,), jnp.uint32)
+
+
+class Stream(eqx.Module):
+    """The random numbers of one step, for a block of trials on the last axis."""
+
+    seed: UInt32[Array, "4 #trials"]
+    tick: Int[Array, " #trials"]
+
+    def words(
+        self, purpose: str | list[str], shape: tuple[int, ...], attempt: ArrayLike = 0
+    ) -> list[UInt32[Array, "*shape trials"]]:
+        """Four arrays of independent words, the same whenever the arguments are.
+
+        A list of purposes adds a first axis, with an entry for each.
+        """
+        place = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(*shape, 1)
+        if isinstance(purpose, str):
+            label = np.uint32(zlib.crc32(purpose.encode()))
+        else:
+            labels = [zlib.crc32(name.encode()) for name in purpose]
+            label = np.array(labels, np.uint32).reshape(-1, *(1,) * place.ndim)
+        return _words(self.seed, (place, self.tick, label, attempt))
+
+    def bits(
+        self, purpose: str | list[str], shape: tuple[int, ...], attempt: ArrayLike = 0
+    ) -> UInt32[Array, "*shape trials"]:
+        """One array of independent words."""
+        return self.words(purpose, shape, attempt)[0]
+
+    def decide(
+        self,
+        purpose: str,
+        fn: Callable[..., Array],
+        like: Array,
+        *others: PyTree,
+        attempt: ArrayLike = 0,
+    ) -> Array:
+        """The elementwise `fn(bits, like, *others)`, at a quarter of the words' cost.
+
+        A fused CPU loop has one output, so it can use all four words of a counter only
+        by packing four one-byte results, one from each quarter of the first axis.
+        """
+        rows, quarter = len(like), -(-len(like) // 4)
+        words = self.words(purpose, (quarter, *like.shape[1:-1]), attempt)
+        # The last quarters overlap the others when the rows don't divide by four.
+        starts = [min(j * quarter, rows - quarter) for j in range(4)]
+
+        def part(bits: Array, start: int) -> Array:
+            def cut(x: Array) -> Array:
+                return x[start : start + quarter] if x.ndim == like.ndim else x
+
+            return fn(bits, *jax.tree.map(cut, (like, *others)))
+
+        parts = [part(*pair) for pair in zip(words, starts, strict=True)]
+        if (dtype := parts[0].dtype).itemsize == 1:
+            shifted = [x.astype(jnp.uint32) << 8 * j for j, x in enumerate(parts)]
+            shifts = np.arange(0, 32, 8, dtype=np.uint32).reshape(4, *(1,) * like.ndim)
+            joined = ((stored(sum(shifted[1:], shifted[0])) >> shifts) & 255).astype(
+                dtype
+            )
+        else:
+            joined = jnp.stack(parts)
+        joined = lax.collapse(stored(joined), 0, 2)
+        if rows % 4:
+            row = np.arange(rows)
+            overlap = np.arange(4) * quarter - starts
+            joined = stored(joined[row + overlap[row // quarter]])
+        return joined
+
+
+@jax.jit  # Traced once for each shape, not once for each use.
+def _words(seed: Array, counter: tuple[ArrayLike, ...]) -> list[Array]:
+    return threefry(list(seed), counter)
+
+
+def uniform(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Uniform strictly between 0 and 1, in steps of 2**-32 near 0."""
+    u = (bits.astype(float) + 0.5) * 2.0**-32
+    return jnp.minimum(u, 1 - jnp.finfo(u.dtype).epsneg)

@@ -1,0 +1,34 @@
+import jax
+import matplotlib
+import pytest
+from hypothesis import HealthCheck, Phase, settings
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    phases=[Phase.generate],  # Shrinking would compile hundreds of models.
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=["float32", "float64"])
+def precision(request):
+    with jax.enable_x64(request.param == "float64"):
+        yield request.param
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_programs():
+    # Thousands of live programs would exhaust the process's memory mappings.
+    yield
+    jax.clear_caches()

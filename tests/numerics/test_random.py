@@ -1,0 +1,55 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from jaxepi._numerics.choose import choose
+from jaxepi._numerics.random import Stream, threefry
+from tests.helpers import KEY, assert_distribution
+
+
+def stream(trials):
+    return Stream(jax.random.bits(KEY, (4, trials), jnp.uint32), jnp.zeros(1, int))
+
+
+@pytest.mark.parametrize(
+    ("rounds", "word", "expected"),
+    [  # The known answers that Random123 publishes.
+        (13, 0, "531c7e4f 39491ee5 2c855a92 3d6abf9a"),
+        (20, 0, "9c6ca96a e17eae66 fc10ecd4 5256a7d8"),
+        (20, 0xFFFFFFFF, "2a881696 57012287 f6c7446e a16a6732"),
+    ],
+)
+def test_threefry_gives_the_published_words(rounds, word, expected):
+    words = [jnp.uint32(word)] * 4
+    assert " ".join(f"{int(x):08x}" for x in threefry(words, words, rounds)) == expected
+
+
+@pytest.mark.parametrize("rows", [1, 2, 5, 8, 11])
+def test_decide_gives_each_row_its_own_input_and_word(rows):
+    labels = jnp.arange(rows, dtype=jnp.uint8)[:, None] + jnp.zeros(2000, jnp.uint8)
+    out = stream(2000).decide(
+        "x", lambda b, x: 2 * x + (b >> 31).astype(x.dtype), labels
+    )
+    np.testing.assert_array_equal(out // 2, labels)
+    correlation = np.corrcoef(np.asarray(out % 2, float))
+    np.testing.assert_allclose(correlation, np.eye(rows), atol=4.5 / np.sqrt(2000))
+
+
+def test_choose_among_counts_is_hypergeometric():
+    sizes, trials = [3, 0, 10, 40], 100_000
+    pool = jnp.broadcast_to(jnp.array(sizes)[:, None], (4, trials))
+    drawn = choose(stream(trials), "x", pool, jnp.array([7]))
+    law = stats.multivariate_hypergeom(sizes, 7)
+    outcomes = [(a, 0, b, 7 - a - b) for a in range(4) for b in range(8 - a)]
+    assert_distribution(drawn.T, {x: law.pmf(x) for x in outcomes})
+
+
+@pytest.mark.parametrize("number", [2, 4])
+def test_choose_among_individuals_makes_every_subset_equally_likely(number):
+    mask = np.array([1, 1, 0, 1, 1, 1], bool)
+    pool = jnp.broadcast_to(mask[:, None], (6, 50_000))
+    drawn = choose(stream(50_000), "x", pool, jnp.array([number]))
+    subsets = [x for x in np.ndindex((2,) * 6) if sum(x) == number and not x[2]]
+    assert_distribution(drawn.T.astype(int), dict.fromkeys(subsets, 1 / len(subsets)))
