@@ -1,0 +1,85 @@
+"""Checking that a model's numbers make sense on a population."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxepi._numerics.faults import Faults, merge, require
+from jaxepi.methods.start import check_shape, require_whole
+from jaxepi.models.model import Model, moves_of, rules_of
+from jaxepi.models.rates import Prob, value_faults
+from jaxepi.models.transitions import (
+    Infection,
+    Rule,
+    Threshold,
+    Transition,
+    rate_name,
+    rate_of,
+)
+from jaxepi.populations.base import AbstractPopulation
+from jaxepi.populations.neighbours import LARGEST_THRESHOLD
+
+_ONE = 1 + 2.0**-22  # And rounding.
+
+
+def setting_faults(
+    model: Model, population: AbstractPopulation, sampled: bool
+) -> Faults:
+    """Check whatever does not change during a run."""
+    faults = [population._faults(), *(t._faults() for t in model.transitions)]
+    if sampled and not population._individual:
+        sizes = population._people()
+        faults.append(require_whole(sizes, "The population's size"))
+        faults.append(require_whole(sizes.sum(dtype=float), "The population's size"))
+    for move in moves_of(model):
+        for name, x in (("count", move.count), ("fraction", move.fraction)):
+            if x is not None:
+                check_shape(x, f"{name} of {move}", population)
+        if sampled and move.count is not None:
+            faults.append(require_whole(move.count, f"count of {move}"))
+    for rule in rules_of(model):
+        if isinstance(rule, Infection):
+            for state, c in zip(rule.by, rule.infectiousness or (), strict=False):
+                check_shape(c, f"by[{state!r}] of {rule}", population)
+        truncated = not sampled and population._most_neighbours() > LARGEST_THRESHOLD
+        if isinstance(rule, Threshold) and truncated:
+            message = (
+                f"at_least of {rule} is <value>, but expected values count only to "
+                f"{LARGEST_THRESHOLD} neighbours. Use Chain."
+            )
+            faults.append(
+                require(rule.at_least <= LARGEST_THRESHOLD, rule.at_least, message)
+            )
+    return merge(*faults)
+
+
+def rule_faults(
+    rules: Sequence[Rule], values: Sequence[Array], population: AbstractPopulation
+) -> Faults:
+    """Check the values that the rules have at one moment of one trial."""
+    faults, shares = [], {}
+    for rule, value in zip(rules, values, strict=True):
+        check_shape(value, rate_name(rule), population)
+        faults.append(value_faults(rate_of(rule), value, rate_name(rule)))
+        if not isinstance(rate_of(rule), Prob):
+            continue
+        if isinstance(rule, Transition):
+            shares.setdefault(rule.source, []).append(value)
+        elif isinstance(rule, Infection):
+            for c in rule.infectiousness or (jnp.ones(()),):
+                chance = population._largest_chance(value, c)
+                message = (
+                    f"{rule} gives one contact the probability <value>: Prob times "
+                    "weight times infectiousness exceeds 1. Lower one, or use a rate."
+                )
+                faults.append(require(chance <= _ONE, chance, message))
+    for state, chances in shares.items():
+        if len(chances) > 1:
+            total = sum(chances[1:], chances[0])
+            message = (
+                f"The Prob exits from {state} add up to <value>. They exclude each "
+                "other, so lower them to a sum of at most 1."
+            )
+            faults.append(require(total <= _ONE, total, message))
+    return merge(*faults)

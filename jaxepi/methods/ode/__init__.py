@@ -1,0 +1,1 @@
+"""Expected values in continuous time, by diffrax."""

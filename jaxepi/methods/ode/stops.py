@@ -1,0 +1,49 @@
+"""The times at which the solver stops: saved times, jumps in rates, and moves."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxepi._numerics.guards import epsilon
+from jaxepi.models.model import Model, moves_of, rules_of
+from jaxepi.models.rates import schedule_of
+from jaxepi.models.schedules import breakpoints
+from jaxepi.models.transitions import rate_of
+
+
+class Stop(NamedTuple):
+    """A stop, and the stretch of time that leads to it."""
+
+    t: Float[Array, ""]
+    inside: Bool[Array, ""]  # Whether it is part of this run.
+    saved: Bool[Array, ""]
+    moves: Bool[Array, " moves"]  # Which move is made here, if any.
+    latest: Float[Array, " rules"]  # The last instant before each rule's next jump.
+
+
+def plan_stops(model: Model, ts: Array) -> tuple[Stop, Int[Array, " times-1"] | None]:
+    """All the stops in order, stacked, and which are saved (None if all are).
+
+    Stops at the same time stay distinct, with a stretch of length zero between them, so
+    that each time gets its own gradient. A saved time comes before a jump or a move.
+    """
+    jumps = [breakpoints(schedule_of(rate_of(rule))) for rule in rules_of(model)]
+    groups = [ts[1:], *jumps, *(move.at[None] for move in moves_of(model))]
+    t = jnp.concat(groups)
+    owner = jnp.asarray(np.repeat(np.arange(len(groups)), [len(g) for g in groups]))
+    saved_at = None
+    if len(t) >= len(ts):
+        order = jnp.argsort(t, stable=True)
+        t, owner, saved_at = t[order], owner[order], jnp.argsort(order)[: len(ts) - 1]
+    belongs = owner[:, None] == jnp.arange(1, len(groups))
+    fixed = lax.stop_gradient(t)
+    before = fixed - jnp.maximum(abs(fixed) * epsilon(), 1e-30)
+    own = belongs[:, : len(jumps)] & jnp.isfinite(fixed)[:, None]
+    latest = jnp.where(own, before[:, None], jnp.inf)
+    if saved_at is not None:
+        latest = lax.cummin(latest, reverse=True)
+    inside = (owner == 0) | ((t >= ts[0]) & (t < ts[-1]))
+    return Stop(t, inside, owner == 0, belongs[:, len(jumps) :], latest), saved_at

@@ -1,0 +1,1 @@
+"""What can happen to a person: transitions, their rates and the classic models."""

@@ -1,0 +1,67 @@
+"""Bringing to light what the functions in a model refer to."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jaxepi._numerics.arrays import as_float
+from jaxepi._numerics.fingerprint import fingerprint
+from jaxepi.models.model import Model
+from jaxepi.models.schedules import PlainFunction, Responsive, Timed
+
+
+def fingerprints(model: Model) -> tuple[Hashable, ...]:
+    """What the model's plain functions compute now, as a key for the `jit` cache."""
+    return tuple(
+        fingerprint(node.fn, *_arguments(node, model))
+        for node in jax.tree.leaves(model, is_leaf=_holds_function)
+        if _holds_function(node) and isinstance(node.fn, PlainFunction)
+    )
+
+
+def explicit(model: Model) -> Model:
+    """The model with arrays for leaves, among them all that its functions close over.
+
+    Custom derivative and batching rules see only their arguments, so a traced
+    parameter inside `lambda t: ...` has to become one.
+    """
+
+    def convert(node: Any) -> Any:
+        if not _holds_function(node):
+            return jnp.asarray(node)
+
+        def fn(*args: Any) -> jax.Array:
+            return as_float(node.fn(*args), "The value of a rate function")
+
+        closed = eqx.filter_closure_convert(fn, *_arguments(node, model))
+        return eqx.tree_at(lambda n: n.fn, node, _Closed(closed))
+
+    return jax.tree.map(convert, model, is_leaf=_holds_function)
+
+
+class _Closed(eqx.Module):
+    """A function split into its arrays and, as structure, everything else."""
+
+    arrays: Any
+    program: Any = eqx.field(static=True)
+
+    def __init__(self, fn: Any):
+        arrays, self.program = eqx.partition(fn, eqx.is_array)
+        self.arrays = jax.tree.map(jnp.asarray, arrays)
+
+    def __call__(self, *args: Any) -> jax.Array:
+        return eqx.combine(self.arrays, self.program)(*args)
+
+
+def _holds_function(node: Any) -> bool:
+    return isinstance(node, Timed | Responsive)
+
+
+def _arguments(node: Timed | Responsive, model: Model) -> tuple[Any, ...]:
+    number = jnp.zeros(())
+    if isinstance(node, Timed):
+        return (number,)
+    return number, dict.fromkeys(model.states, number)

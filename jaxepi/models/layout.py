@@ -1,0 +1,40 @@
+"""The structure of a model without its numbers, as results and states record it."""
+
+import dataclasses
+
+from jaxepi._numerics.names import UnknownName, unknown
+
+Pair = tuple[str, str]
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """States, the stages within each, and the (source, target) pairs with a flow."""
+
+    states: tuple[str, ...]
+    stages: tuple[int, ...]
+    pairs: tuple[Pair, ...]
+    infected: tuple[str, ...]
+    infections: tuple[Pair, ...]  # The flows that are new cases.
+
+    def known(self, state: str) -> str:
+        """`state`, or an error that lists the states."""
+        if state not in self.states:
+            raise unknown("state", state, self.states)
+        return state
+
+    def known_pair(self, source: str, target: str) -> Pair:
+        """The pair, or an error that lists the flows."""
+        pair = (self.known(source), self.known(target))
+        if pair not in self.pairs:
+            flows = [f"{a} -> {b}" for a, b in self.pairs]
+            raise UnknownName(
+                f"Nobody moves from {source} to {target} in this model. Its flows are: "
+                f"{', '.join(flows) or 'none'}."
+            )
+        return pair
+
+    def codes(self, state: str) -> range:
+        """The numbers of the state's stages, counting through all states in order."""
+        i = self.states.index(state)
+        return range(sum(self.stages[:i]), sum(self.stages[: i + 1]))

@@ -1,0 +1,114 @@
+"""A sparse graph laid out so that sums over neighbours need gathers alone.
+
+XLA scatters slowly on a CPU. So nodes of similar in-degree share a dense table, with a
+row for each node and a slot for each neighbour, padded with a node that is nobody.
+"""
+
+from collections.abc import Callable, Iterator
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from jaxepi._numerics.fusion import stored
+
+
+class Table(eqx.Module):
+    """The incoming edges of some nodes."""
+
+    receivers: Int[Array, " rows"]
+    senders: Int[Array, "rows slots"]
+    edges: Int[Array, "rows slots"] | None
+
+    def of_senders(self, padded: Array) -> Array:
+        """Shape (rows, slots, ...), from an array over nodes that went through `pad`."""
+        return _take(padded, self.senders)
+
+    def of_receivers(self, x: Array) -> Array:
+        """Shape (rows, ...), from an array over nodes."""
+        return _take(x, self.receivers)
+
+    def of_edges(self, x: Array) -> Array:
+        """Shape (rows, slots), from an array over edges."""
+        assert self.edges is not None
+        return _take(pad(x), self.edges)
+
+
+class Adjacency(eqx.Module):
+    """Tables that together hold each node once."""
+
+    tables: tuple[Table, ...]
+    row_of_node: Int[Array, " nodes"]
+
+    def __init__(self, ends: np.ndarray, nodes: int, directed: bool, weighted: bool):
+        senders, receivers = (ends if directed else np.concat([ends, ends[:, ::-1]])).T
+        order = np.argsort(receivers, kind="stable").astype(np.int32)
+        degree = np.bincount(receivers, minlength=nodes)
+        first = np.cumsum(degree) - degree
+        # The last entry of each is what an empty slot points at.
+        senders = np.append(senders[order], np.int32(nodes))
+        edges = np.append(order % max(len(ends), 1), np.int32(len(ends)))
+        tables, placed = [], []
+        for rows, width in _bands(degree):
+            slot = np.arange(width)
+            at = np.where(slot < degree[rows, None], first[rows, None] + slot, -1)
+            numbers = jnp.asarray(edges[at]) if weighted else None
+            tables.append(Table(jnp.asarray(rows), jnp.asarray(senders[at]), numbers))
+            placed.append(rows)
+        self.tables = tuple(tables)
+        self.row_of_node = jnp.asarray(np.argsort(np.concat(placed)).astype(np.int32))
+
+    def per_node(self, fn: Callable[[Table], Array]) -> Array:
+        """Join each table's result, of shape (rows, ...), in the order of the nodes."""
+        parts = [fn(table) for table in self.tables]
+        return (
+            parts[0] if len(parts) == 1 else _take(jnp.concat(parts), self.row_of_node)
+        )
+
+    def total(self, term: Callable[[Table], Array]) -> Array:
+        """For each node, the sum over its slots of `term`: (rows, slots, ...)."""
+        sums = self.per_node(lambda table: _sum_slots(term(table)))
+        # A gather that is fused into the random draw stops it from being vectorised.
+        return stored(sums) if sums.ndim > 1 else sums
+
+
+def pad(x: Array) -> Array:
+    """`x` with a last row of zeros, for the empty slots."""
+    return jnp.concat([x, jnp.zeros((1, *x.shape[1:]), x.dtype)])
+
+
+def _take(x: Array, index: Array) -> Array:
+    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _sum_slots(terms: Array) -> Array:
+    slots = terms.shape[1]
+    if terms.dtype == jnp.uint8:  # Zeros and ones: the narrowest counter that is safe.
+        return terms.sum(1, dtype=np.min_scalar_type(slots))
+    # XLA stores every term before a float reduction, but fuses written-out adds.
+    while terms.ndim > 2 and (fold := _largest_factor(terms.shape[1])) > 1:
+        terms = terms.reshape(len(terms), -1, fold, terms.shape[-1])
+        terms = stored(sum((terms[:, :, k] for k in range(1, fold)), terms[:, :, 0]))
+    return terms.sum(1)
+
+
+def _largest_factor(n: int) -> int:
+    return next(f for f in (12, 8, 6, 4, 3, 2, 1) if n % f == 0)
+
+
+def _bands(degree: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
+    """The nodes and width of each table. Each costs compile time, so small ones merge."""
+    ladder = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, *(2 ** np.arange(5, 32))])
+    band = np.searchsorted(ladder, degree)
+    used = np.unique(band)
+    spare = max(1024, degree.sum() // 25)
+    low = 0
+    for i, b in enumerate(used):
+        rows = np.flatnonzero((band >= low) & (band <= b)).astype(np.int32)
+        if i + 1 == len(used) or len(rows) * (ladder[used[i + 1]] - ladder[b]) > spare:
+            yield (
+                rows,
+                min(int(ladder[b]), -(-max(int(degree[rows].max()), 1) // 8) * 8),
+            )
+            low = b + 1

@@ -1,0 +1,69 @@
+"""The groups, nodes or sites of a population, and their names."""
+
+import dataclasses
+import numbers
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
+
+from jaxepi._numerics.names import unknown
+
+
+class Labels:
+    """Names in order. The hash is kept, since `jit` asks for it at every call."""
+
+    def __init__(self, labels: Iterable[Hashable]):
+        self.names = tuple(labels)
+        self.positions = {name: i for i, name in enumerate(self.names)}
+        self._hash = hash(self.names)
+        if len(self.positions) < len(self.names):
+            twice = next(n for i, n in enumerate(self.names) if self.positions[n] != i)
+            raise ValueError(
+                f"The label {twice!r} is used twice. Make labels distinct."
+            )
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (
+            isinstance(other, Labels) and self.names == other.names
+        )
+
+    def __repr__(self) -> str:
+        return f"<{len(self.names)} labels>"
+
+
+@dataclasses.dataclass(frozen=True)
+class Sites:
+    """The shape of an array with a value for each site. Unnamed sites go by index."""
+
+    shape: tuple[int, ...]
+    labels: Labels | None = None
+
+    @property
+    def names(self) -> Sequence[Hashable]:
+        if len(self.shape) != 1:
+            raise ValueError(
+                f"A population of shape {self.shape} has no labels. Only a list of "
+                "groups, nodes or people has them."
+            )
+        return self.labels.names if self.labels else range(self.shape[0])
+
+    def index(self, label: Any) -> tuple[int, ...]:
+        """Where the site with this label is, or an error. JAX would clamp an index."""
+        if getattr(label, "shape", None) == ():
+            label = label.item()
+        if self.labels is not None:
+            if not isinstance(label, Hashable) or label not in self.labels.positions:
+                raise unknown("label", label, self.labels.names)
+            return (self.labels.positions[label],)
+        index = label if isinstance(label, tuple) else (label,)
+        if len(index) != len(self.shape) or not all(
+            isinstance(i, numbers.Integral) and 0 <= int(i) < n
+            for i, n in zip(index, self.shape, strict=True)
+        ):
+            raise ValueError(
+                f"There is no site {label!r} in a population of shape {self.shape}. "
+                "Its sites are numbered from 0."
+            )
+        return tuple(map(int, index))

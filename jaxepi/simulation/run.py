@@ -1,0 +1,67 @@
+"""The result of `simulate`, whatever the method."""
+
+from collections.abc import Hashable, Sequence
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float, Real
+
+from jaxepi.methods.state import Snapshot, State, Traffic, at_site, read_people
+
+
+class Run(eqx.Module):
+    """Counts at the saved times, and flows between them.
+
+    With `trials=`, every array but `ts` has a first axis of trials. Counts are integers
+    under a stochastic method and floats otherwise.
+
+    Attributes:
+        ts: the saved times.
+        final: the state at the last time, to pass as `init` and go on.
+        ok: whether the run succeeded. It can be False only with `throw=False`.
+    """
+
+    ts: Float[Array, " times"]
+    final: State
+    ok: Bool[Array, "*trials"]
+    _snapshots: Snapshot
+    _traffic: Traffic
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The model's states, in order."""
+        return self.final._layout.states
+
+    @property
+    def labels(self) -> Sequence[Hashable]:
+        """The names of the groups or nodes, in the order that `detail` has them."""
+        return self.final._sites.names
+
+    def __getitem__(self, state: str) -> Real[Array, "*trials times"]:
+        """The people in `state` at each time, summed over the population."""
+        return self._snapshots.totals[self.final._layout.known(state)]
+
+    def flow(self, source: str, target: str) -> Real[Array, "*trials times-1"]:
+        """How many moved from `source` to `target` between each time and the next."""
+        return self._traffic.totals[self.final._layout.known_pair(source, target)]
+
+    def detail(self, state: str, *, at: Hashable = None) -> Real[Array, "..."]:
+        """The people in `state` in each group, node or site. Needs `detail=`.
+
+        The shape is (*trials, times, *population.shape); or (*trials, times) for the
+        one site whose label or index is `at`.
+        """
+        if self._snapshots.people is None:
+            raise ValueError("This run kept only totals. Pass detail=True to simulate.")
+        layout, sites = self.final._layout, self.final._sites
+        return read_people(self._snapshots.people, layout, sites, state, at)
+
+    def detail_flow(
+        self, source: str, target: str, *, at: Hashable = None
+    ) -> Real[Array, "..."]:
+        """`flow` in each group, node or site, shaped like `detail`. Needs `detail=True`."""
+        if self._traffic.sites is None:
+            raise ValueError(
+                "This run kept only total flows. Pass detail=True to simulate."
+            )
+        flow = self._traffic.sites[self.final._layout.known_pair(source, target)]
+        return at_site(flow, self.final._sites, at)

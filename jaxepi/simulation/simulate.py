@@ -1,0 +1,114 @@
+"""Running a model on a population by a method."""
+
+from collections.abc import Hashable, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike, PRNGKeyArray
+
+from jaxepi._numerics.arrays import as_size
+from jaxepi._numerics.faults import Faults, any_failed, enforce, merge, spoil
+from jaxepi.methods.base import AbstractMethod, Init, prepare, run_trial
+from jaxepi.methods.ode.method import ODE
+from jaxepi.methods.start import Start
+from jaxepi.methods.state import Detail, Path, State
+from jaxepi.methods.times import Times
+from jaxepi.models.closures import fingerprints
+from jaxepi.models.model import Model, layout_of
+from jaxepi.populations.base import AbstractPopulation
+from jaxepi.simulation.run import Run
+from jaxepi.simulation.size import check_size
+
+
+def simulate(
+    model: Model,
+    population: AbstractPopulation,
+    init: Init,
+    ts: ArrayLike | Sequence[float],
+    method: AbstractMethod = ODE(),  # noqa: B008 (it is immutable)
+    *,
+    key: PRNGKeyArray | None = None,
+    trials: int | None = None,
+    detail: Detail = False,
+    throw: bool = True,
+) -> Run:
+    """Run `model` on `population`. A pure function, fit for `jit`, `vmap` and `grad`.
+
+    Args:
+        model: the disease.
+        population: who meets whom.
+        init: a dict from a state to its people at `ts[0]`; everyone else starts in the
+            model's first state. A value is a total (placed at random by a stochastic
+            method, spread evenly by a deterministic one), an array of the population's
+            shape (counts for groups; a mask or probabilities for individuals), or a
+            dict from labels to such entries. Or pass `run.final` to go on from it.
+        ts: increasing times at which to save, starting with the initial time. Under a
+            discrete method each is a whole number of steps after the first.
+        method: how time advances.
+        key: a JAX random key, for a stochastic method only.
+        trials: draw this many runs, as `vmap` over `jax.random.split(key, trials)` does.
+        detail: True also keeps counts and flows for each group, node or site;
+            "counts" keeps the counts alone.
+        throw: whether a bad value or a failed solver raises an error. With False, that
+            run alone has `ok` False and NaN for results (-1 for integers).
+
+    Returns:
+        A `Run`: `run["I"]` has shape (times,), or (trials, times).
+    """
+    if trials is not None and not getattr(method, "_sampled", True):
+        raise ValueError(
+            f"trials is {trials}, but {type(method).__name__} is deterministic. Leave "
+            "trials out, or pass the method Chain() and a key."
+        )
+    start, key = prepare(method, model, population, init, key)
+    if not isinstance(detail, bool) and detail != "counts":
+        raise ValueError(f'detail is {detail!r}. Pass True, False or "counts".')
+    if trials is not None:
+        trials = as_size(trials, "trials")
+    times, time_faults = method._times(ts)
+    layout = layout_of(model)
+    check_size(layout, population, method._sampled, len(times.ts), trials or 1, detail)
+    path, faults = _run(
+        method,
+        model,
+        population,
+        start,
+        times,
+        key,
+        trials,
+        detail,
+        fingerprints(model),
+    )
+    faults = merge(time_faults, faults)
+    if throw:
+        path, ok = enforce(path, faults), jnp.ones(path.final.t.shape, bool)
+    else:
+        ok = jnp.broadcast_to(~any_failed(faults), path.final.t.shape)
+        path = spoil(path, ~ok)
+    return Run(times.ts, path.final, ok, path.snapshots, path.traffic)
+
+
+@eqx.filter_jit
+def _run(
+    method: AbstractMethod,
+    model: Model,
+    population: AbstractPopulation,
+    start: Start,
+    times: Times,
+    key: PRNGKeyArray | None,
+    trials: int | None,
+    detail: Detail,
+    cache_key: Hashable,
+) -> tuple[Path, Faults]:
+    def trial(start: Start, key: PRNGKeyArray | None) -> tuple[Path, Faults]:
+        return run_trial(method, model, population, start, times, key, detail)
+
+    if trials is None or key is None:
+        return trial(start, key)
+    held = start.t.shape if isinstance(start, State) else ()
+    if held not in ((), (trials,)):
+        raise ValueError(f"trials is {trials}, but init holds {held}. Make them equal.")
+    return jax.vmap(trial, (0 if held else None, 0))(
+        start, jax.random.split(key, trials)
+    )

@@ -1,0 +1,45 @@
+"""Refusing a result that could never fit in memory, before any work is done."""
+
+import math
+import os
+
+import jax
+import jax.numpy as jnp
+
+from jaxepi.methods.state import Detail
+from jaxepi.models.layout import Layout
+from jaxepi.populations.base import AbstractPopulation
+
+
+def check_size(
+    layout: Layout,
+    population: AbstractPopulation,
+    sampled: bool,
+    times: int,
+    trials: int,
+    detail: Detail,
+) -> None:
+    number, sites = jnp.result_type(float).itemsize, math.prod(population.shape)
+    coded = sampled and population._individual
+    each_time = (len(layout.states) + len(layout.pairs)) * number
+    if detail:
+        each_time += sites * (1 if coded else len(layout.states) * number)
+    if detail is True:
+        each_time += sites * len(layout.pairs) * number
+    final = sites * (1 if coded else sum(layout.stages) * number)
+    needed, memory = trials * (times * each_time + final), _memory()
+    if needed > memory:
+        raise MemoryError(
+            f"Saving {times:,} times of {trials:,} trials on {sites:,} sites with "
+            f"detail={detail!r} needs {needed / 1e9:,.1f} GB, and there are "
+            f"{memory / 1e9:,.1f} GB. Save fewer times or trials, or less detail."
+        )
+
+
+def _memory() -> float:
+    limits = [
+        (d.memory_stats() or {}).get("bytes_limit", 0) for d in jax.local_devices()
+    ]
+    if not sum(limits) and hasattr(os, "sysconf"):
+        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    return sum(limits) * jax.process_count() or 1e12

@@ -1,0 +1,209 @@
+"""What holds for every pair of a population and a method. New pairs join `PAIRS`."""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jaxepi as je
+from tests.helpers import KEY
+
+RING = [(i, (i + k) % 30) for i in range(30) for k in (1, 4)]
+
+# Each builds 30 people, with contacts that depend smoothly on c where they can.
+POPULATIONS = {
+    "WellMixed": lambda c: je.WellMixed(30),
+    "Groups": lambda c: je.Groups(
+        [12, 0, 18], jnp.array([[1.0, 1, 0.5], [1, 1, 1], [0.3, 1, 2]]) + c * jnp.eye(3)
+    ),
+    "Graph": lambda c: je.Graph.from_edges(RING, jnp.linspace(0.1, 0.5, 60) ** c),
+}
+METHODS = {"ODE": je.ODE(), "Recurrence": je.Recurrence(0.5), "Chain": je.Chain(0.5)}
+PAIRS = [(population, method) for population in POPULATIONS for method in METHODS]
+
+
+def cases(sampled=None):
+    chosen = [p for p in PAIRS if sampled in (None, p[1] == "Chain")]
+    return pytest.mark.parametrize("pair", chosen, ids="-".join)
+
+
+class Caution(eqx.Module):
+    strength: jax.Array
+
+    def __call__(self, t, totals):
+        TRACES.append(t)
+        return 0.05 + self.strength * totals["I"] / 30
+
+
+TRACES = []
+THETA = np.array([1.1, 0.4, 0.6, 0.2, 2.2, 0.3, 1.0, 5.0])
+TS = np.array([0, 1, 3, 5])
+
+
+def disease(theta):
+    """Seven states, with every kind of rate that all methods share."""
+    beta, silent, sigma, caution, day, share = theta[:6]
+    return je.Model(
+        je.Infection(
+            "S", "E", je.Steps([day], [beta, 0.6]), by={"I": 1.0, "A": silent}
+        ),
+        je.Transition("E", "I", je.Erlang(sigma, 2)),
+        je.Transition("E", "A", je.Erlang(0.3, 2)),
+        je.Transition("A", "R", 0.3),
+        je.Transition("I", "R", je.Knots([0, 5], [0.2, 0.4])),
+        je.Transition("I", "D", 0.05),
+        je.Transition("S", "V", je.Responsive(Caution(jnp.asarray(caution, float)))),
+        je.Move("S", "V", at=3.0, fraction=share),
+    )
+
+
+def run(pair, theta=THETA, ts=TS, init=None, key=KEY, **options):
+    population, method = POPULATIONS[pair[0]](theta[6]), METHODS[pair[1]]
+    if pair[1] == "Chain":
+        options["key"] = key
+    init = {"I": theta[7], "E": 2} if init is None else init
+    return je.simulate(
+        disease(theta), population, init, ts, method, detail=True, **options
+    )
+
+
+@functools.cache
+def reference(pair):
+    return run(pair)
+
+
+def counts(result):
+    return np.stack([result[state] for state in result.states], -1)
+
+
+def assert_same(a, b):
+    if a.dtype.kind == "f":
+        np.testing.assert_allclose(a, b, rtol=2e-5, atol=1e-4)
+    else:
+        np.testing.assert_array_equal(a, b)
+
+
+def assert_accounts_balance(result, model, people):
+    pairs = {(t.source, t.target) for t in model.transitions}
+    assert_same(counts(result).sum(-1), np.array(people))
+    for state in result.states:
+        assert (result.detail(state) >= 0).all()
+        for count, flow in (
+            (result[state], result.flow),
+            (result.detail(state), result.detail_flow),
+        ):
+            net = sum(((b == state) - (a == state)) * flow(a, b) for a, b in pairs)
+            assert_same(np.diff(count, axis=0), np.asarray(net))
+        sites = np.reshape(result.detail(state), (len(result.ts), -1))
+        assert_same(sites.sum(1), result[state])
+        assert_same(result.final[state], result[state][-1])
+    assert all((result.flow(a, b) >= 0).all() for a, b in pairs)
+
+
+@cases()
+def test_people_are_conserved_and_flows_add_up(pair):
+    result = reference(pair)
+    assert_accounts_balance(result, disease(THETA), 30)
+    assert result.flow("S", "E").sum() > 0
+    assert result["I"].dtype.kind == ("i" if pair[1] == "Chain" else "f")
+
+
+@cases()
+def test_jit_equals_eager(pair):
+    # The times are traced too.
+    jitted = jax.jit(lambda theta, ts, key: run(pair, theta, ts, key=key))
+    assert_same(counts(jitted(THETA, TS, KEY)), counts(reference(pair)))
+
+
+@cases()
+def test_new_values_cause_no_retrace(pair):
+    before = reference(pair)
+    TRACES.clear()
+    after = run(pair, THETA * [1.3, 1.1, 0.7, 2, 0.9, 2, 1.1, 2], key=jax.random.key(1))
+    assert not TRACES
+    assert not np.array_equal(counts(before), counts(after))
+
+
+@cases()
+def test_going_on_equals_one_long_run(pair):
+    first = run(pair, ts=[0, 0.5, 2.5, 3])
+    second = run(pair, ts=TS[2:], init=first.final)
+    assert_same(counts(second), counts(reference(pair))[2:])
+    assert_same(second.flow("S", "V"), reference(pair).flow("S", "V")[2:])
+
+
+@cases(sampled=True)
+def test_trials_equal_vmap_and_keys_decide_the_run(pair):
+    keys = jax.random.split(KEY, 5)
+    trials = counts(run(pair, trials=5))
+    assert_same(counts(jax.vmap(lambda key: run(pair, key=key))(keys)), trials)
+    assert_same(counts(run(pair, key=keys[3])), trials[3])
+    assert_same(counts(run(pair, key=jax.random.PRNGKey(0))), counts(reference(pair)))
+    assert len({trial.tobytes() for trial in trials}) == 5
+
+
+@cases(sampled=True)
+def test_a_gradient_through_a_sample_is_refused(pair):
+    with pytest.raises(TypeError, match="Differentiate Recurrence or ODE"):
+        jax.grad(lambda b: run(pair, [b, *THETA[1:]])["I"].mean())(1.0)
+
+
+@cases(sampled=False)
+def test_gradients_match_finite_differences(pair, float64):
+    def outcome(theta):
+        result = run(pair, theta)
+        return result["R"][-1] + result.flow("S", "E")[1] + result["I"].mean()
+
+    @jax.jit
+    def forward(theta, direction):
+        return jax.jvp(outcome, (theta,), (direction,))
+
+    axes = np.eye(len(THETA))
+    ends = [[forward(THETA + h * e, e)[0] for h in (-1e-4, 1e-4)] for e in axes]
+    numeric = np.diff(ends)[:, 0] / 2e-4
+    assert (abs(numeric[[0, 1, 2, 3, 4, 5, 7]]) > 1e-3).all()
+    for gradient in (
+        jax.jit(jax.grad(outcome))(THETA),
+        [forward(THETA, e)[1] for e in axes],
+    ):
+        np.testing.assert_allclose(gradient, numeric, 1e-4, 1e-6)
+
+
+@st.composite
+def models(draw):
+    states = list("ABCDEF")[: draw(st.integers(2, 6))]
+    pairs = st.permutations(states).map(lambda order: order[:2])
+    rates = st.sampled_from([0.0, 0.05, 0.7, 5.0])
+    transitions = [je.Infection("A", "B", draw(rates))]
+    for source, target in draw(st.lists(pairs, min_size=1, max_size=4)):
+        rate, by = draw(rates), draw(st.sampled_from(states))
+        kinds = [
+            je.Transition(source, target, rate),
+            je.Transition(source, target, je.Erlang(rate, 3)),
+            je.Infection(source, target, rate, by={by: 0.5}),
+            je.Move(source, target, at=rate, count=3),
+        ]
+        transitions.append(draw(st.sampled_from(kinds)))
+    return je.Model(*transitions, states=states)
+
+
+@cases()
+@settings(max_examples=3)
+@given(data=st.data())
+def test_random_models_keep_their_accounts(pair, data):
+    model = data.draw(models())
+    result = je.simulate(
+        model,
+        POPULATIONS[pair[0]](1.0),
+        {"B": data.draw(st.integers(0, 30))},
+        [0, 1, 2],
+        METHODS[pair[1]],
+        key=KEY if pair[1] == "Chain" else None,
+        detail=True,
+    )
+    assert_accounts_balance(result, model, 30)
