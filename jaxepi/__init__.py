@@ -1,0 +1,63 @@
+"""Simulate epidemics in JAX, and fit them by gradient."""
+
+from jaxepi import plot
+from jaxepi.analysis.ensemble import summarise
+from jaxepi.analysis.outcomes import final_size, peak
+from jaxepi.analysis.reproduction import r0
+from jaxepi.inference.constraints import Positive, UnitInterval
+from jaxepi.inference.fit import Fit, fit
+from jaxepi.inference.likelihoods import LeastSquares, NegativeBinomial, Poisson
+from jaxepi.methods.chain import Chain
+from jaxepi.methods.ode.method import ODE
+from jaxepi.methods.recurrence import Recurrence
+from jaxepi.methods.state import State
+from jaxepi.models.classic import SEIR, SEIRS, SI, SIR, SIRS, SIS
+from jaxepi.models.model import Model
+from jaxepi.models.rates import After, Erlang, Prob
+from jaxepi.models.schedules import Knots, Responsive, Steps
+from jaxepi.models.transitions import Infection, Move, Threshold, Transition
+from jaxepi.populations.graph import Graph
+from jaxepi.populations.mixing import Groups, WellMixed
+from jaxepi.simulation.run import Run
+from jaxepi.simulation.simulate import simulate
+
+__all__ = [
+    "ODE",
+    "SEIR",
+    "SEIRS",
+    "SI",
+    "SIR",
+    "SIRS",
+    "SIS",
+    "After",
+    "Chain",
+    "Erlang",
+    "Fit",
+    "Graph",
+    "Groups",
+    "Infection",
+    "Knots",
+    "LeastSquares",
+    "Model",
+    "Move",
+    "NegativeBinomial",
+    "Poisson",
+    "Positive",
+    "Prob",
+    "Recurrence",
+    "Responsive",
+    "Run",
+    "State",
+    "Steps",
+    "Threshold",
+    "Transition",
+    "UnitInterval",
+    "WellMixed",
+    "final_size",
+    "fit",
+    "peak",
+    "plot",
+    "r0",
+    "simulate",
+    "summarise",
+]

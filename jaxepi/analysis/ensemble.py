@@ -1,0 +1,42 @@
+"""Summaries over trials."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxepi._numerics.arrays import as_float
+from jaxepi._numerics.faults import enforce, require
+
+
+class Summary(NamedTuple):
+    """The mean over trials, the standard error of that mean, and their quantiles."""
+
+    mean: Float[Array, "*shape"]
+    standard_error: Float[Array, "*shape"]
+    quantiles: Float[Array, "levels *shape"]
+
+
+def summarise(
+    values: Float[ArrayLike, "trials *shape"],
+    quantiles: Sequence[float] | ArrayLike = (0.025, 0.5, 0.975),
+) -> Summary:
+    """Summarise anything with a first axis of trials, such as `runs["I"]`.
+
+    Args:
+        values: shape (trials, ...), with at least two trials.
+        quantiles: levels from 0 to 1.
+    """
+    x, levels = as_float(values, "values"), as_float(quantiles, "quantiles")
+    if not x.ndim or len(x) < 2:
+        raise ValueError(f"values has shape {x.shape}. Put two or more trials first.")
+    # About the first trial, so that large counts keep their small differences.
+    offsets = x - x[0]
+    summary = Summary(
+        x[0] + offsets.mean(0),
+        offsets.std(0, ddof=1) / len(x) ** 0.5,
+        jnp.quantile(x, levels, axis=0),
+    )
+    message = "quantiles holds <value>. Give levels from 0 to 1, such as 0.95."
+    return enforce(summary, require((levels >= 0) & (levels <= 1), levels, message))

@@ -1,0 +1,1 @@
+"""Fitting: likelihoods, constraints and the search. Nothing here knows of epidemics."""

@@ -1,0 +1,143 @@
+"""How observations scatter around what a model expects."""
+
+import abc
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxepi._numerics.arrays import as_float
+from jaxepi._numerics.faults import Faults, enforce, merge, raise_known, require
+from jaxepi._numerics.guards import epsilon
+from jaxepi._numerics.saddle_point import deviance, stirling_error
+from jaxepi.inference.constraints import Positive, is_constraint
+
+# A count above zero is scored as if at least this many were expected. The likelihood
+# then stays finite where a solver's rounding has taken a tiny mean to zero.
+_LEAST_MEAN = 1e-12
+
+
+class AbstractLikelihood(eqx.Module):
+    """Scores expected values against observed ones. NaN marks a missing observation."""
+
+    def log_likelihood(
+        self, expected: ArrayLike, observed: ArrayLike
+    ) -> Float[Array, ""]:
+        """The log-likelihood of `observed`, constants included. Shapes must be equal."""
+        expected, observed = (
+            as_float(expected, "expected"),
+            as_float(observed, "observed"),
+        )
+        loss = self._loss(*self._paired(expected, observed))
+        value = self._from_loss(loss, (~jnp.isnan(observed)).sum())
+        return enforce(value, self._faults(observed))
+
+    def _paired(self, expected: Array, observed: Array) -> tuple[Array, Array, Array]:
+        if expected.shape != observed.shape:
+            raise ValueError(
+                f"The prediction has shape {expected.shape}, and observed has shape "
+                f"{observed.shape}. Make them equal: a run also saves ts[0], and has one "
+                "flow fewer than it has times."
+            )
+        seen = ~jnp.isnan(observed)
+        return jnp.where(seen, expected, 1), jnp.where(seen, observed, 1), seen
+
+    @abc.abstractmethod
+    def _loss(self, expected: Array, observed: Array, seen: Array) -> Array:
+        """What `fit` minimises."""
+
+    def _from_loss(self, loss: Array, count: Array) -> Array:
+        return -loss
+
+    def _unit(self, loss: Array, observed: Array) -> Array:
+        """The change in the loss that is worth one unit of log-likelihood."""
+        return jnp.ones(())
+
+    def _faults(self, observed: Array) -> Faults:
+        return require(
+            ~((observed < 0) | jnp.isinf(observed)),
+            observed,
+            f"observed holds <value>, but {type(self).__name__} is for counts. Mark it "
+            "as missing with NaN, or use LeastSquares.",
+        )
+
+
+class Poisson(AbstractLikelihood):
+    """Counts whose variance equals their mean."""
+
+    def _loss(self, expected: Array, observed: Array, seen: Array) -> Array:
+        mean, k, m = _guarded(expected, observed)
+        some = (
+            stirling_error(k) + deviance(k, m, k - m) + 0.5 * jnp.log(2 * math.pi * k)
+        )
+        return jnp.where(observed > 0, some, mean).sum(where=seen)
+
+
+class NegativeBinomial(AbstractLikelihood):
+    """Counts with mean m and variance m + m**2 / `dispersion`.
+
+    Args:
+        dispersion: a positive number, or an array that broadcasts against the data.
+            Pass `Positive(guess)` to fit it, and read it from `fit.likelihood`.
+    """
+
+    dispersion: Any
+
+    def __init__(self, dispersion: ArrayLike | Positive):
+        if is_constraint(dispersion):
+            self.dispersion = dispersion
+        else:
+            self.dispersion = as_float(dispersion, "dispersion")
+            raise_known(self._faults(jnp.zeros(())))
+
+    def _size(self) -> Array:
+        r = self.dispersion
+        return r.value if is_constraint(r) else jnp.asarray(r)
+
+    def _faults(self, observed: Array) -> Faults:
+        r, message = self._size(), "dispersion is <value>. Make it positive and finite."
+        return merge(
+            super()._faults(observed), require((r > 0) & jnp.isfinite(r), r, message)
+        )
+
+    def _loss(self, expected: Array, observed: Array, seen: Array) -> Array:
+        mean, k, m = _guarded(expected, observed)
+        r = jnp.broadcast_to(self._size(), k.shape)
+        ratio, gap = (r + k) / (r + m), (k - m) * (r / (r + m))
+        some = (
+            (stirling_error(k) + stirling_error(r) - stirling_error(k + r))
+            + (deviance(k, m * ratio, gap) + deviance(r, r * ratio, -gap))
+            + 0.5 * (jnp.log(2 * math.pi * k) + jnp.log1p(k / r))
+        )
+        return jnp.where(observed > 0, some, r * jnp.log1p(mean / r)).sum(where=seen)
+
+
+class LeastSquares(AbstractLikelihood):
+    """Normal errors of one unknown variance, so `fit` minimises the sum of squares.
+
+    The log-likelihood takes that variance at its best value, the mean squared error.
+    """
+
+    def _loss(self, expected: Array, observed: Array, seen: Array) -> Array:
+        return jnp.square(expected - observed).sum(where=seen)
+
+    def _from_loss(self, loss: Array, count: Array) -> Array:
+        variance = jnp.maximum(loss / jnp.maximum(count, 1), _LEAST_MEAN**2)
+        return -0.5 * count * (jnp.log(2 * math.pi * variance) + 1)
+
+    def _unit(self, loss: Array, observed: Array) -> Array:
+        # A perfect fit has no scatter to measure by: rounding takes its place.
+        rounding = epsilon() * jnp.nansum(jnp.square(observed))
+        return 2 * (loss + rounding) / (~jnp.isnan(observed)).sum()
+
+    def _faults(self, observed: Array) -> Faults:
+        message = "observed holds <value>. Mark it as missing with NaN."
+        return require(~jnp.isinf(observed), observed, message)
+
+
+def _guarded(expected: Array, observed: Array) -> tuple[Array, Array, Array]:
+    """The mean, and a count and mean that are safe in the formula for counts above 0."""
+    mean = jnp.where(expected < 0, 0, expected)
+    return mean, jnp.where(observed > 0, observed, 1), jnp.maximum(mean, _LEAST_MEAN)

@@ -1,0 +1,84 @@
+"""Counts and flows over time."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxepi.plot.style import axes, colours, literal
+from jaxepi.simulation.run import Run
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Series = str | tuple[str, str]
+
+
+def trajectories(
+    run: Run,
+    series: str | Sequence[Series] | None = None,
+    *,
+    observed: Mapping[Any, Any] | None = None,
+    bands: Sequence[float] = (0.5, 0.9),
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot a run; or, for many trials, their median and central bands.
+
+    Args:
+        run: from `simulate`. Trials that failed are left out.
+        series: a state, or a list of states and (source, target) flows. By default all
+            the states. A flow is drawn at the end of each interval.
+        observed: data to mark, as a dict from a series to its values at `run.ts` or at
+            `run.ts[1:]`. NaN means missing.
+        bands: the share of trials that each band holds.
+        ax: where to draw; by default a new figure.
+    """
+    if any(not 0 < band <= 1 for band in bands):
+        raise ValueError(f"bands is {bands}. Give shares of 0 to 1, such as 0.9.")
+    every = np.asarray(run.ts).reshape(-1, run.ts.shape[-1])
+    ts, ok = every[0], np.asarray(run.ok).ravel()
+    if (every != ts).any() or not ok.any():
+        raise ValueError(
+            "The trials differ in ts, or all failed. Plot them one by one."
+        )
+    chosen = [series] if isinstance(series, str) else series or run.states
+    curves = {name: _values(run, name)[ok] for name in chosen}
+    points = {name: np.asarray(x, float) for name, x in (observed or {}).items()}
+    for name, values in points.items():
+        _values(run, name)
+        if values.shape not in (ts.shape, ts[1:].shape):
+            raise ValueError(
+                f"observed[{name!r}] has shape {values.shape}. Give a value for each of "
+                f"the {len(ts)} times, or for all but the first."
+            )
+
+    ax, palette = axes(ax), colours(run.states)
+
+    def look(name: Series) -> tuple[str, str]:
+        if isinstance(name, str):
+            return literal(name), palette[name]
+        return literal(" → ".join(name)), palette[name[1]]
+
+    for name, values in curves.items():
+        (label, colour), t = look(name), ts[len(ts) - values.shape[1] :]
+        if len(values) > 1:
+            for band in bands:
+                low, high = np.quantile(
+                    values, [0.5 - band / 2, 0.5 + band / 2], axis=0
+                )
+                ax.fill_between(t, low, high, color=colour, alpha=0.2, linewidth=0)
+            shares = " and ".join(f"{100 * band:g}%" for band in bands)
+            label += f": median, {shares} of trials" if bands else ": median"
+        style = "-" if isinstance(name, str) else "--"
+        ax.plot(t, np.median(values, axis=0), style, color=colour, label=label)
+    for name, values in points.items():
+        (label, colour), t = look(name), ts[len(ts) - len(values) :]
+        ax.plot(t, values, "o", color=colour, mec="black", label=f"{label}: observed")
+    ax.set(xlabel="time", ylabel="people")
+    ax.legend(frameon=False)
+    return ax
+
+
+def _values(run: Run, name: Series) -> np.ndarray:
+    values = np.asarray(run[name] if isinstance(name, str) else run.flow(*name))
+    return values.reshape(run.ok.size, values.shape[-1])

@@ -1,0 +1,163 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxepi as je
+from tests.helpers import IN_BED
+
+GUESS = {"beta": je.Positive(1.0), "gamma": je.Positive(0.3)}
+X = np.linspace(0, 1, 9)
+SETTING = {"offset": 0.0}
+
+
+def in_bed(p):
+    model = je.SIR(p["beta"], p["gamma"])
+    return je.simulate(model, je.WellMixed(763), {"I": 1}, jnp.arange(15))["I"][1:]
+
+
+def assert_estimates(fit, beta, gamma):
+    assert fit.converged
+    assert_allclose([fit.params["beta"], fit.params["gamma"]], [beta, gamma], atol=2e-5)
+
+
+def test_boarding_school_poisson(precision):
+    fit = je.fit(in_bed, GUESS, IN_BED, je.Poisson())
+    assert_estimates(fit, 1.68943, 0.47612)
+    assert_allclose(fit.log_likelihood, -76.289, atol=1e-3)
+    assert fit.params["beta"].dtype == precision
+
+
+def test_boarding_school_negative_binomial(precision):
+    fit = je.fit(in_bed, GUESS, IN_BED, je.NegativeBinomial(je.Positive(5.0)))
+    assert_estimates(fit, 1.72664, 0.54105)
+    assert_allclose(fit.likelihood.dispersion, 11.97, atol=6e-3)
+    assert_allclose(fit.log_likelihood, -60.835, atol=1e-3)
+
+
+def test_boarding_school_least_squares(precision):
+    fit = je.fit(in_bed, GUESS, IN_BED, je.LeastSquares())
+    assert_estimates(fit, 1.66923, 0.44345)
+    assert_allclose(fit.loss, 4121.9, atol=0.06)
+
+
+def test_the_default_converges_from_poor_guesses():
+    for beta in (0.1, 0.5, 3, 10):
+        for gamma in (0.02, 0.3, 1):
+            guess = {"beta": je.Positive(beta), "gamma": je.Positive(gamma)}
+            assert_estimates(
+                je.fit(in_bed, guess, IN_BED, je.Poisson()), 1.68943, 0.47612
+            )
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1.0, 1e8])
+def test_a_perfect_fit_converges_at_any_scale(scale):
+    observed = scale * np.exp(-2 * X)
+    guess = (3 * scale, 1)
+    fit = je.fit(
+        lambda p: p[0] * jnp.exp(-p[1] * X), guess, observed, je.LeastSquares()
+    )
+    assert fit.converged and np.isfinite(fit.log_likelihood)
+    assert_allclose(fit.params, (scale, 2), rtol=1e-4)
+
+
+def test_many_correlated_parameters_reach_the_least_squares_solution():
+    rng = np.random.default_rng(0)
+    design, observed = rng.normal(size=(200, 40)).cumsum(1), rng.normal(size=200)
+    fit = je.fit(lambda w: design @ w, np.zeros(40), observed, je.LeastSquares())
+    assert fit.converged
+    assert_allclose(fit.params, np.linalg.lstsq(design, observed)[0], atol=1e-3)
+
+
+def test_constraints_missing_values_and_structure():
+    guess = {"share": [je.UnitInterval([0.9, 0.9])], "name": "kept"}
+    observed = [[20, 250], [np.nan, 150], [40, np.nan]]
+    fit = je.fit(
+        lambda p: 100 * jnp.tile(p["share"][0], (3, 1)), guess, observed, je.Poisson()
+    )
+    assert fit.params["name"] == "kept"
+    assert_allclose(fit.params["share"][0], [0.3, 1], atol=1e-3)
+    assert fit.params["share"][0][1] <= 1
+
+
+def test_a_module_as_guess_and_a_likelihood_from_the_parameters():
+    guess = {"net": eqx.nn.Linear(1, 1, key=jax.random.key(0)), "k": je.Positive(1.0)}
+    observed = np.array([1.0, 30, 4, 9, 20, 2])
+
+    def predict(p):
+        return jnp.exp(p["net"](jnp.ones(1))) * jnp.ones(6)
+
+    fit = je.fit(predict, guess, observed, lambda p: je.NegativeBinomial(p["k"]))
+    assert fit.converged and fit.likelihood.dispersion == fit.params["k"] != 1
+    assert_allclose(predict(fit.params), observed.mean(), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "converges"),
+    [(optax.adam(0.05), True), (optax.lbfgs(), True), (optax.sgd(1e-9), False)],
+    ids=["adam", "lbfgs", "too slow"],
+)
+def test_any_optax_optimizer_with_an_honest_verdict(optimizer, converges):
+    fit = je.fit(
+        lambda m: m * jnp.ones(14),
+        je.Positive(50.0),
+        IN_BED,
+        je.Poisson(),
+        optimizer=optimizer,
+    )
+    assert fit.converged == converges
+    assert np.isclose(fit.params, np.mean(IN_BED), rtol=1e-3) == converges
+
+
+def test_a_fit_that_could_not_move_or_finish_has_not_converged():
+    assert not je.fit(
+        lambda p: jnp.round(p) * X, 1.0, 3 * X, je.LeastSquares()
+    ).converged
+    assert not je.fit(
+        lambda p: p**3 * X, 1.0, 9 * X, je.Poisson(), max_steps=2
+    ).converged
+
+
+def test_fit_runs_under_jit_and_vmap():
+    def mean(observed):
+        return je.fit(
+            lambda m: m * jnp.ones(2), je.Positive(1), observed, je.Poisson()
+        ).params
+
+    assert_allclose(
+        jax.jit(jax.vmap(mean))(jnp.array([[1.0, 3], [50, 70]])), [2, 60], 1e-4
+    )
+
+
+def test_a_changed_global_is_seen_and_an_unchanged_one_compiles_nothing(caplog):
+    def predict(p):
+        return p + SETTING["offset"] + 0 * X
+
+    for SETTING["offset"] in (0.0, 2.0):
+        fit = je.fit(predict, 1.0, 5 + 0 * X, je.LeastSquares())
+        assert_allclose(fit.params, 5 - SETTING["offset"], rtol=1e-5)
+    je.fit(in_bed, GUESS, IN_BED, je.Poisson())
+    with jax.log_compiles():
+        je.fit(in_bed, GUESS, IN_BED[::-1], je.Poisson())
+    assert "Compiling" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: je.Positive(0), "got 0.0"),
+        (lambda: je.UnitInterval(1), "got 1.0"),
+        (lambda: je.fit(jnp.exp, X, X[1:], je.Poisson()), r"\(9,\).*\(8,\)"),
+        (lambda: je.fit(jnp.exp, X, X * np.nan, je.Poisson()), "only nan"),
+        (lambda: je.fit(jnp.exp, X, -X - 1, je.Poisson()), "holds -2.0"),
+        (lambda: je.fit(jnp.exp, X, X, je.Poisson), r"such as Poisson\(\)"),
+        (lambda: je.fit(jnp.exp, {}, X, je.Poisson()), "nothing to fit"),
+        (lambda: je.fit(jnp.log, -X, X, je.LeastSquares()), "at the guess is nan"),
+    ],
+)
+def test_refusals(make, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        make()

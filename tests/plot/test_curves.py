@@ -1,0 +1,43 @@
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+
+import jaxepi as je
+from tests.helpers import KEY
+
+ODD = r"_$\frac$"
+
+
+@pytest.fixture(scope="module")
+def runs():
+    model = je.Model(je.Infection("S", ODD, 0.5))
+    population, ts = je.WellMixed(100), np.arange(6)
+    return je.simulate(model, population, {ODD: 9}, ts, je.Chain(), key=KEY, trials=50)
+
+
+def test_medians_bands_flows_and_data_are_drawn_where_they_belong(runs):
+    ax = Figure().subplots()
+    series, data = ["S", ("S", ODD)], {"S": [90, 80, np.nan, 60, 50]}
+    assert je.plot.trajectories(runs, series, observed=data, bands=[0.8], ax=ax) is ax
+    count, flow, points = ax.lines
+    assert_allclose(count.get_ydata(), np.median(runs["S"], 0))
+    assert_allclose(
+        flow.get_xydata().T, [np.arange(1, 6), np.median(runs.flow("S", ODD), 0)]
+    )
+    assert_allclose(points.get_xydata().T, [np.arange(1, 6), data["S"]])
+    band = ax.collections[0].get_paths()[0].vertices
+    assert_allclose(
+        np.unique(band[band[:, 0] == 5, 1]), np.quantile(runs["S"][:, 5], [0.1, 0.9])
+    )
+
+
+def test_a_state_name_stays_text(runs):
+    ax = je.plot.trajectories(runs, ax=Figure().subplots())
+    ax.figure.draw_without_rendering()  # Read as mathematics, the name would not parse.
+    assert len(ax.get_legend().get_texts()) == 2
+
+
+def test_data_of_the_wrong_length_is_refused(runs):
+    with pytest.raises(ValueError, match="6 times"):
+        je.plot.trajectories(runs, observed={"S": [1, 2]})
