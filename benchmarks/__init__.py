@@ -1,0 +1,1 @@
+"""jaxepi beside its peers, as ratios measured in one run: `python -m benchmarks`."""

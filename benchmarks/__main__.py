@@ -1,0 +1,23 @@
+"""Run the workloads named on the command line, or all of them, and print a table."""
+
+import argparse
+import os
+
+import jax
+
+from benchmarks import chain
+
+WORKLOADS = {"mixed": chain.well_mixed, "graph": chain.graph}
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("names", nargs="*", metavar="name", help=", ".join(WORKLOADS))
+names = parser.parse_args().names or list(WORKLOADS)
+if unknown := set(names) - set(WORKLOADS):
+    parser.error(f"unknown workloads {sorted(unknown)}; choose from {list(WORKLOADS)}")
+
+print(f"JAX {jax.__version__}, {os.cpu_count()} cores\n")
+print("| workload | call | first call (s) | jaxepi | peer | ratio | target |")
+print("|---|---|---|---|---|---|---|")
+for name in names:
+    for row in WORKLOADS[name]():
+        print(row, flush=True)

@@ -1,0 +1,44 @@
+"""The README's example is the demo, and it runs wherever it is pasted."""
+
+import pathlib
+import re
+import subprocess
+import sys
+
+import pytest
+
+ROOT = pathlib.Path(__file__).parent.parent
+
+
+def test_the_readme_example_is_the_demo_and_runs(tmp_path):
+    block = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[
+        0
+    ]
+    assert block in (ROOT / "examples/boarding_school.py").read_text()
+    output = subprocess.check_output(
+        [sys.executable, "-c", block], cwd=tmp_path, text=True
+    )
+    assert "beta 1.689, gamma 0.476" in output and "R0 3.55" in output
+    assert (tmp_path / "boarding_school.png").stat().st_size > 10_000
+
+
+def test_importing_changes_no_jax_setting_and_loads_no_plotting():
+    script = (
+        "import sys, jax, diffrax, optax; before = dict(jax.config.values); import jaxepi;"
+        "assert jax.config.values == before and 'matplotlib' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize(
+    "page", sorted((ROOT / "docs").glob("*.md")), ids=lambda p: p.name
+)
+def test_the_manual_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, scope = page.read_text(), {}
+    for block in re.findall(r"```python\n(.*?)```", text, re.S):
+        exec(block, scope)
+    assert f"(docs/{page.name})" in (ROOT / "README.md").read_text()
+    assert all(
+        (page.parent / link).exists() for link in re.findall(r"\]\((\w+\.md)", text)
+    )
