@@ -89,9 +89,10 @@ def quasi_newton(
             | ((trial.loss <= point.loss + noise) & (after <= -0.8 * before))
         )
         curved = after >= 0.9 * before
-        exhausted = line.tries >= _TRIES
+        exhausted = (line.tries >= _TRIES) | (~lower & _negligible(x - point.x, x))
+        fell = exhausted & (trial.loss < point.loss - noise)
         first = steps == 0
-        accept = first | (lower & (curved | (line.step >= line.longest) | exhausted))
+        accept = first | (lower & (curved | (line.step >= line.longest) | fell))
         turning = accept | exhausted
 
         low = jnp.where(lower, line.step, line.low)
@@ -108,12 +109,12 @@ def quasi_newton(
 
         # The step that L-BFGS proposes measures how far off the optimum still is.
         gain = -(point.grad @ fresh.direction)
-        small = (gain <= tolerance * unit(point.loss)) | (
-            jnp.abs(fresh.direction) <= 8 * epsilon() * (1 + jnp.abs(point.x))
-        ).all()
+        small = gain <= tolerance * unit(point.loss)
+        small = small | _negligible(fresh.direction, point.x)
         calm = jnp.where(accept & ~fresh.steepest, jnp.where(small, calm + 1, 0), calm)
-        # No step down the gradient helps: an optimum, as far as rounding can show.
-        stuck = exhausted & ~accept & line.steepest
+        # No step helps, down the gradient or where little was left to gain: an optimum,
+        # as far as rounding can show.
+        stuck = exhausted & ~accept & (line.steepest | (calm > 0))
         flat = ~(point.grad != 0).any()
         valid = jnp.isfinite(point.loss) & jnp.isfinite(point.grad).all()
         converged = valid & ((calm >= 3) | (flat & ~first) | (stuck & finite))
@@ -160,6 +161,10 @@ def descend(
     return lax.while_loop(
         lambda c: (c[3] < _PATIENCE) & (c[2].steps < max_steps), turn, carry
     )[2]
+
+
+def _negligible(step: Array, x: Array) -> Array:
+    return (jnp.abs(step) <= 8 * epsilon() * (1 + jnp.abs(x))).all()
 
 
 def _where(condition: Array, a: Any, b: Any) -> Any:

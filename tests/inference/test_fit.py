@@ -161,3 +161,15 @@ def test_a_changed_global_is_seen_and_an_unchanged_one_compiles_nothing(caplog):
 def test_refusals(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+def test_a_search_that_reaches_rounding_error_stops_and_says_it_converged():
+    ts = jnp.arange(0, 601, 120.0)
+    fit = je.fit(
+        lambda beta: 1000 / (1 + (1000 / 30 - 1) * jnp.exp(-beta * ts)),
+        je.Positive(1.2e-4),
+        [30, 30.45, 30.9, 31.41, 31.9, 32.4],
+        je.LeastSquares(),
+    )
+    assert fit.converged and fit.steps < 100
+    np.testing.assert_allclose(fit.params, 1.3173e-4, rtol=1e-3)
