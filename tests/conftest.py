@@ -28,7 +28,10 @@ def float64():
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _free_compiled_programs():
-    # Thousands of live programs would exhaust the process's memory mappings.
+def _compiled_programs(request):
+    # Modules of tiny runs spend their time compiling, so they may skip LLVM's passes.
+    tiny = getattr(request.module, "TINY_RUNS", False)
+    jax.config.update("jax_disable_most_optimizations", tiny)
     yield
+    # Thousands of live programs would exhaust the process's memory mappings.
     jax.clear_caches()

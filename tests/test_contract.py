@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import jaxepi as je
 from tests.helpers import KEY
 
+TINY_RUNS = True
 RING = [(i, (i + k) % 30) for i in range(30) for k in (1, 4)]
 
 # Each builds 30 people, with contacts that depend smoothly on c where they can.
@@ -22,6 +23,10 @@ POPULATIONS = {
         [12, 0, 18], jnp.array([[1.0, 1, 0.5], [1, 1, 1], [0.3, 1, 2]]) + c * jnp.eye(3)
     ),
     "Graph": lambda c: je.Graph.from_edges(RING, jnp.linspace(0.1, 0.5, 60) ** c),
+    "Lattice": lambda c: je.Lattice((5, 6), neighbourhood="moore", boundary="closed"),
+    "Walkers": lambda c: je.Walkers(
+        30, (6, 5), walls=np.arange(30).reshape(6, 5) == 12
+    ),
 }
 METHODS = {"ODE": je.ODE(), "Recurrence": je.Recurrence(0.5), "Chain": je.Chain(0.5)}
 PAIRS = [(population, method) for population in POPULATIONS for method in METHODS]

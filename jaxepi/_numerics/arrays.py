@@ -67,3 +67,10 @@ def as_size(x: Any, name: str, least: int = 1) -> int:
     if isinstance(x, bool) or not whole or float(x) < least:
         raise ValueError(f"{name} is {x!r}. Pass a whole number of at least {least}.")
     return int(float(x))
+
+
+def as_shape(x: Any, name: str, axes: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape of a grid with one of the given numbers of axes."""
+    if not hasattr(x, "__len__") or len(x) not in axes:
+        raise ValueError(f"{name} is {x!r}. Pass (rows, columns), such as (50, 50).")
+    return tuple(as_size(n, f"An entry in {name}") for n in x)

@@ -22,5 +22,12 @@ def unknown(what: str, name: Any, known: Iterable[Any]) -> UnknownName:
     return UnknownName(f"Unknown {what} {_quoted(name)}. Use one of {listed}.{hint}")
 
 
+def one_of(what: str, name: Any, known: tuple[str, ...]) -> str:
+    """`name`, if it is among `known`."""
+    if name not in known:
+        raise unknown(what, name, known)
+    return name
+
+
 def _quoted(name: Any) -> str:
     return f'"{name}"' if isinstance(name, str) else repr(name)

@@ -127,3 +127,11 @@ def uniform(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Uniform strictly between 0 and 1, in steps of 2**-32 near 0."""
     u = (bits.astype(float) + 0.5) * 2.0**-32
     return jnp.minimum(u, 1 - jnp.finfo(u.dtype).epsneg)
+
+
+def below(words: Sequence[Array], n: ArrayLike) -> Int[Array, "*shape"]:
+    """Uniform from 0 to n - 1. One word would favour some values by n / 2**32."""
+    high, low, n = words[0], words[1], jnp.asarray(n, jnp.uint32)
+    n = jnp.broadcast_to(n, high.shape)
+    carry = high * n + lax.mulhi(low, n) < high * n
+    return (lax.mulhi(high, n) + carry).astype(jnp.int32)

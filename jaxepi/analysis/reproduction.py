@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi._numerics.arrays import as_float
+from jaxepi._numerics.closures import explicit, fingerprints
 from jaxepi._numerics.faults import Faults, enforce, merge
+from jaxepi._numerics.schedules import value_at
 from jaxepi._numerics.spectral import spectral_radius
 from jaxepi.methods import expected
 from jaxepi.methods.base import AbstractMethod, Init, check_setting
@@ -20,10 +22,8 @@ from jaxepi.methods.people import Counts, redistribute
 from jaxepi.methods.recurrence import Recurrence
 from jaxepi.methods.start import Start, read_start, start_faults
 from jaxepi.methods.state import State
-from jaxepi.models.closures import explicit, fingerprints
 from jaxepi.models.model import Model, layout_of, rules_of
 from jaxepi.models.rates import After, Prob, schedule_of
-from jaxepi.models.schedules import value_at
 from jaxepi.models.transitions import Threshold, rate_of
 from jaxepi.populations.base import AbstractPopulation
 
@@ -65,7 +65,16 @@ def r0(
     if when.ndim or jnp.ndim(getattr(start, "t", 0.0)):
         raise ValueError("r0 takes one time and one state. For many, use jax.vmap.")
     dt = method.dt if isinstance(method, AbstractDiscreteMethod) else None
-    return enforce(*_r0(model, population, start, when, dt, fingerprints(model)))
+    return enforce(
+        *_r0(
+            model,
+            population,
+            start,
+            when,
+            dt,
+            fingerprints((model, population), model.states),
+        )
+    )
 
 
 @eqx.filter_jit
@@ -77,7 +86,7 @@ def _r0(
     dt: float | None,
     cache_key: Hashable,
 ) -> tuple[Array, Faults]:
-    model, layout = explicit(model), layout_of(model)
+    model, layout = explicit(model, model.states), layout_of(model)
     rules, infected = rules_of(model), layout.infected
     faults = merge(
         setting_faults(model, population, False),

@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from jaxepi._numerics.closures import explicit, fingerprints
 from jaxepi._numerics.faults import Faults, enforce, merge
 from jaxepi.methods.checks import setting_faults
+from jaxepi.methods.recorder import Detail, Path
 from jaxepi.methods.start import Start, read_start, start_faults
-from jaxepi.methods.state import Clock, Detail, Path, State
+from jaxepi.methods.state import Clock, State
 from jaxepi.methods.times import Times
-from jaxepi.models.closures import explicit, fingerprints
 from jaxepi.models.model import Model, layout_of
 from jaxepi.populations.base import AbstractPopulation
 
@@ -97,6 +98,7 @@ def check_setting(model: Any, population: Any, method: Any) -> None:
         if not isinstance(value, kind):
             raise TypeError(f"{name} is {value!r:.80}. Pass one such as {example}.")
     method._check(model, population)
+    population._check(method._sampled)
 
 
 def prepare(
@@ -134,7 +136,7 @@ def run_trial(
     """One trial and all its checks. Call it under `jit`."""
     if isinstance(start, State):
         _check_single(start)
-    model, population = explicit(model), jax.tree.map(jnp.asarray, population)
+    model, population = explicit((model, population), model.states)
     before = merge(
         setting_faults(model, population, method._sampled),
         start_faults(start, times.ts[0], layout_of(model), population, method._sampled),
@@ -180,7 +182,13 @@ def _final(
 ) -> State:
     start, key = prepare(method, model, population, init, key)
     state, faults = _compiled_final(
-        method, model, population, start, times[0], key, fingerprints(model)
+        method,
+        model,
+        population,
+        start,
+        times[0],
+        key,
+        fingerprints((model, population), model.states),
     )
     return enforce(state, merge(times[1], faults))
 

@@ -1,7 +1,7 @@
 """Random samples in discrete time."""
 
 import functools
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +13,19 @@ from jaxepi._numerics.batching import each_trial, in_blocks, widen, width
 from jaxepi._numerics.choose import tally
 from jaxepi._numerics.faults import Faults, merge
 from jaxepi._numerics.random import Stream, seed_from
-from jaxepi.methods import sampled
+from jaxepi._numerics.schedules import varies
+from jaxepi.methods import individuals, sampled
 from jaxepi.methods.checks import rule_faults
-from jaxepi.methods.discrete import AbstractDiscreteMethod, any_varies
+from jaxepi.methods.discrete import AbstractDiscreteMethod
 from jaxepi.methods.exits import Moment
-from jaxepi.methods.people import People
+from jaxepi.methods.people import Flows, People
+from jaxepi.methods.recorder import Detail, Path, Recorder, Traffic
 from jaxepi.methods.start import Start
-from jaxepi.methods.state import Clock, Detail, Path, Recorder, State, Traffic
+from jaxepi.methods.state import Clock, State
 from jaxepi.methods.times import Times
 from jaxepi.models.model import Model, layout_of, moves_of, rules_of
+from jaxepi.models.rates import schedule_of
+from jaxepi.models.transitions import rate_of
 from jaxepi.populations.base import AbstractPopulation
 
 _NO_GRADIENT = (
@@ -71,6 +75,14 @@ class Chain(AbstractDiscreteMethod):
         return in_blocks(run, (population, times.steps), own, population._block_size())
 
 
+class _Carry(NamedTuple):
+    people: People
+    places: Array | None
+    scratch: Array | None
+    clock: Clock
+    faults: Faults
+
+
 class _Block:
     """Trials that run side by side. Every array has a last axis of trials."""
 
@@ -87,45 +99,69 @@ class _Block:
         self.rules, self.moves = rules_of(model), moves_of(model)
         self.trials = seed.shape[-1]
         self.recorder = Recorder(self.layout, population._sites, detail, tally)
+        own = population._schedule()
+        own = jax.tree.map(lambda x: x[..., None], jnp.ones(()) if own is None else own)
+        # One for each rule, and last the population's own.
+        self.schedules = [*(schedule_of(rate_of(rule)) for rule in self.rules), own]
 
     def run(
         self, start: Start, clock: Clock, steps: Array, constant_steps: int | None
     ) -> tuple[Path, Faults]:
+        zero = jnp.zeros(self.trials, int)
+
+        def interval(carry: _Carry, steps: Array) -> tuple[_Carry, Traffic]:
+            both = (carry, self.recorder.no_traffic(zero))
+            return lax.fori_loop(
+                0, constant_steps or steps, lambda _, c: self._step(*c), both
+            )
+
+        end, snapshots, traffic = self.recorder.scan(
+            interval,
+            lambda c: self.recorder.snapshot(c.people, c.places),
+            self._start(start, clock),
+            steps,
+        )
+        if self.layout.pairs and not isinstance(end.people, dict):
+            snapshots = snapshots._replace(
+                totals=_by_bookkeeping(self._totals(end.people), traffic.totals)
+            )
+        t = self.method._now(end.clock)
+        return self.recorder.path(
+            snapshots, traffic, t, end.clock, end.people, end.places
+        ), end.faults
+
+    def _start(self, start: Start, clock: Clock) -> _Carry:
         if isinstance(start, State):
-            people, faults = widen(start._people, self.trials), merge()
+            people, places, faults = start._people, start._places, merge()
+            if places is not None:
+                faults = each_trial(self.population._place_faults, places)
         else:
             stream = Stream(self.seed, clock.tick)
             people, faults = sampled.place(start, self.layout, self.population, stream)
+            places = self.population._first_places(stream)
+        people, places = widen((people, places), self.trials)
         faults = merge(faults, self._faults(self._values(people, clock)))
-        zero = jnp.zeros(self.trials, int)
-        faults[_OVERFLOW] = (zero > 0, zero)
+        faults[_OVERFLOW] = (jnp.zeros(1, bool), jnp.zeros(1, int))
+        scratch = self.population._scratch(self.trials)
+        return _Carry(people, places, scratch, clock, widen(faults, self.trials))
 
-        def interval(people: People, carry: Any, steps: Array) -> Any:
-            carry = (people, *carry, self.recorder.no_traffic(zero))
-            carry = lax.fori_loop(
-                0, constant_steps or steps, lambda _, c: self._step(*c), carry
-            )
-            return carry[0], carry[1:3], carry[3]
-
-        people, (clock, faults), snapshots, traffic = self.recorder.scan(
-            interval, people, (clock, widen(faults, self.trials)), steps
-        )
-        t = self.method._now(clock)
-        return self.recorder.path(snapshots, traffic, t, clock, people), faults
+    def _totals(self, people: People) -> dict[str, Array]:
+        return self.recorder.snapshot(people).totals
 
     def _values(self, people: People, clock: Clock) -> list[Array]:
-        def totals() -> dict[str, Array]:
-            return self.recorder.snapshot(people).totals
-
-        return self.method._values(self.rules, clock, totals, each_trial)
+        return self.method._values(
+            self.schedules, clock, lambda: self._totals(people), each_trial
+        )
 
     def _faults(self, values: list[Array]) -> Faults:
         check = functools.partial(rule_faults, population=self.population)
-        return each_trial(check, self.rules, values)
+        return merge(
+            each_trial(check, self.rules, values[:-1]),
+            each_trial(self.population._schedule_faults, values[-1]),
+        )
 
-    def _step(
-        self, people: People, clock: Clock, faults: Faults, traffic: Traffic
-    ) -> tuple[People, Clock, Faults, Traffic]:
+    def _step(self, carry: _Carry, traffic: Traffic) -> tuple[_Carry, Traffic]:
+        people, places, scratch, clock, faults = carry
         stream = Stream(self.seed, clock.tick)
         for i, move in enumerate(self.moves):
             due = self.method._due(move.at, clock)
@@ -137,20 +173,25 @@ class _Block:
                 traffic,
             )
         values = self._values(people, clock)
-        if any_varies(self.rules):
+        if any(map(varies, self.schedules)):
             faults = merge(faults, self._faults(values))
-        moment = Moment(self.rules, values, self.population, self.layout, people)
-        chances = moment.chances(self.method.dt)
+        contacts, places, scratch = self.population._meet(
+            places, scratch, values[-1], stream
+        )
+        moment = Moment(self.rules, values[:-1], contacts, self.layout, people)
         if isinstance(people, dict):
-            people, flows = sampled.draw_counts(people, chances, stream)
+            people, flows = sampled.draw_counts(
+                people, moment.chances(self.method.dt), stream
+            )
         else:
-            people, flows = sampled.draw_codes(people, chances, self.layout, stream)
+            people, flows = individuals.step(people, moment, self.method.dt, stream)
         traffic = self.recorder.add(traffic, flows)
-        for flow in jax.tree.leaves(traffic.totals):
+        for flow in traffic.totals.values():
             faults = merge(
                 faults, Faults({_OVERFLOW: (flow < 0, faults[_OVERFLOW][1])})
             )
-        return people, Clock(clock.origin, clock.tick + 1), faults, traffic
+        clock = Clock(clock.origin, clock.tick + 1)
+        return _Carry(people, places, scratch, clock, faults), traffic
 
     def _move(
         self, i: int, due: Array, stream: Stream, people: People, traffic: Traffic
@@ -161,3 +202,17 @@ class _Block:
             move, due, people, self.layout, stream, repeat
         )
         return people, self.recorder.add(traffic, flows)
+
+
+def _by_bookkeeping(last: dict[str, Array], flows: Flows) -> dict[str, Array]:
+    """The totals at each time, from the last and the flows: cheaper than recounting."""
+    totals = {}
+    for state, count in last.items():
+        net = [
+            x if state == b else -x for (a, b), x in flows.items() if state in (a, b)
+        ]
+        times = len(next(iter(flows.values())))
+        change = sum(net, jnp.zeros((times, len(count)), int))
+        later = lax.cumsum(jnp.pad(change, ((0, 1), (0, 0))), reverse=True)
+        totals[state] = count - later
+    return totals

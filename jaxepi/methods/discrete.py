@@ -14,13 +14,11 @@ from jaxtyping import Array
 from jaxepi._numerics.arrays import is_traced
 from jaxepi._numerics.faults import Faults
 from jaxepi._numerics.guards import epsilon, with_value
+from jaxepi._numerics.schedules import Responsive, Schedule, Steps, value_at, varies
 from jaxepi.methods.base import AbstractMethod, clock_of
 from jaxepi.methods.start import Start
 from jaxepi.methods.state import Clock
 from jaxepi.methods.times import Times, read_times, slack
-from jaxepi.models.rates import schedule_of
-from jaxepi.models.schedules import Responsive, Schedule, Steps, value_at, varies
-from jaxepi.models.transitions import Rule, rate_of
 
 
 def _read_dt(dt: Any) -> float:
@@ -69,18 +67,18 @@ class AbstractDiscreteMethod(AbstractMethod):
 
     def _values(
         self,
-        rules: Sequence[Rule],
+        schedules: Sequence[Schedule],
         clock: Clock,
         totals: Callable[[], Mapping[str, Array]],
         lift: Callable[..., Array] = lambda fn, *args: fn(*args),
     ) -> list[Array]:
-        """Each rule's value in the coming step. `lift` maps a function over trials."""
+        """Their values in the coming step. `lift` maps a function over trials."""
         totals = functools.cache(totals)
         return [
             lift(self._value, s, clock, totals() if isinstance(s, Responsive) else {})
             if varies(s)
             else jnp.asarray(s)
-            for s in (schedule_of(rate_of(rule)) for rule in rules)
+            for s in schedules
         ]
 
     def _value(
@@ -101,7 +99,3 @@ class AbstractDiscreteMethod(AbstractMethod):
             # 7 * 0.1 may round below 0.7, and so fall on the wrong side of a jump.
             t = t + lax.stop_gradient(2 * epsilon() * (abs(t) + abs(clock.origin)))
         return value_at(schedule, t, totals)
-
-
-def any_varies(rules: Sequence[Rule]) -> bool:
-    return any(varies(schedule_of(rate_of(rule))) for rule in rules)

@@ -16,8 +16,8 @@ from jaxepi.methods.people import People, Target, by_state, stage_of
 from jaxepi.models.layout import Layout
 from jaxepi.models.rates import After, Erlang, Prob
 from jaxepi.models.transitions import Infection, Rule, Threshold, Transition, rate_of
-from jaxepi.populations.base import AbstractPopulation, Carriers, scaled
-from jaxepi.populations.neighbours import mean_infectiousness, reaches
+from jaxepi.populations.base import AbstractContacts, Carriers, scaled
+from jaxepi.populations.neighbours import countable, mean_infectiousness, reaches
 
 Exits = dict[Target, Array]
 
@@ -36,11 +36,11 @@ class Moment:
         self,
         rules: Sequence[Rule],
         values: Sequence[Array],
-        population: AbstractPopulation,
+        contacts: AbstractContacts,
         layout: Layout,
         people: People,
     ):
-        self.population, self.layout, self.people = population, layout, people
+        self.contacts, self.layout, self.people = contacts, layout, people
         self.present = by_state(people, layout)
         self.rules: dict[str, list[tuple[Rule, Array]]] = {}
         for rule, value in zip(rules, values, strict=True):
@@ -57,6 +57,10 @@ class Moment:
         """Per person and step."""
         return {state: self._chances(rules, dt) for state, rules in self.rules.items()}
 
+    def neighbours(self, rule: Threshold) -> Array:
+        """How many of each sampled individual's neighbours count towards the rule."""
+        return self.contacts._count(self._any(rule.by))
+
     def _chances(self, rules: list[tuple[Rule, Array]], dt: float) -> Chances:
         """Fixed probabilities take their shares, hazards compete for the rest, and
         then `Threshold` and `After` act on whoever remains."""
@@ -68,7 +72,7 @@ class Moment:
             elif not isinstance(rate, Prob):
                 hazards += [(k, h * dt) for k, h in self._exits(rule, value).items()]
             elif isinstance(rule, Infection):
-                escape = self.population._log_escape(value, self._carriers(rule))
+                escape = self.contacts._log_escape(value, self._carriers(rule))
                 hazards.append((rule.target, -escape))
             else:
                 exits.append((rule.target, value))
@@ -89,7 +93,9 @@ class Moment:
         if isinstance(rule, Infection):
             return {rule.target: value * self._pressure(self._carriers(rule))}
         if isinstance(rule, Threshold):
-            return {rule.target: self.population._at_least(self._any(rule.by), value)}
+            if isinstance(self.people, dict):
+                return {rule.target: self.contacts._at_least(self._any(rule.by), value)}
+            return {rule.target: reaches(self.neighbours(rule).astype(float), value)}
         if not isinstance(rule.rate, Erlang | After) or rule.rate.stages == 1:
             return {rule.target: 2 - value if isinstance(rule.rate, After) else value}
         stage = stage_of(self.people, self.layout, rule.source)
@@ -110,8 +116,8 @@ class Moment:
         return [Carriers(self.present[state], c) for state, c in pairs]
 
     def _pressure(self, carriers: list[Carriers]) -> Array:
-        pressure = self.population._pressure
-        if all(x.dtype == bool and (c is None or c.ndim == 1) for x, c in carriers):
+        pressure = self.contacts._pressure
+        if countable(carriers):
             # Masks are far cheaper to sum than floats, so scale afterwards.
             return sum((scaled(pressure(x), c) for x, c in carriers), jnp.zeros(()))
         return pressure(mean_infectiousness(carriers))

@@ -9,15 +9,19 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxepi._numerics.autodiff import repeat
 from jaxepi._numerics.faults import Faults, merge, require
+from jaxepi._numerics.schedules import varies
 from jaxepi.methods import expected
 from jaxepi.methods.checks import rule_faults
-from jaxepi.methods.discrete import AbstractDiscreteMethod, any_varies
+from jaxepi.methods.discrete import AbstractDiscreteMethod
 from jaxepi.methods.exits import Moment
 from jaxepi.methods.people import Counts, redistribute
+from jaxepi.methods.recorder import Detail, Path, Recorder
 from jaxepi.methods.start import Start
-from jaxepi.methods.state import Clock, Detail, Path, Recorder
+from jaxepi.methods.state import Clock
 from jaxepi.methods.times import Times
 from jaxepi.models.model import Model, layout_of, moves_of, rules_of
+from jaxepi.models.rates import schedule_of
+from jaxepi.models.transitions import rate_of
 from jaxepi.populations.base import AbstractPopulation
 
 # Reverse mode needs a bound on the steps in an interval, which traced times don't give.
@@ -47,10 +51,13 @@ class Recurrence(AbstractDiscreteMethod):
         detail: Detail,
     ) -> tuple[Path, Faults]:
         layout, rules = layout_of(model), rules_of(model)
+        schedules = [schedule_of(rate_of(rule)) for rule in rules]
         recorder = Recorder(layout, population._sites, detail, jnp.sum)
 
         def values_at(counts: Counts, clock: Clock) -> list[Array]:
-            return self._values(rules, clock, lambda: recorder.snapshot(counts).totals)
+            return self._values(
+                schedules, clock, lambda: recorder.snapshot(counts).totals
+            )
 
         @jax.checkpoint
         def step(carry: Any) -> Any:
@@ -61,7 +68,7 @@ class Recurrence(AbstractDiscreteMethod):
                 )
                 traffic = recorder.add(traffic, flows)
             values = values_at(counts, clock)
-            if any_varies(rules):
+            if any(map(varies, schedules)):
                 faults = merge(faults, rule_faults(rules, values, population))
             chances = Moment(rules, values, population, layout, counts).chances(self.dt)
             leaving = {
@@ -82,15 +89,15 @@ class Recurrence(AbstractDiscreteMethod):
             clock = Clock(clock.origin, clock.tick + 1)
             return counts, clock, faults, recorder.add(traffic, flows)
 
-        def interval(counts: Any, carry: Any, steps: Array) -> Any:
-            carry = (counts, *carry, recorder.no_traffic(jnp.zeros(())))
+        def interval(carry: Any, steps: Array) -> Any:
+            carry = (*carry, recorder.no_traffic(jnp.zeros(())))
             if times.even:
                 carry, _ = lax.scan(
                     lambda c, _: (step(c), None), carry, length=times.most
                 )
             else:
                 carry = repeat(step, carry, steps, times.most or _MOST_TRACED_STEPS)
-            return carry[0], carry[1:3], carry[3]
+            return carry[:3], carry[3]
 
         counts = expected.place(start, layout, population)
         clock = self._first_clock(start, times.ts[0])
@@ -103,8 +110,11 @@ class Recurrence(AbstractDiscreteMethod):
             faults = merge(
                 faults, require(times.steps <= _MOST_TRACED_STEPS, times.steps, message)
             )
-        counts, (clock, faults), snapshots, traffic = recorder.scan(
-            interval, counts, (clock, faults), times.steps
+        (counts, clock, faults), snapshots, traffic = recorder.scan(
+            interval,
+            lambda c: recorder.snapshot(c[0]),
+            (counts, clock, faults),
+            times.steps,
         )
         return recorder.path(
             snapshots, traffic, self._now(clock), clock, counts

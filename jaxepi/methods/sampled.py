@@ -135,31 +135,3 @@ def _in_turn(
             p, q = divide(p, rest), jnp.where(rest == 0, 1, divide(q, rest))
         yield (source, target), p, q
         earlier = chance if earlier is None else earlier + chance
-
-
-def draw_codes(
-    codes: Array, chances: Mapping[str, Chances], layout: Layout, stream: Stream
-) -> tuple[Array, Flows]:
-    """One step: one uniform draw for each individual picks among their exits."""
-    exits = [(source, target) for source, c in chances.items() for target in c.exits]
-
-    def pick(bits: Array, codes: Array, ways: list[Array]) -> Array:
-        u, taken = uniform(bits), jnp.zeros(codes.shape, np.min_scalar_type(len(exits)))
-        edges = dict.fromkeys(chances, jnp.zeros(()))
-        for number, ((source, _), chance) in enumerate(
-            zip(exits, ways, strict=True), 1
-        ):
-            edges[source] = edges[source] + chance
-            goes = in_state(codes, layout, source) & (taken == 0) & (u < edges[source])
-            taken = jnp.where(goes, number, taken)
-        return taken
-
-    ways = [chances[source].exits[target] for source, target in exits]
-    taken, flows = stream.decide("step", pick, codes, ways), {}
-    for number, (source, target) in enumerate(exits, 1):
-        if target is None:
-            codes = codes + (taken == number)
-        else:
-            flows[source, target] = taken == number
-            codes = jnp.where(taken == number, layout.codes(target).start, codes)
-    return codes, flows

@@ -156,10 +156,12 @@ def _check_state(
         )
     ours, theirs = population._sites, state._sites
     named = ours.labels and theirs.labels
-    if ours.shape != theirs.shape or (named and ours.labels != theirs.labels):
+    if (ours.shape, ours.grid) != (theirs.shape, theirs.grid) or (
+        named and ours.labels != theirs.labels
+    ):
         raise ValueError(
             f"init is for a population of shape {theirs.shape}, whose sites are not "
-            f"those of this one, of shape {ours.shape}. Use the same sites and order."
+            f"those of this one, of shape {ours.shape}. Use the same sites and grid."
         )
     expected = jax.tree.leaves(state._people)[0].dtype.kind == "f"
     if sampled and (

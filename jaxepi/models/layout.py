@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from jaxepi._numerics.names import UnknownName, unknown
+from jaxepi._numerics.names import UnknownName, one_of
 
 Pair = tuple[str, str]
 
@@ -19,9 +19,7 @@ class Layout:
 
     def known(self, state: str) -> str:
         """`state`, or an error that lists the states."""
-        if state not in self.states:
-            raise unknown("state", state, self.states)
-        return state
+        return one_of("state", state, self.states)
 
     def known_pair(self, source: str, target: str) -> Pair:
         """The pair, or an error that lists the flows."""

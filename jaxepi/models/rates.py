@@ -16,7 +16,7 @@ from jaxepi._numerics.faults import (
     require,
     require_non_negative,
 )
-from jaxepi.models.schedules import (
+from jaxepi._numerics.schedules import (
     Knots,
     Numbers,
     Schedule,
@@ -67,6 +67,8 @@ class Erlang(eqx.Module):
 
 class After(eqx.Module):
     """A fixed stay of `n` steps, for a `Transition` under `Recurrence` and `Chain`.
+
+    On a `Lattice`, `ODE` takes it too, as `n` stages that each last 1 on average.
 
     Args:
         n: at least 1. A number or an array of the population's shape. A fraction mixes

@@ -16,8 +16,8 @@ from jaxepi._numerics.faults import (
     require,
     require_non_negative,
 )
+from jaxepi._numerics.schedules import Numbers
 from jaxepi.models.rates import After, Erlang, Rate, RateLike, as_rate, fixed_faults
-from jaxepi.models.schedules import Numbers
 
 
 class AbstractTransition(eqx.Module):
@@ -116,6 +116,8 @@ class Infection(AbstractTransition):
 
 class Threshold(AbstractTransition):
     """A certain change, in the step after enough neighbours are infectious.
+
+    In continuous time it fires at the rate 1 while enough are.
 
     Args:
         source: the state that people leave.

@@ -1,5 +1,6 @@
-"""Plots. Each takes and returns Matplotlib axes."""
+"""Plots, which take and return Matplotlib axes, and animations."""
 
 from jaxepi.plot.curves import trajectories
+from jaxepi.plot.grids import animate, snapshot
 
-__all__ = ["trajectories"]
+__all__ = ["animate", "snapshot", "trajectories"]

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxepi.plot.style import axes, colours, literal
+from jaxepi.plot.style import axes, colours, legend_above, literal
 from jaxepi.simulation.run import Run
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ def trajectories(
         (label, colour), t = look(name), ts[len(ts) - len(values) :]
         ax.plot(t, values, "o", color=colour, mec="black", label=f"{label}: observed")
     ax.set(xlabel="time", ylabel="people")
-    ax.legend(frameon=False)
+    legend_above(ax, ax.get_legend_handles_labels()[0])
     return ax
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
@@ -30,6 +31,19 @@ def literal(text: str) -> str:
     """Matplotlib reads $...$ as mathematics, and hides labels that start with _."""
     text = text.replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
+
+
+def legend_above(ax: "Axes", handles: Sequence["Artist"]) -> None:
+    """Outside the axes, where its markers cannot be taken for data."""
+    longest = max((len(str(handle.get_label())) for handle in handles), default=1)
+    columns = max(1, 90 // (longest + 8))
+    ax.legend(
+        handles=handles,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=columns,
+        frameon=False,
+    )
 
 
 def axes(ax: "Axes | None") -> "Axes":

@@ -123,9 +123,6 @@ class Graph(AbstractPopulation):
         """The names of the nodes, in order."""
         return self._sites.names
 
-    def _people(self) -> Array:
-        return jnp.ones(self.shape, int)
-
     def _faults(self) -> Faults:
         if self.weights is None:
             return merge()
@@ -155,7 +152,7 @@ class Graph(AbstractPopulation):
         if like.dtype != bool:
             mean = neighbours.mean_infectiousness(carriers)
             return self._adjacency.total(lambda t: log_complement(chance(t, mean)))
-        if self.weights is None and all(c is None or c.ndim == 1 for _, c in carriers):
+        if self.weights is None and neighbours.countable(carriers):
             return neighbours.log_escape_by_counting(self._pressure, p, carriers)
 
         def term(table: Table) -> Array:
@@ -181,14 +178,19 @@ class Graph(AbstractPopulation):
             chances = jnp.maximum(chances, at(infectiousness, 1) * at(p, 0))
         return (weights * chances).max(initial=0)
 
-    def _at_least(self, people: Array, number: Array) -> Array:
+    def _require_unweighted(self) -> None:
         if self.weights is not None:
             raise TypeError(
                 "Threshold counts neighbours, and would ignore this graph's weights. "
                 "Build the graph without weights, or use an Infection."
             )
-        if people.dtype == bool:
-            return neighbours.reaches(self._pressure(people).astype(float), number)
+
+    def _count(self, people: Array) -> Array:
+        self._require_unweighted()
+        return self._pressure(people)
+
+    def _at_least(self, people: Array, number: Array) -> Array:
+        self._require_unweighted()
         return self._adjacency.per_node(
             lambda table: neighbours.chance_of_at_least(
                 table.of_senders(pad(people)).T,

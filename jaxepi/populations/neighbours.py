@@ -25,6 +25,11 @@ def mean_infectiousness(carriers: Sequence[Carriers]) -> Array:
     return sum((scaled(x, c) for x, c in carriers), jnp.zeros(()))
 
 
+def countable(carriers: Sequence[Carriers]) -> bool:
+    """Whether the carriers are sampled individuals, and alike within each state."""
+    return all(x.dtype == bool and (c is None or c.ndim == 1) for x, c in carriers)
+
+
 def log_escape_by_counting(
     count: Callable[[Array], Array], p: Array, carriers: Sequence[Carriers]
 ) -> Array:

@@ -39,6 +39,7 @@ class Sites:
 
     shape: tuple[int, ...]
     labels: Labels | None = None
+    grid: tuple[int, ...] | None = None  # The cells among which they move, if they do.
 
     @property
     def names(self) -> Sequence[Hashable]:

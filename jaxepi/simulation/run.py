@@ -3,9 +3,10 @@
 from collections.abc import Hashable, Sequence
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Float, Real
+from jaxtyping import Array, Bool, Float, Int, Real
 
-from jaxepi.methods.state import Snapshot, State, Traffic, at_site, read_people
+from jaxepi.methods.recorder import Snapshot, Traffic
+from jaxepi.methods.state import State, at_site, read_people, read_positions
 
 
 class Run(eqx.Module):
@@ -35,6 +36,11 @@ class Run(eqx.Module):
     def labels(self) -> Sequence[Hashable]:
         """The names of the groups or nodes, in the order that `detail` has them."""
         return self.final._sites.names
+
+    @property
+    def positions(self) -> Int[Array, "*trials times size 2"]:
+        """The (row, column) of each of the `Walkers` at each time. Needs `detail=`."""
+        return read_positions(self._snapshots.places, self.final._sites)
 
     def __getitem__(self, state: str) -> Real[Array, "*trials times"]:
         """The people in `state` at each time, summed over the population."""

@@ -1,6 +1,7 @@
 """Running a model on a population by a method."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -8,17 +9,20 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxepi._numerics.arrays import as_size
+from jaxepi._numerics.closures import fingerprints
 from jaxepi._numerics.faults import Faults, any_failed, enforce, merge, spoil
 from jaxepi.methods.base import AbstractMethod, Init, prepare, run_trial
 from jaxepi.methods.ode.method import ODE
+from jaxepi.methods.recorder import Detail, Path
 from jaxepi.methods.start import Start
-from jaxepi.methods.state import Detail, Path, State
-from jaxepi.methods.times import Times
-from jaxepi.models.closures import fingerprints
+from jaxepi.methods.state import State
 from jaxepi.models.model import Model, layout_of
 from jaxepi.populations.base import AbstractPopulation
+from jaxepi.simulation import cores
 from jaxepi.simulation.run import Run
 from jaxepi.simulation.size import check_size
+
+_FEWEST_TO_SHARE = 128  # Trials on a core, where they run side by side.
 
 
 def simulate(
@@ -69,17 +73,27 @@ def simulate(
     times, time_faults = method._times(ts)
     layout = layout_of(model)
     check_size(layout, population, method._sampled, len(times.ts), trials or 1, detail)
-    path, faults = _run(
-        method,
-        model,
-        population,
-        start,
-        times,
-        key,
-        trials,
-        detail,
-        fingerprints(model),
-    )
+    cache_key = fingerprints((model, population), model.states)
+    setting = (method, model, population, times, detail, cache_key)
+    least = min(population._block_size(), _FEWEST_TO_SHARE)
+    if key is None:
+        path, faults = _trial(setting, start, key)
+    elif trials is None:
+        path, faults = cores.one(_trial, (setting, start, key), least)
+    else:
+        held = start.t.shape if isinstance(start, State) else ()
+        if held not in ((), (trials,)):
+            raise ValueError(
+                f"trials is {trials}, but init holds {held}. Make them equal."
+            )
+        args = (setting, start, jax.random.split(key, trials))
+        batched = tuple(
+            flag
+            for part, flag in zip(args, (False, bool(held), True), strict=True)
+            for leaf in jax.tree.leaves(part)
+            if eqx.is_array(leaf)
+        )
+        path, faults = cores.many(_trial, args, batched, trials, least)
     faults = merge(time_faults, faults)
     if throw:
         path, ok = enforce(path, faults), jnp.ones(path.final.t.shape, bool)
@@ -90,25 +104,8 @@ def simulate(
 
 
 @eqx.filter_jit
-def _run(
-    method: AbstractMethod,
-    model: Model,
-    population: AbstractPopulation,
-    start: Start,
-    times: Times,
-    key: PRNGKeyArray | None,
-    trials: int | None,
-    detail: Detail,
-    cache_key: Hashable,
+def _trial(
+    setting: tuple[Any, ...], start: Start, key: PRNGKeyArray | None
 ) -> tuple[Path, Faults]:
-    def trial(start: Start, key: PRNGKeyArray | None) -> tuple[Path, Faults]:
-        return run_trial(method, model, population, start, times, key, detail)
-
-    if trials is None or key is None:
-        return trial(start, key)
-    held = start.t.shape if isinstance(start, State) else ()
-    if held not in ((), (trials,)):
-        raise ValueError(f"trials is {trials}, but init holds {held}. Make them equal.")
-    return jax.vmap(trial, (0 if held else None, 0))(
-        start, jax.random.split(key, trials)
-    )
+    method, model, population, times, detail, _ = setting
+    return run_trial(method, model, population, start, times, key, detail)

@@ -6,7 +6,7 @@ import os
 import jax
 import jax.numpy as jnp
 
-from jaxepi.methods.state import Detail
+from jaxepi.methods.recorder import Detail
 from jaxepi.models.layout import Layout
 from jaxepi.populations.base import AbstractPopulation
 
@@ -22,8 +22,11 @@ def check_size(
     number, sites = jnp.result_type(float).itemsize, math.prod(population.shape)
     coded = sampled and population._individual
     each_time = (len(layout.states) + len(layout.pairs)) * number
+    each_site = (1 if coded else len(layout.states) * number) + 4 * (
+        coded and population._sites.grid is not None
+    )
     if detail:
-        each_time += sites * (1 if coded else len(layout.states) * number)
+        each_time += sites * each_site
     if detail is True:
         each_time += sites * len(layout.pairs) * number
     final = sites * (1 if coded else sum(layout.stages) * number)

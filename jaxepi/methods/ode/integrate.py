@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from jaxepi._numerics.faults import Faults, any_failed, merge, require
 from jaxepi._numerics.guards import non_negative, with_value
+from jaxepi._numerics.schedules import Responsive, Timed, value_at
 from jaxepi.methods import expected
 from jaxepi.methods.base import clock_of
 from jaxepi.methods.checks import rule_faults
@@ -18,11 +19,10 @@ from jaxepi.methods.exits import Moment
 from jaxepi.methods.ode.solve import Settings, solve
 from jaxepi.methods.ode.stops import Stop, plan_stops
 from jaxepi.methods.people import Counts, redistribute
+from jaxepi.methods.recorder import Detail, Path, Recorder, Traffic
 from jaxepi.methods.start import Start
-from jaxepi.methods.state import Detail, Path, Recorder, Traffic
 from jaxepi.models.model import Model, layout_of, moves_of, rules_of
 from jaxepi.models.rates import schedule_of
-from jaxepi.models.schedules import Responsive, Timed, value_at
 from jaxepi.models.transitions import Rule, rate_name, rate_of
 from jaxepi.populations.base import AbstractPopulation
 
@@ -101,22 +101,25 @@ def integrate(
             traffic = recorder.add(traffic, flows)
         return counts, stop.t, traffic, faults
 
-    def to_stop(counts: Any, carry: Any, stop: Stop) -> Any:
+    def to_stop(carry: Any, stop: Stop) -> Any:
         if saved_at is None:
-            counts, t, traffic, faults = advance(stop, counts, *carry)
+            counts, t, traffic, faults = advance(stop, *carry)
         else:
             counts, t, traffic, faults = lax.cond(
-                stop.inside, advance, lambda _, *same: same, stop, counts, *carry
+                stop.inside, advance, lambda _, *same: same, stop, *carry
             )
         pending = jax.tree.map(lambda x: jnp.where(stop.saved, 0, x), traffic)
-        return counts, (t, pending, faults), traffic
+        return (counts, t, pending, faults), traffic
 
     stops, saved_at = plan_stops(model, ts)
     faults = check(
         ts[0], jnp.full(len(rules), jnp.inf), counts, no_deficit, jnp.array(True)
     )
-    counts, (_, _, faults), snapshots, traffic = recorder.scan(
-        to_stop, counts, (ts[0], no_traffic, faults), stops
+    (counts, _, _, faults), snapshots, traffic = recorder.scan(
+        to_stop,
+        lambda c: recorder.snapshot(c[0]),
+        (counts, ts[0], no_traffic, faults),
+        stops,
     )
     if saved_at is not None:
         with_first = jnp.concat([jnp.zeros(1, saved_at.dtype), saved_at + 1])

@@ -12,8 +12,8 @@ from jaxepi._numerics.faults import Faults
 from jaxepi.methods.base import AbstractMethod
 from jaxepi.methods.ode.integrate import integrate
 from jaxepi.methods.ode.solve import Settings
+from jaxepi.methods.recorder import Detail, Path
 from jaxepi.methods.start import Start
-from jaxepi.methods.state import Detail, Path
 from jaxepi.methods.times import Times, read_times
 from jaxepi.models.model import Model, rules_of
 from jaxepi.models.rates import After, Prob
@@ -81,7 +81,8 @@ class ODE(AbstractMethod):
 
     def _check(self, model: Model, population: AbstractPopulation) -> None:
         for rule in rules_of(model):
-            if isinstance(rate := rate_of(rule), Prob | After):
+            rate = rate_of(rule)
+            if isinstance(rate, Prob if population._asynchronous else Prob | After):
                 instead = "a rate" if isinstance(rate, Prob) else "an Erlang stay"
                 raise ValueError(
                     f"{rule} uses {type(rate).__name__}, which counts in steps, and ODE "

@@ -8,9 +8,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxepi._numerics.guards import epsilon
+from jaxepi._numerics.schedules import breakpoints
 from jaxepi.models.model import Model, moves_of, rules_of
 from jaxepi.models.rates import schedule_of
-from jaxepi.models.schedules import breakpoints
 from jaxepi.models.transitions import rate_of
 
 

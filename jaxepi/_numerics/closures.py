@@ -1,7 +1,7 @@
-"""Bringing to light what the functions in a model refer to."""
+"""Bringing to light what the functions in a model or population refer to."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -9,21 +9,22 @@ import jax.numpy as jnp
 
 from jaxepi._numerics.arrays import as_float
 from jaxepi._numerics.fingerprint import fingerprint
-from jaxepi.models.model import Model
-from jaxepi.models.schedules import PlainFunction, Responsive, Timed
+from jaxepi._numerics.schedules import PlainFunction, Responsive, Timed
+
+T = TypeVar("T")
 
 
-def fingerprints(model: Model) -> tuple[Hashable, ...]:
-    """What the model's plain functions compute now, as a key for the `jit` cache."""
+def fingerprints(tree: Any, states: tuple[str, ...]) -> tuple[Hashable, ...]:
+    """What the tree's plain functions compute now, as a key for the `jit` cache."""
     return tuple(
-        fingerprint(node.fn, *_arguments(node, model))
-        for node in jax.tree.leaves(model, is_leaf=_holds_function)
+        fingerprint(node.fn, *_arguments(node, states))
+        for node in jax.tree.leaves(tree, is_leaf=_holds_function)
         if _holds_function(node) and isinstance(node.fn, PlainFunction)
     )
 
 
-def explicit(model: Model) -> Model:
-    """The model with arrays for leaves, among them all that its functions close over.
+def explicit(tree: T, states: tuple[str, ...]) -> T:
+    """The tree with arrays for leaves, among them all that its functions close over.
 
     Custom derivative and batching rules see only their arguments, so a traced
     parameter inside `lambda t: ...` has to become one.
@@ -36,10 +37,10 @@ def explicit(model: Model) -> Model:
         def fn(*args: Any) -> jax.Array:
             return as_float(node.fn(*args), "The value of a rate function")
 
-        closed = eqx.filter_closure_convert(fn, *_arguments(node, model))
+        closed = eqx.filter_closure_convert(fn, *_arguments(node, states))
         return eqx.tree_at(lambda n: n.fn, node, _Closed(closed))
 
-    return jax.tree.map(convert, model, is_leaf=_holds_function)
+    return jax.tree.map(convert, tree, is_leaf=_holds_function)
 
 
 class _Closed(eqx.Module):
@@ -60,8 +61,8 @@ def _holds_function(node: Any) -> bool:
     return isinstance(node, Timed | Responsive)
 
 
-def _arguments(node: Timed | Responsive, model: Model) -> tuple[Any, ...]:
+def _arguments(node: Timed | Responsive, states: tuple[str, ...]) -> tuple[Any, ...]:
     number = jnp.zeros(())
     if isinstance(node, Timed):
         return (number,)
-    return number, dict.fromkeys(model.states, number)
+    return number, dict.fromkeys(states, number)

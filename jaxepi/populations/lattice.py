@@ -1,0 +1,117 @@
+"""One person at each site of a regular grid."""
+
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Iterator, Sequence
+from typing import ClassVar, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxepi._numerics.arrays import as_float, as_shape
+from jaxepi._numerics.faults import Faults, require
+from jaxepi._numerics.fusion import stored
+from jaxepi._numerics.guards import log_complement
+from jaxepi._numerics.names import one_of
+from jaxepi.populations import neighbours
+from jaxepi.populations.base import AbstractPopulation, Carriers
+from jaxepi.populations.sites import Sites
+
+
+class Lattice(AbstractPopulation):
+    """One person a site, who meets each neighbour with weight 1. Its shape is `shape`.
+
+    Nobody is their own neighbour, or another's twice: on a periodic axis of length 1 or
+    2, wrapping round adds no one.
+
+    Args:
+        shape: the number of sites along each axis, usually (rows, columns).
+        neighbourhood: "von_neumann" for those that share a side (4 in a plane), or
+            "moore" for those that share a corner too (8).
+        boundary: "periodic" wraps round, and "closed" has nobody beyond the edge.
+        migration: the rate at which two neighbours change places. It must be 0, since
+            `ODE`, `Recurrence` and `Chain` keep everyone at their site.
+    """
+
+    neighbourhood: str = eqx.field(static=True)
+    boundary: str = eqx.field(static=True)
+    migration: Float[Array, ""]
+    _sites: Sites = eqx.field(static=True)
+    _individual: ClassVar[bool] = True
+    _asynchronous: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        *,
+        neighbourhood: Literal["von_neumann", "moore"] = "von_neumann",
+        boundary: Literal["periodic", "closed"] = "periodic",
+        migration: ArrayLike = 0.0,
+    ):
+        self._sites = Sites(as_shape(shape, "shape of Lattice", axes=(1, 2, 3)))
+        self.neighbourhood = one_of(
+            "neighbourhood", neighbourhood, ("von_neumann", "moore")
+        )
+        self.boundary = one_of("boundary", boundary, ("periodic", "closed"))
+        self.migration = as_float(migration, "migration of Lattice")
+
+    def _faults(self) -> Faults:
+        message = (
+            "migration of Lattice is <value>, but this method keeps everyone at their "
+            "site. Leave it at 0, or use Walkers for people who move."
+        )
+        return require(self.migration == 0, self.migration, message)
+
+    def _offsets(self) -> list[tuple[int, ...]]:
+        reach = len(self.shape) if self.neighbourhood == "moore" else 1
+        every = itertools.product((-1, 0, 1), repeat=len(self.shape))
+        return [offset for offset in every if 0 < sum(map(abs, offset)) <= reach]
+
+    def _around(self, x: Array) -> Iterator[Array]:
+        """`x` at each site's neighbour in each direction in turn; 0 where there is none."""
+        rest = [(0, 0)] * (x.ndim - len(self.shape))
+        wraps = [self.boundary == "periodic" and n > 2 for n in self.shape]
+        padded = jnp.pad(x, [(w, w) for w in map(int, wraps)] + rest, mode="wrap")
+        padded = jnp.pad(padded, [(1 - w, 1 - w) for w in wraps] + rest)
+        if rest:  # Padding that is fused into the stencil stops it being vectorised.
+            padded = stored(padded)
+        for offset in self._offsets():
+            sides = zip(offset, self.shape, strict=True)
+            yield padded[tuple(slice(1 + d, 1 + d + n) for d, n in sides)]
+
+    def _pressure(self, people: Array) -> Array:
+        x = people.astype(jnp.uint8) if people.dtype == bool else people
+        return functools.reduce(operator.add, self._around(x))
+
+    def _log_escape(self, p: Array, carriers: Sequence[Carriers]) -> Array:
+        like = carriers[0].people
+        if neighbours.countable(carriers):
+            return neighbours.log_escape_by_counting(self._pressure, p, carriers)
+        strength = neighbours.mean_infectiousness(carriers)
+        if p.ndim < like.ndim:
+            return self._pressure(log_complement(p * strength))
+        return sum(
+            (log_complement(p * x) for x in self._around(strength)), jnp.zeros(())
+        )
+
+    def _largest_chance(self, p: Array, infectiousness: Array) -> Array:
+        if infectiousness.ndim:
+            infectiousness = functools.reduce(jnp.maximum, self._around(infectiousness))
+        return (p * infectiousness).max()
+
+    def _count(self, people: Array) -> Array:
+        return self._pressure(people)
+
+    def _at_least(self, people: Array, number: Array) -> Array:
+        return neighbours.chance_of_at_least(
+            jnp.stack(list(self._around(people))), number
+        )
+
+    def _most_neighbours(self) -> int:
+        return len(self._offsets())
+
+    def _block_size(self) -> int:
+        return neighbours.block_size(math.prod(self.shape))
