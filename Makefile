@@ -15,7 +15,8 @@ check: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
-benchmark: $(VENV)/.installed-dev
+benchmark: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet --editable '.[benchmark]'
 	$(BIN)/python -m benchmarks
 
 $(VENV)/.installed: pyproject.toml

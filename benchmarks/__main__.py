@@ -1,13 +1,18 @@
 """Run the workloads named on the command line, or all of them, and print a table."""
 
 import argparse
-import os
 
 import jax
 
-from benchmarks import chain
+from benchmarks import automata, chain
+from jaxepi.simulation.cores import cores
 
-WORKLOADS = {"mixed": chain.well_mixed, "graph": chain.graph}
+WORKLOADS = {
+    "mixed": chain.well_mixed,
+    "graph": chain.graph,
+    "walkers": automata.walkers,
+    "threshold": automata.threshold,
+}
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("names", nargs="*", metavar="name", help=", ".join(WORKLOADS))
@@ -15,7 +20,7 @@ names = parser.parse_args().names or list(WORKLOADS)
 if unknown := set(names) - set(WORKLOADS):
     parser.error(f"unknown workloads {sorted(unknown)}; choose from {list(WORKLOADS)}")
 
-print(f"JAX {jax.__version__}, {os.cpu_count()} cores\n")
+print(f"JAX {jax.__version__}, {cores()} cores\n")
 print("| workload | call | first call (s) | jaxepi | peer | ratio | target |")
 print("|---|---|---|---|---|---|---|")
 for name in names:

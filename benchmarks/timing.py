@@ -31,7 +31,7 @@ def compare(
     ours: Mapping[str, Callable[[], Sample]],
     peer_name: str,
     peer: Callable[[], Sample],
-    target: float,
+    target: float | None,
 ) -> Iterator[str]:
     """Rows of trials per second. The sides take turns, and each keeps its best round."""
     first = {name: side() for name, side in ours.items()}
@@ -54,5 +54,5 @@ def compare(
         yield (
             f"| {workload} | {name} | {first[name].seconds:.1f} | {best[name]:,.0f}/s | "
             f"{peer_name} {best[peer_name]:,.0f}/s | {best[name] / best[peer_name]:.1f} | "
-            f"{target:g} |"
+            f"{target or ''} |"
         )
