@@ -1,15 +1,25 @@
 """Simulate epidemics in JAX, and fit them by gradient."""
 
 from jaxepi import plot
+from jaxepi._numerics.patterns import Periodic
 from jaxepi._numerics.schedules import Knots, Responsive, Steps
-from jaxepi.analysis.ensemble import summarise
-from jaxepi.analysis.outcomes import final_size, peak
+from jaxepi.analysis.distributions import (
+    configurations,
+    distribution,
+    extinction,
+    final_size_distribution,
+)
+from jaxepi.analysis.ensemble import compare, summarise
+from jaxepi.analysis.lockdown import lockdown_effect
+from jaxepi.analysis.outcomes import final_size, peak, risk
 from jaxepi.analysis.reproduction import r0
 from jaxepi.inference.constraints import Positive, UnitInterval
+from jaxepi.inference.exact import exact_log_likelihood
 from jaxepi.inference.fit import Fit, fit
 from jaxepi.inference.likelihoods import LeastSquares, NegativeBinomial, Poisson
 from jaxepi.inference.logistic import fit_logistic
 from jaxepi.methods.chain import Chain
+from jaxepi.methods.master.method import MasterEquation
 from jaxepi.methods.ode.method import ODE
 from jaxepi.methods.recurrence import Recurrence
 from jaxepi.methods.state import State
@@ -19,6 +29,7 @@ from jaxepi.models.rates import After, Erlang, Prob
 from jaxepi.models.transitions import Infection, Move, Threshold, Transition
 from jaxepi.populations.graph import Graph
 from jaxepi.populations.lattice import Lattice
+from jaxepi.populations.layers import Layers
 from jaxepi.populations.mixing import Groups, WellMixed
 from jaxepi.populations.walkers import Walkers
 from jaxepi.simulation.run import Run
@@ -41,10 +52,13 @@ __all__ = [
     "Infection",
     "Knots",
     "Lattice",
+    "Layers",
     "LeastSquares",
+    "MasterEquation",
     "Model",
     "Move",
     "NegativeBinomial",
+    "Periodic",
     "Poisson",
     "Positive",
     "Prob",
@@ -58,12 +72,20 @@ __all__ = [
     "UnitInterval",
     "Walkers",
     "WellMixed",
+    "compare",
+    "configurations",
+    "distribution",
+    "exact_log_likelihood",
+    "extinction",
     "final_size",
+    "final_size_distribution",
     "fit",
     "fit_logistic",
+    "lockdown_effect",
     "peak",
     "plot",
     "r0",
+    "risk",
     "simulate",
     "summarise",
 ]

@@ -1,29 +1,17 @@
-"""Shared statistics, and references that use none of the package's code."""
+"""Shared statistics, and references that solve small cases by brute force."""
 
 import collections
 import itertools
 
 import jax
 import numpy as np
-from scipy import stats
+from scipy import sparse, stats
+
+import jaxepi as je
 
 KEY = jax.random.key(0)
-IN_BED = [
-    3,
-    8,
-    26,
-    76,
-    225,
-    298,
-    258,
-    233,
-    189,
-    128,
-    68,
-    29,
-    14,
-    4,
-]  # BMJ, 4 March 1978
+# BMJ, 4 March 1978.
+IN_BED = [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]
 
 
 def assert_mean(samples, expected, *, expected_se=0.0, sigmas=4.5):
@@ -71,6 +59,43 @@ def enumerate_chain(start, next_states, steps):
                     later[states] += weight * chance
         now = later
     return dict(now)
+
+
+def evolve(start, events, t):
+    """The exact distribution in continuous time, from a distribution or a configuration.
+
+    `events(configuration)` yields (rate, next configuration) pairs.
+    """
+    start = start if isinstance(start, dict) else {tuple(start): 1.0}
+    found, index, entries = list(start), {x: i for i, x in enumerate(start)}, []
+    for i, x in enumerate(found):
+        for rate, y in events(x):
+            if rate and index.setdefault(y, len(found)) == len(found):
+                found.append(y)
+            entries += [(rate, index[y], i), (-rate, i, i)] if rate else []
+    rates, rows, columns = zip(*entries, strict=True)
+    generator = sparse.csc_array((rates, (rows, columns)), (len(found),) * 2, float)
+    p = sparse.linalg.expm_multiply(
+        generator * t, np.array([start.get(x, 0) for x in found])
+    )
+    return dict(zip(found, p, strict=True))
+
+
+def changed(configuration, *updates):
+    """The configuration with (person, new state) updates."""
+    return tuple(dict(updates).get(i, x) for i, x in enumerate(configuration))
+
+
+def exact_law(run):
+    """`MasterEquation`'s last distribution, keyed like the rows of `configurations`."""
+    people, probability = je.configurations(run.final)
+    codes = np.asarray(sum(i * people[s] for i, s in enumerate(run.states)))
+    law = collections.defaultdict(float)
+    for row, p in zip(
+        codes.reshape(len(codes), -1).tolist(), probability.tolist(), strict=True
+    ):
+        law[tuple(row)] += p
+    return law
 
 
 def configurations(run, time=-1):

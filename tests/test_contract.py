@@ -14,26 +14,68 @@ import jaxepi as je
 from tests.helpers import KEY
 
 TINY_RUNS = True
-RING = [(i, (i + k) % 30) for i in range(30) for k in (1, 4)]
 
-# Each builds 30 people, with contacts that depend smoothly on c where they can.
+
+def ring(n, c):
+    edges = sorted({tuple(sorted((i, (i + k) % n))) for i in range(n) for k in (1, 3)})
+    return je.Graph.from_edges(edges, jnp.linspace(0.1, 0.5, len(edges)) ** c)
+
+
+def groups(n, c):
+    contacts = jnp.array([[1.0, 1, 0.5], [1, 1, 1], [0.3, 1, 2]]) + c * jnp.eye(3)
+    return je.Groups([n // 3, 0, n - n // 3], contacts)
+
+
+def locked(work, home, c):
+    day = je.Layers.in_turns({"work": work, "home": home}, [0.4, 0.6])
+    return je.Layers.lockdown(day, home, 1.8 * c, 3.7)
+
+
+# Each builds n people, with contacts that depend smoothly on c where they can.
 POPULATIONS = {
-    "WellMixed": lambda c: je.WellMixed(30),
-    "Groups": lambda c: je.Groups(
-        [12, 0, 18], jnp.array([[1.0, 1, 0.5], [1, 1, 1], [0.3, 1, 2]]) + c * jnp.eye(3)
+    "WellMixed": lambda n, c: je.WellMixed(n),
+    "Groups": groups,
+    "Graph": ring,
+    "Lattice": lambda n, c: je.Lattice(
+        (2, n // 2), neighbourhood="moore", boundary="closed"
     ),
-    "Graph": lambda c: je.Graph.from_edges(RING, jnp.linspace(0.1, 0.5, 60) ** c),
-    "Lattice": lambda c: je.Lattice((5, 6), neighbourhood="moore", boundary="closed"),
-    "Walkers": lambda c: je.Walkers(
-        30, (6, 5), walls=np.arange(30).reshape(6, 5) == 12
+    "Walkers": lambda n, c: je.Walkers(
+        n, (6, 5), walls=np.arange(30).reshape(6, 5) == 12
     ),
+    "Layers": lambda n, c: locked(ring(n, c), je.Graph.households(n, 3, 0.5), c),
+    "GroupLayers": lambda n, c: locked(groups(n, c), groups(n, 0), c),
 }
-METHODS = {"ODE": je.ODE(), "Recurrence": je.Recurrence(0.5), "Chain": je.Chain(0.5)}
-PAIRS = [(population, method) for population in POPULATIONS for method in METHODS]
+METHODS = {
+    "ODE": je.ODE(),
+    "Recurrence": je.Recurrence(0.5),
+    "Chain": je.Chain(0.5),
+    "PairODE": je.ODE(closure="pair"),
+    "PairRecurrence": je.Recurrence(0.5, closure="pair"),
+    "Master": je.MasterEquation(),
+    "MasterSteps": je.MasterEquation(0.5),
+}
+SAMPLED = {"Chain"}
+PAIRS = [
+    *((p, m) for p in POPULATIONS for m in ("ODE", "Recurrence", "Chain")),
+    # A method's two forms share their populations, to keep the compiling short.
+    ("Graph", "PairODE"),
+    ("Lattice", "PairRecurrence"),
+    ("Layers", "PairRecurrence"),
+    ("WellMixed", "Master"),
+    ("Groups", "MasterSteps"),
+    ("Graph", "MasterSteps"),
+    ("Lattice", "Master"),
+    ("Layers", "MasterSteps"),
+    ("GroupLayers", "Master"),
+]
+
+
+def size(pair):
+    return 4 if "Master" in pair[1] else 30
 
 
 def cases(sampled=None):
-    chosen = [p for p in PAIRS if sampled in (None, p[1] == "Chain")]
+    chosen = [p for p in PAIRS if sampled in (None, p[1] in SAMPLED)]
     return pytest.mark.parametrize("pair", chosen, ids="-".join)
 
 
@@ -68,10 +110,11 @@ def disease(theta):
 
 
 def run(pair, theta=THETA, ts=TS, init=None, key=KEY, **options):
-    population, method = POPULATIONS[pair[0]](theta[6]), METHODS[pair[1]]
-    if pair[1] == "Chain":
+    population, method = POPULATIONS[pair[0]](size(pair), theta[6]), METHODS[pair[1]]
+    if pair[1] in SAMPLED:
         options["key"] = key
-    init = {"I": theta[7], "E": 2} if init is None else init
+    if init is None:
+        init = {"I": 1, "E": 1} if "Master" in pair[1] else {"I": theta[7], "E": 2}
     return je.simulate(
         disease(theta), population, init, ts, method, detail=True, **options
     )
@@ -113,9 +156,9 @@ def assert_accounts_balance(result, model, people):
 @cases()
 def test_people_are_conserved_and_flows_add_up(pair):
     result = reference(pair)
-    assert_accounts_balance(result, disease(THETA), 30)
+    assert_accounts_balance(result, disease(THETA), size(pair))
     assert result.flow("S", "E").sum() > 0
-    assert result["I"].dtype.kind == ("i" if pair[1] == "Chain" else "f")
+    assert result["I"].dtype.kind == ("i" if pair[1] in SAMPLED else "f")
 
 
 @cases()
@@ -171,7 +214,7 @@ def test_gradients_match_finite_differences(pair, float64):
     axes = np.eye(len(THETA))
     ends = [[forward(THETA + h * e, e)[0] for h in (-1e-4, 1e-4)] for e in axes]
     numeric = np.diff(ends)[:, 0] / 2e-4
-    assert (abs(numeric[[0, 1, 2, 3, 4, 5, 7]]) > 1e-3).all()
+    assert (abs(numeric[:6]) > 1e-3).all()
     for gradient in (
         jax.jit(jax.grad(outcome))(THETA),
         [forward(THETA, e)[1] for e in axes],
@@ -204,11 +247,11 @@ def test_random_models_keep_their_accounts(pair, data):
     model = data.draw(models())
     result = je.simulate(
         model,
-        POPULATIONS[pair[0]](1.0),
-        {"B": data.draw(st.integers(0, 30))},
+        POPULATIONS[pair[0]](size(pair), 1.0),
+        {"B": data.draw(st.integers(0, size(pair)))},
         [0, 1, 2],
         METHODS[pair[1]],
-        key=KEY if pair[1] == "Chain" else None,
+        key=KEY if pair[1] in SAMPLED else None,
         detail=True,
     )
-    assert_accounts_balance(result, model, 30)
+    assert_accounts_balance(result, model, size(pair))

@@ -28,6 +28,12 @@ def on_host(x: Any, name: str) -> np.ndarray:
     return array
 
 
+def constant(x: np.ndarray) -> Array:
+    """`x` as a JAX array that can still be read on the host, even under `jit`."""
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(x)
+
+
 def as_float(x: Any, name: str) -> Array:
     """`x` in JAX's default float type, so that equal shapes share one compilation."""
     if isinstance(x, jax.Array) or is_traced(x):
@@ -45,8 +51,8 @@ def as_people(x: Any, name: str) -> Array:
     x = on_host(x, name)
     size = np.abs(x.astype(np.float64))
     if np.all(size == np.floor(size)) and np.all(size < count_limit()):
-        return jnp.asarray(x.astype(jnp.result_type(int)))
-    return as_float(x, name)
+        return constant(x.astype(jnp.result_type(int)))
+    return constant(x.astype(jnp.result_type(float)))
 
 
 def count_limit() -> float:

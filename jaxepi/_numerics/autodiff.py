@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from jaxepi._numerics.batching import highest_in_batch
 
@@ -57,30 +57,29 @@ def both_ways(fn: Callable[[PyTree, bool], T], args: PyTree) -> T:
     return call(args)
 
 
-def repeat(body: Callable[[T], T], carry: T, times: Int[Array, ""], most: int) -> T:
-    """Apply `body` a traced number of times, up to `most`, differentiably both ways.
+def repeat(
+    going: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], carry: T, most: int
+) -> T:
+    """A `while_loop` of at least `most` turns if need be, differentiable both ways.
 
     Nested scans skip what is left over, and reverse mode keeps O(log most) carries.
     """
-    longest, _ = highest_in_batch(times, None)  # Keeps `cond` a real branch.
 
-    def span(carry: T, first: Array, length: int) -> T:
+    def span(carry: T, length: int) -> T:
         if length == 1:
-            return lax.cond(first < times, body, lambda c: c, carry)
+            return lax.cond(going(carry), body, lambda c: c, carry)
         part = 1
         while part * _BRANCHING < length:
             part *= _BRANCHING
 
         @jax.checkpoint
-        def piece(carry: T, first: Array) -> tuple[T, None]:
-            def go(carry: T) -> T:
-                return span(carry, first, part)
+        def piece(carry: T, _: None) -> tuple[T, None]:
+            anyone, _ = highest_in_batch(going(carry), None)  # Keeps a real branch.
+            return lax.cond(anyone, lambda c: span(c, part), lambda c: c, carry), None
 
-            return lax.cond(first < longest, go, lambda c: c, carry), None
+        return lax.scan(piece, carry, length=-(-length // part))[0]
 
-        return lax.scan(piece, carry, first + jnp.arange(0, length, part))[0]
-
-    return span(carry, jnp.array(0), most)
+    return span(carry, most)
 
 
 def refuse_gradient(tree: T, message: str) -> T:

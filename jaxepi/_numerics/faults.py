@@ -60,6 +60,17 @@ def merge(*many: Faults) -> Faults:
     return merged
 
 
+def earliest(faults: Faults) -> Faults:
+    """Checks that were stacked along a first axis, each as its first failure."""
+    return OrderedDict(
+        (
+            message,
+            (failed.any(), jnp.append(value, 0)[jnp.append(failed, True).argmax()]),
+        )
+        for message, (failed, value) in faults.items()
+    )
+
+
 def any_failed(faults: Faults) -> Bool[Array, "*batch"]:
     """Whether any check failed, for each member of a batch."""
     flags = (failed for failed, _ in faults.values())

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi._numerics.arrays import as_float
 from jaxepi._numerics.faults import Faults, merge, raise_known, require
+from jaxepi._numerics.patterns import AbstractPattern, Periodic
 
 Numbers: TypeAlias = ArrayLike | Sequence[Any]
 
@@ -113,13 +114,14 @@ class Timed(eqx.Module):
     jumps: Float[Array, " jumps"]
 
 
-Schedule: TypeAlias = Array | Steps | Knots | Timed | Responsive
+Varying: TypeAlias = Steps | Knots | AbstractPattern | Timed | Responsive
+Schedule: TypeAlias = Array | Varying
 ScheduleLike: TypeAlias = Numbers | Callable[[Any], Any] | Responsive | Timed
 
 
 def as_schedule(x: Any, name: str) -> Schedule:
     """A number, an array or a function in the form that a model holds."""
-    if isinstance(x, Steps | Knots | Timed | Responsive):
+    if isinstance(x, Varying):
         return x
     if callable(x):
         jumps = as_float(getattr(x, "jumps", ()), f"jumps of {name}")
@@ -138,19 +140,30 @@ def value_at(schedule: Schedule, t: Array, totals: Mapping[str, Array]) -> Array
     elif isinstance(schedule, Timed):
         value = schedule.fn(t)
     else:
-        value = schedule(t) if isinstance(schedule, Steps | Knots) else schedule
+        value = schedule(t) if isinstance(schedule, Varying) else schedule
     return as_float(value, "The value of a rate")
 
 
 def varies(schedule: Schedule) -> bool:
-    return isinstance(schedule, Steps | Knots | Timed | Responsive)
+    return isinstance(schedule, Varying)
 
 
 def breakpoints(schedule: Schedule) -> Float[Array, " jumps"]:
-    """The times at which the schedule is known not to be smooth."""
+    """The times at which the schedule is known not to be smooth, but for a pattern."""
     if isinstance(schedule, Steps | Knots):
         return schedule.times
     return schedule.jumps if isinstance(schedule, Timed | Responsive) else jnp.zeros(0)
+
+
+def known_values(schedule: Schedule) -> tuple[Array, Faults]:
+    """The values that are known without running the model, and the faults of a table."""
+    if isinstance(schedule, Steps | Knots):
+        return schedule.values, table_faults(schedule)
+    if isinstance(schedule, Periodic):
+        return schedule.values, schedule._faults()
+    return jnp.zeros(0) if isinstance(schedule, Varying) else jnp.asarray(
+        schedule
+    ), merge()
 
 
 def table_faults(table: Steps | Knots) -> Faults:

@@ -40,3 +40,31 @@ def summarise(
     )
     message = "quantiles holds <value>. Give levels from 0 to 1, such as 0.95."
     return enforce(summary, require((levels >= 0) & (levels <= 1), levels, message))
+
+
+class Difference(NamedTuple):
+    """The mean of `scenario` minus `baseline`, its standard error, and each one's mean."""
+
+    difference: Float[Array, "*shape"]
+    standard_error: Float[Array, "*shape"]
+    baseline: Float[Array, "*shape"]
+    scenario: Float[Array, "*shape"]
+
+
+def compare(
+    baseline: Float[ArrayLike, "trials *shape"],
+    scenario: Float[ArrayLike, "trials *shape"],
+) -> Difference:
+    """Compare an outcome, such as `final_size(runs)`, trial by trial.
+
+    Draw both scenarios with the same key and `trials`. Each pair then shares its history
+    until they part, which leaves a far smaller standard error than independent runs do.
+    """
+    a, b = as_float(baseline, "baseline"), as_float(scenario, "scenario")
+    if a.shape != b.shape:
+        raise ValueError(
+            f"baseline has shape {a.shape}, and scenario {b.shape}. Draw as many trials "
+            "of each, saved at the same times."
+        )
+    mean, error, _ = summarise(b - a, ())
+    return Difference(mean, error, a.mean(0), b.mean(0))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Real
 
+from jaxepi._numerics.guards import divide
 from jaxepi.simulation.run import Run
 
 
@@ -36,3 +37,30 @@ def final_size(run: Run) -> Float[Array, "*trials"]:
     for source, target in layout.infections:
         total += run.flow(source, target).sum(-1, dtype=float)
     return jnp.where(run.ok, total, jnp.nan)
+
+
+def risk(run: Run, *, ever: bool = False) -> Float[Array, "times *shape"]:
+    """Each node's or site's chance of being infected at each time; for a group, the share.
+
+    Over trials it is their mean. The run needs `detail="counts"` or `detail=True`.
+
+    Args:
+        run: from `simulate`.
+        ever: the chance of having been infected in the run so far, which needs
+            `detail=True`. Where infection can recur, only sampled individuals tell it.
+    """
+    layout, time = run.final._layout, run.ok.ndim
+    sizes = sum((run.detail(state) for state in run.states), jnp.zeros(()))
+    cases = sum((run.detail(state) for state in layout.infected), 0 * sizes)
+    if ever:
+        flows = [run.detail_flow(*pair) for pair in layout.infections]
+        first, later = jnp.split(cases, [1], time)
+        cases = jnp.concat([first, sum(flows, 0 * later)], axis=time).cumsum(time)
+        if not isinstance(run.final._people, dict):
+            cases = jnp.minimum(cases, 1)
+        elif any(source in layout.after_infection for source, _ in layout.infections):
+            raise ValueError(
+                "Infection can recur in this model, and this run does not tell first "
+                "cases from later ones. Sample individuals, by Chain on a Graph, say."
+            )
+    return divide(cases, sizes).mean(range(time))

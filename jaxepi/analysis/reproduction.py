@@ -12,19 +12,18 @@ from jaxepi._numerics.closures import explicit, fingerprints
 from jaxepi._numerics.faults import Faults, enforce, merge
 from jaxepi._numerics.schedules import value_at
 from jaxepi._numerics.spectral import spectral_radius
-from jaxepi.methods import expected
 from jaxepi.methods.base import AbstractMethod, Init, check_setting
-from jaxepi.methods.checks import rule_faults, setting_faults
-from jaxepi.methods.discrete import AbstractDiscreteMethod
+from jaxepi.methods.checks import moment_faults, schedules_of, setting_faults
 from jaxepi.methods.exits import Moment
 from jaxepi.methods.ode.method import ODE
-from jaxepi.methods.people import Counts, redistribute
+from jaxepi.methods.people import Counts
 from jaxepi.methods.recurrence import Recurrence
 from jaxepi.methods.start import Start, read_start, start_faults
 from jaxepi.methods.state import State
+from jaxepi.methods.systems import independent
 from jaxepi.models.model import Model, layout_of, rules_of
-from jaxepi.models.rates import After, Prob, schedule_of
-from jaxepi.models.transitions import Threshold, rate_of
+from jaxepi.models.rates import After, Prob
+from jaxepi.models.transitions import Threshold
 from jaxepi.populations.base import AbstractPopulation
 
 
@@ -43,7 +42,7 @@ def r0(
     real secondary cases, since those use up their neighbours.
 
     Args:
-        model: the disease. Its rates are held at their values at time `t`.
+        model: the disease. Its rates and the contacts are held as they are at time `t`.
         population: who meets whom.
         init: who is not susceptible, as for `simulate`; by default nobody. With
             `run.final` this gives the effective reproduction number at that point.
@@ -64,14 +63,17 @@ def r0(
     when = as_float(getattr(start, "t", 0.0) if t is None else t, "t")
     if when.ndim or jnp.ndim(getattr(start, "t", 0.0)):
         raise ValueError("r0 takes one time and one state. For many, use jax.vmap.")
-    dt = method.dt if isinstance(method, AbstractDiscreteMethod) else None
+    if population._exchange(model.states):
+        raise ValueError("r0 would ignore the Lattice's migration. Leave it at 0.")
+    if getattr(method, "closure", None) == "pair":
+        raise ValueError('r0 takes sites as independent. Leave out closure="pair".')
     return enforce(
         *_r0(
             model,
             population,
             start,
             when,
-            dt,
+            method._dt,
             fingerprints((model, population), model.states),
         )
     )
@@ -86,7 +88,8 @@ def _r0(
     dt: float | None,
     cache_key: Hashable,
 ) -> tuple[Array, Faults]:
-    model, layout = explicit(model, model.states), layout_of(model)
+    model, population = explicit((model, population), model.states)
+    layout = layout_of(model)
     rules, infected = rules_of(model), layout.infected
     faults = merge(
         setting_faults(model, population, False),
@@ -94,17 +97,18 @@ def _r0(
             start, start.t if isinstance(start, State) else t, layout, population, False
         ),
     )
-    counts = expected.place(start, layout, population)
+    counts = independent.place(start, layout, population)
     totals = {state: x.sum() for state, x in counts.items()}
-    values = [value_at(schedule_of(rate_of(rule)), t, totals) for rule in rules]
-    faults = merge(faults, rule_faults(rules, values, population))
+    values = [value_at(s, t, totals) for _, s in schedules_of(rules, population)]
+    faults = merge(faults, moment_faults(rules, values, population))
+    values, contacts = values[: len(rules)], population._at(values[len(rules) :])
     entries = tuple(dict.fromkeys(b for _, b in layout.infections if b in infected))
     if not entries:
         return jnp.zeros(()), faults
     nobody = {s: jnp.zeros_like(x) if s in infected else x for s, x in counts.items()}
 
     def per_person(cases: Counts) -> dict:
-        moment = Moment(rules, values, population, layout, nobody | cases)
+        moment = Moment(rules, values, contacts, layout, nobody | cases)
         if dt is None:
             return moment.hazards()
         return {state: chances.exits for state, chances in moment.chances(dt).items()}
@@ -117,14 +121,8 @@ def _r0(
         return dict(zip(infected, jnp.split(x, ends[:-1]), strict=True))
 
     def progress(x: Array) -> Array:
-        cases = unpack(x)
-        leaving = {
-            (source, target): cases[source] * rate
-            for source, exits in per_person({}).items()
-            if source in infected
-            for target, rate in exits.items()
-        }
-        change, _ = redistribute(jax.tree.map(jnp.zeros_like, nobody), leaving)
+        exits = {s: x for s, x in per_person({}).items() if s in infected}
+        change, _ = independent.change(nobody | unpack(x), exits)
         return jnp.concat([change[s] for s in infected])
 
     def new_cases(x: Array) -> Array:

@@ -11,9 +11,9 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxepi._numerics.closures import explicit, fingerprints
 from jaxepi._numerics.faults import Faults, enforce, merge
-from jaxepi.methods.checks import setting_faults
+from jaxepi.methods.checks import check_time, setting_faults
 from jaxepi.methods.recorder import Detail, Path
-from jaxepi.methods.start import Start, read_start, start_faults
+from jaxepi.methods.start import Start, check_sampled, read_start, start_faults
 from jaxepi.methods.state import Clock, State
 from jaxepi.methods.times import Times
 from jaxepi.models.model import Model, layout_of
@@ -25,7 +25,8 @@ Init: TypeAlias = Mapping[str, Any] | State
 class AbstractMethod(eqx.Module):
     """A way to advance any model on a population."""
 
-    _sampled: ClassVar[bool]
+    _sampled: ClassVar[bool]  # Whether it draws at random.
+    _whole: ClassVar[bool]  # Whether it counts whole people.
 
     def init(
         self,
@@ -66,6 +67,11 @@ class AbstractMethod(eqx.Module):
             times = self._times([state.t, until])
         return _final(self, model, population, state, times, key)
 
+    @property
+    def _dt(self) -> float | None:
+        """The length of a step, or None in continuous time."""
+        return None
+
     @abc.abstractmethod
     def _times(self, ts: Any) -> tuple[Times, Faults]:
         """Read the times to save."""
@@ -75,6 +81,16 @@ class AbstractMethod(eqx.Module):
 
     def _check(self, model: Model, population: AbstractPopulation) -> None:
         """Refuse a combination that has no meaning, naming one that has."""
+
+    def _ready(
+        self, model: Model, population: AbstractPopulation, start: Start
+    ) -> "AbstractMethod":
+        """The method with whatever it works out on the host before a run."""
+        return self
+
+    def _extra_numbers(self) -> int:
+        """How many it saves at each time, beyond counts and flows."""
+        return 0
 
     @abc.abstractmethod
     def _run(
@@ -98,6 +114,7 @@ def check_setting(model: Any, population: Any, method: Any) -> None:
         if not isinstance(value, kind):
             raise TypeError(f"{name} is {value!r:.80}. Pass one such as {example}.")
     method._check(model, population)
+    check_time(model, population, type(method).__name__, method._dt)
     population._check(method._sampled)
 
 
@@ -107,7 +124,7 @@ def prepare(
     population: AbstractPopulation,
     init: Init,
     key: Any,
-) -> tuple[Start, PRNGKeyArray | None]:
+) -> tuple[AbstractMethod, Start, PRNGKeyArray | None]:
     """Check all that needs no values, and read the start and the key."""
     check_setting(model, population, method)
     name = type(method).__name__
@@ -120,8 +137,11 @@ def prepare(
             f"{name} is deterministic and takes no key or trials. Leave them out, or "
             "pass the method Chain() to draw samples."
         )
-    start = read_start(init, layout_of(model), population, method._sampled)
-    return start, None if key is None else _read_key(key)
+    start = read_start(init, layout_of(model), population, method._whole)
+    if method._sampled and isinstance(start, State):
+        check_sampled(start, population)
+    key = None if key is None else _read_key(key)
+    return method._ready(model, population, start), start, key
 
 
 def run_trial(
@@ -138,8 +158,8 @@ def run_trial(
         _check_single(start)
     model, population = explicit((model, population), model.states)
     before = merge(
-        setting_faults(model, population, method._sampled),
-        start_faults(start, times.ts[0], layout_of(model), population, method._sampled),
+        setting_faults(model, population, method._whole),
+        start_faults(start, times.ts[0], layout_of(model), population, method._whole),
     )
     path, during = method._run(model, population, start, times, key, detail)
     return path, merge(before, during)
@@ -180,7 +200,7 @@ def _final(
     times: tuple[Times, Faults],
     key: Any,
 ) -> State:
-    start, key = prepare(method, model, population, init, key)
+    method, start, key = prepare(method, model, population, init, key)
     state, faults = _compiled_final(
         method,
         model,

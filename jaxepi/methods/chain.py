@@ -13,9 +13,9 @@ from jaxepi._numerics.batching import each_trial, in_blocks, widen, width
 from jaxepi._numerics.choose import tally
 from jaxepi._numerics.faults import Faults, merge
 from jaxepi._numerics.random import Stream, seed_from
-from jaxepi._numerics.schedules import varies
+from jaxepi._numerics.schedules import Responsive, varies
 from jaxepi.methods import individuals, sampled
-from jaxepi.methods.checks import rule_faults
+from jaxepi.methods.checks import moment_faults
 from jaxepi.methods.discrete import AbstractDiscreteMethod
 from jaxepi.methods.exits import Moment
 from jaxepi.methods.people import Flows, People
@@ -47,6 +47,7 @@ class Chain(AbstractDiscreteMethod):
     """
 
     _sampled: ClassVar[bool] = True
+    _whole: ClassVar[bool] = True
 
     def _run(
         self,
@@ -99,10 +100,10 @@ class _Block:
         self.rules, self.moves = rules_of(model), moves_of(model)
         self.trials = seed.shape[-1]
         self.recorder = Recorder(self.layout, population._sites, detail, tally)
-        own = population._schedule()
-        own = jax.tree.map(lambda x: x[..., None], jnp.ones(()) if own is None else own)
-        # One for each rule, and last the population's own.
-        self.schedules = [*(schedule_of(rate_of(rule)) for rule in self.rules), own]
+        own = jax.tree.map(
+            lambda x: x[..., None], list(population._schedules().values())
+        )
+        self.schedules = [*(schedule_of(rate_of(rule)) for rule in self.rules), *own]
 
     def run(
         self, start: Start, clock: Clock, steps: Array, constant_steps: int | None
@@ -149,16 +150,22 @@ class _Block:
         return self.recorder.snapshot(people).totals
 
     def _values(self, people: People, clock: Clock) -> list[Array]:
-        return self.method._values(
-            self.schedules, clock, lambda: self._totals(people), each_trial
-        )
+        totals = functools.cache(lambda: self._totals(people))
+        return [
+            each_trial(
+                self.method._value,
+                s,
+                clock,
+                totals() if isinstance(s, Responsive) else {},
+            )
+            if varies(s)
+            else jnp.asarray(s)
+            for s in self.schedules
+        ]
 
     def _faults(self, values: list[Array]) -> Faults:
-        check = functools.partial(rule_faults, population=self.population)
-        return merge(
-            each_trial(check, self.rules, values[:-1]),
-            each_trial(self.population._schedule_faults, values[-1]),
-        )
+        check = functools.partial(moment_faults, population=self.population)
+        return each_trial(check, self.rules, values)
 
     def _step(self, carry: _Carry, traffic: Traffic) -> tuple[_Carry, Traffic]:
         people, places, scratch, clock, faults = carry
@@ -175,10 +182,11 @@ class _Block:
         values = self._values(people, clock)
         if any(map(varies, self.schedules)):
             faults = merge(faults, self._faults(values))
+        n = len(self.rules)
         contacts, places, scratch = self.population._meet(
-            places, scratch, values[-1], stream
+            places, scratch, values[n:], stream
         )
-        moment = Moment(self.rules, values[:-1], contacts, self.layout, people)
+        moment = Moment(self.rules, values[:n], contacts, self.layout, people)
         if isinstance(people, dict):
             people, flows = sampled.draw_counts(
                 people, moment.chances(self.method.dt), stream

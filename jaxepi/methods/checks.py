@@ -1,14 +1,16 @@
 """Checking that a model's numbers make sense on a population."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxepi._numerics.faults import Faults, merge, require
+from jaxepi._numerics.schedules import Schedule
 from jaxepi.methods.start import check_shape, require_whole
 from jaxepi.models.model import Model, moves_of, rules_of
-from jaxepi.models.rates import Prob, value_faults
+from jaxepi.models.rates import After, Prob, schedule_of, value_faults
 from jaxepi.models.transitions import (
     Infection,
     Rule,
@@ -23,12 +25,10 @@ from jaxepi.populations.neighbours import LARGEST_THRESHOLD
 _ONE = 1 + 2.0**-22  # And rounding.
 
 
-def setting_faults(
-    model: Model, population: AbstractPopulation, sampled: bool
-) -> Faults:
+def setting_faults(model: Model, population: AbstractPopulation, whole: bool) -> Faults:
     """Check whatever does not change during a run."""
     faults = [population._faults(), *(t._faults() for t in model.transitions)]
-    if sampled and not population._individual:
+    if whole and not population._individual:
         sizes = population._people()
         faults.append(require_whole(sizes, "The population's size"))
         faults.append(require_whole(sizes.sum(dtype=float), "The population's size"))
@@ -36,13 +36,13 @@ def setting_faults(
         for name, x in (("count", move.count), ("fraction", move.fraction)):
             if x is not None:
                 check_shape(x, f"{name} of {move}", population)
-        if sampled and move.count is not None:
+        if whole and move.count is not None:
             faults.append(require_whole(move.count, f"count of {move}"))
     for rule in rules_of(model):
         if isinstance(rule, Infection):
             for state, c in zip(rule.by, rule.infectiousness or (), strict=False):
                 check_shape(c, f"by[{state!r}] of {rule}", population)
-        truncated = not sampled and population._most_neighbours() > LARGEST_THRESHOLD
+        truncated = not whole and population._most_neighbours() > LARGEST_THRESHOLD
         if isinstance(rule, Threshold) and truncated:
             message = (
                 f"at_least of {rule} is <value>, but expected values count only to "
@@ -54,11 +54,39 @@ def setting_faults(
     return merge(*faults)
 
 
-def rule_faults(
+def schedules_of(
+    rules: Sequence[Rule], population: AbstractPopulation
+) -> list[tuple[str, Schedule]]:
+    """All that may change during a run, by name: the rules', then the population's."""
+    own = [(rate_name(rule), schedule_of(rate_of(rule))) for rule in rules]
+    return [*own, *population._schedules().items()]
+
+
+def check_time(
+    model: Model, population: AbstractPopulation, name: str, dt: Any
+) -> None:
+    """Refuse what has no meaning in the method's kind of time."""
+    if population._exchange(model.states) and dt is not None:
+        raise ValueError(
+            f"Lattice has a migration, which is a rate in continuous time, and {name} "
+            "takes steps. Use Gillespie or ODE, or leave the migration at 0."
+        )
+    for rule in rules_of(model) if dt is None else ():
+        rate = rate_of(rule)
+        if isinstance(rate, Prob if population._asynchronous else Prob | After):
+            instead = "a rate" if isinstance(rate, Prob) else "an Erlang stay"
+            raise ValueError(
+                f"{rule} uses {type(rate).__name__}, which counts in steps, and {name} "
+                f"has none. Use Recurrence or Chain, or give it {instead}."
+            )
+
+
+def moment_faults(
     rules: Sequence[Rule], values: Sequence[Array], population: AbstractPopulation
 ) -> Faults:
-    """Check the values that the rules have at one moment of one trial."""
-    faults, shares = [], {}
+    """Check the values that `schedules_of` have at one moment of one trial."""
+    values, own = values[: len(rules)], values[len(rules) :]
+    faults, shares = [population._schedule_faults(own)], {}
     for rule, value in zip(rules, values, strict=True):
         check_shape(value, rate_name(rule), population)
         faults.append(value_faults(rate_of(rule), value, rate_name(rule)))
@@ -68,7 +96,7 @@ def rule_faults(
             shares.setdefault(rule.source, []).append(value)
         elif isinstance(rule, Infection):
             for c in rule.infectiousness or (jnp.ones(()),):
-                chance = population._largest_chance(value, c)
+                chance = population._at(own)._largest_chance(value, c)
                 message = (
                     f"{rule} gives one contact the probability <value>: Prob times "
                     "weight times infectiousness exceeds 1. Lower one, or use a rate."

@@ -1,9 +1,8 @@
 """What the methods that take steps of fixed length share: their reading of time."""
 
-import functools
 import math
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -14,7 +13,8 @@ from jaxtyping import Array
 from jaxepi._numerics.arrays import is_traced
 from jaxepi._numerics.faults import Faults
 from jaxepi._numerics.guards import epsilon, with_value
-from jaxepi._numerics.schedules import Responsive, Schedule, Steps, value_at, varies
+from jaxepi._numerics.patterns import AbstractPattern
+from jaxepi._numerics.schedules import Schedule, Steps, value_at
 from jaxepi.methods.base import AbstractMethod, clock_of
 from jaxepi.methods.start import Start
 from jaxepi.methods.state import Clock
@@ -35,6 +35,10 @@ class AbstractDiscreteMethod(AbstractMethod):
     """Everyone changes state at once, at most once a step, by the state at its start."""
 
     dt: float = eqx.field(static=True, default=1.0, converter=_read_dt)
+
+    @property
+    def _dt(self) -> float:
+        return self.dt
 
     def _times(self, ts: Any) -> tuple[Times, Faults]:
         return read_times(ts, self.dt)
@@ -65,25 +69,10 @@ class AbstractDiscreteMethod(AbstractMethod):
         """Whether the coming step contains the time `t`. Exactly one step does."""
         return jnp.floor(self._position(t, clock)) == clock.tick
 
-    def _values(
-        self,
-        schedules: Sequence[Schedule],
-        clock: Clock,
-        totals: Callable[[], Mapping[str, Array]],
-        lift: Callable[..., Array] = lambda fn, *args: fn(*args),
-    ) -> list[Array]:
-        """Their values in the coming step. `lift` maps a function over trials."""
-        totals = functools.cache(totals)
-        return [
-            lift(self._value, s, clock, totals() if isinstance(s, Responsive) else {})
-            if varies(s)
-            else jnp.asarray(s)
-            for s in schedules
-        ]
-
     def _value(
         self, schedule: Schedule, clock: Clock, totals: Mapping[str, Array]
     ) -> Array:
+        """The schedule's value in the coming step."""
         if isinstance(schedule, Steps):
             # The mean over the step: the last value, less what came before each jump.
             # A jump at infinity never comes, and must not make NaN.
@@ -94,8 +83,10 @@ class AbstractDiscreteMethod(AbstractMethod):
             mean = schedule.values[(into < 1).sum()] - (jumps.T * before).T.sum(0)
             bounds = schedule.values.min(0), schedule.values.max(0)
             return with_value(mean, jnp.clip(mean, *bounds))
-        t = self._now(clock)
+        t, rounding = self._now(clock), 0.0
         if not (self.dt * 1024).is_integer():
             # 7 * 0.1 may round below 0.7, and so fall on the wrong side of a jump.
-            t = t + lax.stop_gradient(2 * epsilon() * (abs(t) + abs(clock.origin)))
-        return value_at(schedule, t, totals)
+            rounding = lax.stop_gradient(2 * epsilon() * (abs(t) + abs(clock.origin)))
+        if isinstance(schedule, AbstractPattern):
+            return schedule._mean(t, self.dt, rounding)
+        return value_at(schedule, t + rounding, totals)

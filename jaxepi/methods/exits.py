@@ -72,8 +72,7 @@ class Moment:
             elif not isinstance(rate, Prob):
                 hazards += [(k, h * dt) for k, h in self._exits(rule, value).items()]
             elif isinstance(rule, Infection):
-                escape = self.contacts._log_escape(value, self._carriers(rule))
-                hazards.append((rule.target, -escape))
+                hazards.append((rule.target, -self._log_escape(rule, value)))
             else:
                 exits.append((rule.target, value))
         stay = 1 - sum((p for _, p in exits), jnp.zeros(()))
@@ -91,7 +90,7 @@ class Moment:
 
     def _exits(self, rule: Rule, value: Array) -> Exits:
         if isinstance(rule, Infection):
-            return {rule.target: value * self._pressure(self._carriers(rule))}
+            return {rule.target: self._force(rule, value)}
         if isinstance(rule, Threshold):
             if isinstance(self.people, dict):
                 return {rule.target: self.contacts._at_least(self._any(rule.by), value)}
@@ -105,6 +104,12 @@ class Moment:
             return {rule.target: due, None: jnp.where(ends, 0, 1 - due)}
         pace = value * rule.rate.stages
         return {rule.target: jnp.where(ends, pace, 0), None: jnp.where(ends, 0, pace)}
+
+    def _force(self, rule: Infection, value: Array) -> Array:
+        return value * self._pressure(self._carriers(rule))
+
+    def _log_escape(self, rule: Infection, value: Array) -> Array:
+        return self.contacts._log_escape(value, self._carriers(rule))
 
     def _any(self, states: Iterable[str]) -> Array:
         return functools.reduce(operator.add, (self.present[s] for s in states))

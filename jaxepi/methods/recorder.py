@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Literal, NamedTuple, TypeAlias, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -18,12 +19,20 @@ T = TypeVar("T")
 Detail: TypeAlias = bool | Literal["counts"]
 
 
+class Law(eqx.Module):
+    """The probability of each way to share `people` among the states."""
+
+    p: Array
+    people: int = eqx.field(static=True)
+
+
 class Snapshot(NamedTuple):
     """What is saved at one time. All but the totals is kept only on request."""
 
     totals: dict[str, Array]
     people: People | None
     places: Array | None
+    law: Law | None = None
 
 
 class Traffic(NamedTuple):
@@ -101,7 +110,8 @@ class Recorder:
         clock: Clock,
         people: People,
         places: Array | None = None,
+        joint: PyTree = None,
     ) -> Path:
         latest = {k: x[-1:].sum(0) for k, x in traffic.totals.items()}
-        final = State(t, clock, people, places, latest, self.layout, self.sites)
+        final = State(t, clock, people, places, joint, latest, self.layout, self.sites)
         return Path(snapshots, traffic, final)

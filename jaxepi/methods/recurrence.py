@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -10,18 +11,14 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxepi._numerics.autodiff import repeat
 from jaxepi._numerics.faults import Faults, merge, require
 from jaxepi._numerics.schedules import varies
-from jaxepi.methods import expected
-from jaxepi.methods.checks import rule_faults
 from jaxepi.methods.discrete import AbstractDiscreteMethod
-from jaxepi.methods.exits import Moment
-from jaxepi.methods.people import Counts, redistribute
-from jaxepi.methods.recorder import Detail, Path, Recorder
+from jaxepi.methods.recorder import Detail, Path
 from jaxepi.methods.start import Start
 from jaxepi.methods.state import Clock
+from jaxepi.methods.systems.base import AbstractSystem, Held
+from jaxepi.methods.systems.closures import CLOSURES, read_closure
 from jaxepi.methods.times import Times
-from jaxepi.models.model import Model, layout_of, moves_of, rules_of
-from jaxepi.models.rates import schedule_of
-from jaxepi.models.transitions import rate_of
+from jaxepi.models.model import Model, moves_of
 from jaxepi.populations.base import AbstractPopulation
 
 # Reverse mode needs a bound on the steps in an interval, which traced times don't give.
@@ -31,15 +28,20 @@ _MOST_TRACED_STEPS = 16**4
 class Recurrence(AbstractDiscreteMethod):
     """Difference equations: each step moves the expected number that `Chain` would.
 
-    Sites are treated as independent, which approximates the mean of `Chain`. It is
-    differentiable in forward and reverse mode.
+    This approximates the mean of `Chain`. It is differentiable in both modes.
 
     Args:
         dt: the length of a step, in the units of `ts`. A rate r gives the chance
             1 - exp(-r dt) in each step.
+        closure: "independent" takes all sites as independent. "pair" also follows each
+            two neighbours of a `Graph` or `Lattice`: it costs more, and errs less.
     """
 
+    closure: str = eqx.field(
+        static=True, default="independent", converter=read_closure, kw_only=True
+    )
     _sampled: ClassVar[bool] = False
+    _whole: ClassVar[bool] = False
 
     def _run(
         self,
@@ -50,44 +52,33 @@ class Recurrence(AbstractDiscreteMethod):
         key: PRNGKeyArray | None,
         detail: Detail,
     ) -> tuple[Path, Faults]:
-        layout, rules = layout_of(model), rules_of(model)
-        schedules = [schedule_of(rate_of(rule)) for rule in rules]
-        recorder = Recorder(layout, population._sites, detail, jnp.sum)
+        return self._solve(
+            CLOSURES[self.closure](model, population), start, times, detail
+        )
 
-        def values_at(counts: Counts, clock: Clock) -> list[Array]:
-            return self._values(
-                schedules, clock, lambda: recorder.snapshot(counts).totals
+    def _solve(
+        self, system: AbstractSystem, start: Start, times: Times, detail: Detail
+    ) -> tuple[Path, Faults]:
+        schedules = [schedule for _, schedule in system.schedules]
+        recorder = system.recorder(detail)
+
+        def values_at(held: Held, clock: Clock) -> list[Array]:
+            return system.values(
+                held, lambda i, totals: self._value(schedules[i], clock, totals)
             )
 
         @jax.checkpoint
         def step(carry: Any) -> Any:
-            counts, clock, faults, traffic = carry
-            for move in moves_of(model):
-                counts, flows = expected.make_move(
-                    move, self._due(move.at, clock), counts
-                )
+            held, clock, faults, traffic = carry
+            for move in moves_of(system.model):
+                held, flows = system.move(held, move, self._due(move.at, clock))
                 traffic = recorder.add(traffic, flows)
-            values = values_at(counts, clock)
+            values = values_at(held, clock)
             if any(map(varies, schedules)):
-                faults = merge(faults, rule_faults(rules, values, population))
-            chances = Moment(rules, values, population, layout, counts).chances(self.dt)
-            leaving = {
-                (source, target): counts[source] * chance
-                for source, (exits, _) in chances.items()
-                for target, chance in exits.items()
-            }
-            # Each form keeps its digits where the other would lose them.
-            staying = {
-                s: jnp.where(
-                    stay < 0.5,
-                    counts[s] * stay,
-                    counts[s] - counts[s] * sum(exits.values()),
-                )
-                for s, (exits, stay) in chances.items()
-            }
-            counts, flows = redistribute(counts, leaving, staying)
+                faults = merge(faults, system.faults(values))
+            held, flows = system.step(held, values, self.dt)
             clock = Clock(clock.origin, clock.tick + 1)
-            return counts, clock, faults, recorder.add(traffic, flows)
+            return held, clock, faults, recorder.add(traffic, flows)
 
         def interval(carry: Any, steps: Array) -> Any:
             carry = (*carry, recorder.no_traffic(jnp.zeros(())))
@@ -96,12 +87,13 @@ class Recurrence(AbstractDiscreteMethod):
                     lambda c, _: (step(c), None), carry, length=times.most
                 )
             else:
-                carry = repeat(step, carry, steps, times.most or _MOST_TRACED_STEPS)
+                end, most = carry[1].tick + steps, times.most or _MOST_TRACED_STEPS
+                carry = repeat(lambda c: c[1].tick < end, step, carry, most)
             return carry[:3], carry[3]
 
-        counts = expected.place(start, layout, population)
+        held, faults = system.start(start)
         clock = self._first_clock(start, times.ts[0])
-        faults = rule_faults(rules, values_at(counts, clock), population)
+        faults = merge(faults, system.faults(values_at(held, clock)))
         if times.most is None and times.steps is not None:
             message = (
                 "ts is traced and has a gap of <value> steps, above the limit of "
@@ -110,12 +102,11 @@ class Recurrence(AbstractDiscreteMethod):
             faults = merge(
                 faults, require(times.steps <= _MOST_TRACED_STEPS, times.steps, message)
             )
-        (counts, clock, faults), snapshots, traffic = recorder.scan(
+        (held, clock, faults), snapshots, traffic = recorder.scan(
             interval,
-            lambda c: recorder.snapshot(c[0]),
-            (counts, clock, faults),
+            lambda c: system.snapshot(c[0], detail),
+            (held, clock, faults),
             times.steps,
         )
-        return recorder.path(
-            snapshots, traffic, self._now(clock), clock, counts
-        ), faults
+        (counts, joint), t = system.final(held), self._now(clock)
+        return recorder.path(snapshots, traffic, t, clock, counts, joint=joint), faults

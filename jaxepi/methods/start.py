@@ -19,13 +19,15 @@ from jaxepi.populations.base import AbstractPopulation
 Amounts: TypeAlias = dict[str, Array]
 Start: TypeAlias = Amounts | State
 
+_ANEW = "Start from a dict instead, such as {s: state.detail(s)} over the states."
+
 
 def read_start(
-    init: Any, layout: Layout, population: AbstractPopulation, sampled: bool
+    init: Any, layout: Layout, population: AbstractPopulation, whole: bool
 ) -> Start:
     """`init` with arrays for values, once its names and shapes are seen to fit."""
     if isinstance(init, State):
-        _check_state(init, layout, population, sampled)
+        _check_state(init, layout, population)
         return init
     if not isinstance(init, Mapping):
         raise TypeError(
@@ -33,7 +35,7 @@ def read_start(
             "`final` state of an earlier run."
         )
     return {
-        layout.known(state): _read_amount(amount, _name(state), population, sampled)
+        layout.known(state): _read_amount(amount, _name(state), population, whole)
         for state, amount in init.items()
     }
 
@@ -56,7 +58,7 @@ def require_whole(x: Array, name: str) -> Faults:
         require(
             x == jnp.floor(x),
             x,
-            f"{name} is <value>, but a stochastic method counts whole people. Pass a "
+            f"{name} is <value>, but this method counts whole people. Pass a "
             "whole number, or use ODE or Recurrence.",
         ),
         require(
@@ -80,7 +82,7 @@ def start_faults(
     t0: Array,
     layout: Layout,
     population: AbstractPopulation,
-    sampled: bool,
+    whole: bool,
 ) -> Faults:
     """Check that the people in `start` are the people of the population."""
     if isinstance(start, State):
@@ -88,13 +90,13 @@ def start_faults(
     sizes = population._people()
     faults = [require_non_negative(x * 1, _name(s)) for s, x in start.items()]
     at_sites, totals = in_order(start, layout, sizes.ndim)
-    if sampled:
+    if whole:
         counted = totals if population._individual else start
         faults += [require_whole(x * 1, _name(s)) for s, x in counted.items()]
         sizes, totals = sizes.astype(int), jax.tree.map(lambda x: x.astype(int), totals)
         if not population._individual:
             at_sites = jax.tree.map(lambda x: x.astype(int), at_sites)
-    exact = sampled and all(x.dtype.kind != "f" for x in at_sites.values())
+    exact = whole and all(x.dtype.kind != "f" for x in at_sites.values())
     rounding = 0 if exact else 2.0**-20 if population._individual else 4 * epsilon()
     room = sizes if exact else sizes.astype(float)
     why = (
@@ -127,11 +129,11 @@ def _name(state: str) -> str:
 
 
 def _read_amount(
-    amount: Any, name: str, population: AbstractPopulation, sampled: bool
+    amount: Any, name: str, population: AbstractPopulation, whole: bool
 ) -> Array:
-    read = as_people if sampled else as_float
+    read = as_people if whole else as_float
     if isinstance(amount, Mapping):
-        x = jnp.zeros(population.shape, int if sampled else float)
+        x = jnp.zeros(population.shape, int if whole else float)
         if amount:
             where = zip(*map(population._sites.index, amount), strict=True)
             values = read(list(amount.values()), name)
@@ -139,20 +141,17 @@ def _read_amount(
         return x
     x = jnp.asarray(amount) if is_traced(amount) else on_host(amount, name)
     check_shape(x, name, population)
-    return jnp.asarray(x) if sampled and x.dtype == bool and x.ndim else read(x, name)
+    return jnp.asarray(x) if whole and x.dtype == bool and x.ndim else read(x, name)
 
 
-def _check_state(
-    state: State, layout: Layout, population: AbstractPopulation, sampled: bool
-) -> None:
+def _check_state(state: State, layout: Layout, population: AbstractPopulation) -> None:
     def describe(layout: Layout) -> dict[str, int]:
         return dict(zip(layout.states, layout.stages, strict=True))
 
-    anew = "Start from a dict instead, such as {s: state.detail(s)} over the states."
     if (state._layout.states, state._layout.stages) != (layout.states, layout.stages):
         raise ValueError(
             f"init has the states and stages {describe(state._layout)}, but the model "
-            f"has {describe(layout)}. {anew}"
+            f"has {describe(layout)}. {_ANEW}"
         )
     ours, theirs = population._sites, state._sites
     named = ours.labels and theirs.labels
@@ -163,11 +162,13 @@ def _check_state(
             f"init is for a population of shape {theirs.shape}, whose sites are not "
             f"those of this one, of shape {ours.shape}. Use the same sites and grid."
         )
+
+
+def check_sampled(state: State, population: AbstractPopulation) -> None:
+    """Refuse a state that does not hold this population's whole people."""
     expected = jax.tree.leaves(state._people)[0].dtype.kind == "f"
-    if sampled and (
-        expected or isinstance(state._people, dict) == population._individual
-    ):
-        raise ValueError(f"init was not sampled on this kind of population. {anew}")
+    if expected or isinstance(state._people, dict) == population._individual:
+        raise ValueError(f"init was not sampled on this kind of population. {_ANEW}")
 
 
 def _state_faults(state: State, t0: Array, population: AbstractPopulation) -> Faults:

@@ -1,7 +1,7 @@
 """Where a run stands."""
 
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -36,6 +36,7 @@ class State(eqx.Module):
     _clock: Clock
     _people: People
     _places: Array | None
+    _joint: Any  # Probabilities of pairs or of configurations, if the method has them.
     _flows: Flows
     _layout: Layout = eqx.field(static=True)
     _sites: Sites = eqx.field(static=True)

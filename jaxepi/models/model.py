@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import equinox as eqx
 
 from jaxepi._numerics.names import unknown
-from jaxepi.models.layout import Layout, Pair
+from jaxepi.models.layout import Layout, reachable
 from jaxepi.models.rates import After, Erlang
 from jaxepi.models.transitions import (
     AbstractTransition,
@@ -124,13 +124,6 @@ def _infected(model: Model) -> tuple[str, ...]:
         for t in model.transitions
         if not isinstance(t, Move) and not {t.source, t.target} & healthy
     ]
-    after = _reachable({t.target for t in catching} | infectious, paths)
-    before = _reachable(infectious, [(b, a) for a, b in paths])
+    after = reachable({t.target for t in catching} | infectious, paths)
+    before = reachable(infectious, [(b, a) for a, b in paths])
     return tuple(s for s in model.states if s in after & before)
-
-
-def _reachable(start: set[str], paths: list[Pair]) -> set[str]:
-    found = set(start)
-    while more := {b for a, b in paths if a in found} - found:
-        found |= more
-    return found

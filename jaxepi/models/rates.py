@@ -17,14 +17,11 @@ from jaxepi._numerics.faults import (
     require_non_negative,
 )
 from jaxepi._numerics.schedules import (
-    Knots,
     Numbers,
     Schedule,
     ScheduleLike,
-    Steps,
     as_schedule,
-    table_faults,
-    varies,
+    known_values,
 )
 
 
@@ -134,9 +131,5 @@ def value_faults(rate: Rate, value: Array, name: str) -> Faults:
 
 def fixed_faults(rate: Rate, name: str) -> Faults:
     """Check the values that are known without running the model."""
-    schedule = schedule_of(rate)
-    if isinstance(schedule, Steps | Knots):
-        return merge(table_faults(schedule), value_faults(rate, schedule.values, name))
-    if varies(schedule):
-        return merge()
-    return value_faults(rate, as_float(schedule, name), name)
+    values, faults = known_values(schedule_of(rate))
+    return merge(faults, value_faults(rate, values, name))

@@ -2,5 +2,6 @@
 
 from jaxepi.plot.curves import trajectories
 from jaxepi.plot.grids import animate, snapshot
+from jaxepi.plot.networks import lockdown_map, network
 
-__all__ = ["animate", "snapshot", "trajectories"]
+__all__ = ["animate", "lockdown_map", "network", "snapshot", "trajectories"]

@@ -4,10 +4,10 @@ import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
-from jaxepi.plot.style import axes, colours, legend_above, literal
+from jaxepi.plot.scenes import blend, one_trial, state_legend, time_index
+from jaxepi.plot.style import axes
 from jaxepi.simulation.run import Run
 
 if TYPE_CHECKING:
@@ -36,11 +36,7 @@ def snapshot(
         ax: where to draw; by default a new figure.
     """
     scene = _Scene(run, trial, walls)
-    index = len(scene.ts) - 1 if t is None else int(np.abs(scene.ts - t).argmin())
-    if t is not None and not np.isclose(scene.ts[index], t, rtol=1e-6):
-        raise ValueError(
-            f"t is {t}, which was not saved. The nearest is {scene.ts[index]:g}."
-        )
+    index = time_index(scene.ts, t)
     ax = axes(ax)
     scene.draw(ax, legend)(index)
     return ax
@@ -76,49 +72,32 @@ class _Scene:
     """One trial's detail on the host."""
 
     def __init__(self, run: Run, trial: int | None, walls: Any):
-        sites, trials = run.final._sites, run.ok.shape
+        sites = run.final._sites
         self.grid = sites.grid or sites.shape
         if len(self.grid) != 2:
             raise ValueError(
                 f"The population has shape {sites.shape}. Snapshots are of Walkers, or of "
                 "a Lattice with two axes; for others use plot.trajectories."
             )
-        if len(trials) != (trial is not None) or (
-            trials and trial not in range(trials[0])
-        ):
-            raise ValueError(
-                f"trial is {trial}, and the run holds trials of shape {trials}. Pass the "
-                "index of one, or leave it out for a single run."
-            )
+        run = one_trial(run, trial)
         if walls is not None and np.shape(walls) != sites.grid:
             raise ValueError(
                 f"walls has shape {np.shape(walls)}. Pass the Walkers' own."
             )
-        pick = () if trial is None else trial
-        if not run.ok[pick]:
-            raise ValueError("That run failed. Simulate it with throw=True to see why.")
-        self.ts = np.asarray(run.ts if run.ts.ndim == 1 else run.ts[pick])
-        one = run if trial is None else _one_trial(run, trial)
-        self.shares = {s: np.asarray(one.detail(s), np.float16) for s in run.states}
-        self.positions = np.asarray(one.positions) if sites.grid else None
+        self.ts = np.asarray(run.ts)
+        self.shares = {s: np.asarray(run.detail(s), np.float16) for s in run.states}
+        self.positions = np.asarray(run.positions) if sites.grid else None
         self.walls = np.zeros((1, 1)) if walls is None else np.asarray(walls, float)
 
     def draw(self, ax: "Axes", legend: bool) -> Callable[[int], None]:
         """Set up the axes, and return a function that shows the time of a given index."""
-        from matplotlib.colors import to_rgb
-        from matplotlib.patches import Patch
+        rows, columns = self.grid
 
-        palette, (rows, columns) = colours(list(self.shares)), self.grid
-
-        def blend(index: int) -> np.ndarray:
-            parts = (
-                x[index, ..., None] * np.array(to_rgb(palette[s]))
-                for s, x in self.shares.items()
-            )
-            return np.clip(sum(parts), 0, 1)
+        def mixed(index: int) -> np.ndarray:
+            return blend({s: x[index] for s, x in self.shares.items()})
 
         if self.positions is None:
-            artist: Any = ax.imshow(blend(0))
+            artist: Any = ax.imshow(mixed(0))
         else:
             extent = (-0.5, columns - 0.5, rows - 0.5, -0.5)
             ax.imshow(self.walls, cmap="Greys", vmin=0, vmax=1.6, extent=extent)
@@ -126,22 +105,15 @@ class _Scene:
             artist = ax.scatter([], [], s=size, linewidths=0)
         ax.set(xticks=[], yticks=[])
         if legend:
-            legend_above(
-                ax, [Patch(color=c, label=literal(s)) for s, c in palette.items()]
-            )
+            state_legend(ax, list(self.shares))
 
         def show(index: int) -> None:
             if self.positions is None:
-                artist.set_data(blend(index))
+                artist.set_data(mixed(index))
             else:
                 artist.set(
-                    offsets=self.positions[index, :, ::-1], facecolors=blend(index)
+                    offsets=self.positions[index, :, ::-1], facecolors=mixed(index)
                 )
             ax.set_xlabel(f"t = {self.ts[index]:g}")
 
         return show
-
-
-def _one_trial(run: Run, trial: int) -> Run:
-    snapshots = jax.tree.map(lambda x: x[trial], run._snapshots)
-    return Run(run.ts, run.final, run.ok, snapshots, run._traffic)

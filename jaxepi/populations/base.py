@@ -1,13 +1,16 @@
 """What a method may ask of a population."""
 
 import abc
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float, Int
 
+from jaxepi._numerics.batching import each_trial
 from jaxepi._numerics.faults import Faults, merge
 from jaxepi._numerics.random import Stream
 from jaxepi._numerics.schedules import Schedule
@@ -19,6 +22,19 @@ class Carriers(NamedTuple):
 
     people: Array
     infectiousness: Array | None
+
+
+class Links(NamedTuple):
+    """Pairs of sites, numbered in a row, and the weight of infection each way.
+
+    If `directed`, a link stands for its forward direction alone: a backward one has a
+    link of its own.
+    """
+
+    ends: Int[Array, "links 2"]
+    forward: Float[Array, " links"]
+    backward: Float[Array, " links"]
+    directed: bool
 
 
 class AbstractContacts(eqx.Module):
@@ -53,12 +69,12 @@ class AbstractContacts(eqx.Module):
         )
 
 
-class AbstractPopulation(AbstractContacts):
+class AbstractPopulation(eqx.Module):
     """Says who meets whom, and nothing about any disease."""
 
     _sites: eqx.AbstractVar[Sites]
     # Whether each site holds exactly one person.
-    _individual: ClassVar[bool]
+    _individual: eqx.AbstractVar[bool]
     # Whether continuous time reads `After` as an automaton updated at random times.
     _asynchronous: ClassVar[bool] = False
 
@@ -78,10 +94,6 @@ class AbstractPopulation(AbstractContacts):
     def _faults(self) -> Faults:
         """Check the population's numbers."""
 
-    @abc.abstractmethod
-    def _largest_chance(self, p: Array, infectiousness: Array) -> Array:
-        """The largest p[i] w[i, j] infectiousness[j], for one trial."""
-
     def _most_neighbours(self) -> int:
         """An upper bound on the number of neighbours that `_at_least` counts."""
         return 0
@@ -89,6 +101,31 @@ class AbstractPopulation(AbstractContacts):
     @abc.abstractmethod
     def _block_size(self) -> int:
         """How many sampled trials run fastest side by side."""
+
+    def _links(self) -> Links:
+        """The pairs of individuals who can meet."""
+        raise TypeError(
+            f"{type(self).__name__} has no lasting pairs of neighbours. Use a Graph or a "
+            'Lattice, or closure="independent".'
+        )
+
+    def _exchange(self, states: tuple[str, ...]) -> tuple[Array, np.ndarray] | None:
+        """The rate at which neighbours change places, and a mask of the states that do."""
+        return None
+
+    def _schedules(self) -> dict[str, Schedule]:
+        """The population's parameters that may change during a run, by name."""
+        return {}
+
+    def _schedule_faults(self, values: Sequence[Array]) -> Faults:
+        """Check the values that they have at one moment of one trial."""
+        return merge()
+
+    @abc.abstractmethod
+    def _at(
+        self, values: Sequence[Array], lift: Callable[..., Any] = operator.call
+    ) -> "AbstractFixedPopulation":
+        """The contacts under those values. `lift` maps a function over trials."""
 
     # The rest is for sampled people who move. By default, nobody does.
 
@@ -104,19 +141,24 @@ class AbstractPopulation(AbstractContacts):
         """Working memory for `_meet`, made once for a run."""
         return None
 
-    def _schedule(self) -> Schedule | None:
-        """The parameter of `_meet`, which may change during a run. None stands for 1."""
-        return None
-
-    def _schedule_faults(self, value: Array) -> Faults:
-        """Check one value of that parameter, in one trial."""
-        return merge()
-
     def _meet(
-        self, places: Any, scratch: Any, value: Array, stream: Stream
+        self, places: Any, scratch: Any, values: Sequence[Array], stream: Stream
     ) -> tuple[AbstractContacts, Array | None, Array | None]:
         """Move everyone for one step: their contacts, their places, and the scratch."""
-        return self, places, scratch
+        return self._at(values, each_trial), places, scratch
+
+
+class AbstractFixedPopulation(AbstractPopulation, AbstractContacts):
+    """A population whose weights, or their expected values, never change."""
+
+    def _at(
+        self, values: Sequence[Array], lift: Callable[..., Any] = operator.call
+    ) -> "AbstractFixedPopulation":
+        return self
+
+    @abc.abstractmethod
+    def _largest_chance(self, p: Array, infectiousness: Array) -> Array:
+        """The largest p[i] w[i, j] infectiousness[j], for one trial."""
 
 
 def scaled(x: Array, factor: Array | None) -> Array:

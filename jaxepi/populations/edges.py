@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxepi._numerics.arrays import as_size, is_traced
+from jaxepi._numerics.names import unknown
 from jaxepi.populations.sites import Labels, Sites
 
 
@@ -17,7 +18,9 @@ class Distinct(NamedTuple):
     edge_of_row: np.ndarray
 
 
-def number_nodes(edges: Any, num_nodes: int | None) -> tuple[np.ndarray, Sites]:
+def number_nodes(
+    edges: Any, num_nodes: int | None, named: Any = None
+) -> tuple[np.ndarray, Sites]:
     """The edges as pairs of indices. Any name that is no integer makes all labels."""
     if not hasattr(edges, "shape"):
         edges = list(edges)
@@ -37,19 +40,21 @@ def number_nodes(edges: Any, num_nodes: int | None) -> tuple[np.ndarray, Sites]:
     pairs = pairs.reshape(-1, 2)
     if pairs.dtype.kind == "O" and all(isinstance(x, numbers.Real) for x in pairs.flat):
         pairs = np.array(pairs.tolist()).reshape(-1, 2)
-    if pairs.dtype.kind in "iuf":
+    if pairs.dtype.kind in "iuf" and named is None:
         return _indices(pairs, num_nodes)
     names = pairs.ravel().tolist()
     if missing := [name for name in names if name is None or name != name]:
         raise ValueError(f"edges names the node {missing[0]}. Drop or mend that row.")
-    labels = Labels(dict.fromkeys(names))
+    labels = Labels(dict.fromkeys(names) if named is None else named)
+    if strangers := [name for name in names if name not in labels.positions]:
+        raise unknown("node in edges:", strangers[0], labels.names)
     if num_nodes not in (None, len(labels.names)):
         raise ValueError(
-            f"num_nodes is {num_nodes}, but the edges name {len(labels.names)} nodes. "
-            "For named nodes without edges, use Graph.from_networkx."
+            f"num_nodes is {num_nodes}, but {len(labels.names)} nodes are named. "
+            "Leave it out, and name any nodes without edges in labels=."
         )
-    indices = np.array([labels.positions[name] for name in names]).reshape(-1, 2)
-    return indices, Sites((len(labels.names),), labels)
+    indices = np.array([labels.positions[name] for name in names], np.int32)
+    return indices.reshape(-1, 2), Sites((len(labels.names),), labels)
 
 
 def distinct(pairs: np.ndarray, nodes: int, directed: bool) -> Distinct:
@@ -62,6 +67,16 @@ def distinct(pairs: np.ndarray, nodes: int, directed: bool) -> Distinct:
     rank = np.empty_like(order)
     rank[order] = np.arange(len(order))
     return Distinct(pairs[rows[first[order]]].astype(np.int32), rows, rank[inverse])
+
+
+def reverse_of(ends: np.ndarray, nodes: int) -> np.ndarray:
+    """For each directed edge, the one the other way; or one past the last, if none."""
+    a, b = ends.astype(np.int64).T
+    order = np.argsort(a * nodes + b)
+    codes = np.append((a * nodes + b)[order], -1)
+    at = np.searchsorted(codes[:-1], b * nodes + a)
+    found = np.append(order, len(ends))[at]
+    return np.where(codes[at] == b * nodes + a, found, len(ends)).astype(np.int32)
 
 
 def _as_pairs(edges: list[Any]) -> np.ndarray:
@@ -86,6 +101,6 @@ def _indices(pairs: np.ndarray, num_nodes: int | None) -> tuple[np.ndarray, Site
         raise ValueError(
             f"edges names node {pairs[bad][0]}, but nodes are numbered 0 to "
             f"{limit - 1}. Mend the edge or num_nodes; or, to use numbers as labels, "
-            "build the graph with Graph.from_networkx."
+            "list them in labels=."
         )
     return pairs.astype(np.int32), Sites((num_nodes or int(pairs.max()) + 1,))

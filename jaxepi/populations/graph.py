@@ -1,15 +1,15 @@
 """A contact network of individuals."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jaxepi._numerics.arrays import as_float
+from jaxepi._numerics.arrays import as_float, constant
 from jaxepi._numerics.faults import (
     Faults,
     enforce,
@@ -19,17 +19,18 @@ from jaxepi._numerics.faults import (
     require_non_negative,
 )
 from jaxepi._numerics.guards import log_complement, with_value
-from jaxepi.populations import neighbours
+from jaxepi.populations import builders, neighbours
 from jaxepi.populations.adjacency import Adjacency, Table, pad
-from jaxepi.populations.base import AbstractPopulation, Carriers, per_trial
-from jaxepi.populations.edges import Distinct, distinct, number_nodes
-from jaxepi.populations.sites import Labels, Sites
+from jaxepi.populations.base import AbstractFixedPopulation, Carriers, Links, per_trial
+from jaxepi.populations.edges import Distinct, distinct, number_nodes, reverse_of
+from jaxepi.populations.sites import Sites
 
 
-class Graph(AbstractPopulation):
+class Graph(AbstractFixedPopulation):
     """One person at each node, who meets others along edges. Its shape is (nodes,).
 
-    Build one with `Graph.from_edges` or `Graph.from_networkx`.
+    Build one with `from_edges`, `from_networkx`, `from_scipy`, `complete`, `cycle` or
+    `households`.
 
     Attributes:
         edges: each edge once, as node indices, in the order of first mention.
@@ -41,6 +42,7 @@ class Graph(AbstractPopulation):
     weights: Float[Array, " edges"] | None
     directed: bool = eqx.field(static=True)
     _adjacency: Adjacency = eqx.field(repr=False)
+    _reverse: Int[Array, " edges"] | None = eqx.field(repr=False)
     _sites: Sites = eqx.field(static=True, repr=False)
     _individual: ClassVar[bool] = True
 
@@ -52,6 +54,7 @@ class Graph(AbstractPopulation):
         *,
         num_nodes: int | None = None,
         directed: bool = False,
+        labels: Iterable[Hashable] | None = None,
     ) -> "Graph":
         """A graph from a list of (i, j) pairs.
 
@@ -65,8 +68,9 @@ class Graph(AbstractPopulation):
             weights: one for each row of `edges`, or one for all. They may be traced.
             num_nodes: by default, one more than the largest index.
             directed: whether (i, j) carries infection only from i to j.
+            labels: every node's name, in order. Numbers in `edges` are then labels too.
         """
-        pairs, sites = number_nodes(edges, num_nodes)
+        pairs, sites = number_nodes(edges, num_nodes, labels)
         return cls._build(pairs, weights, sites, directed)
 
     @classmethod
@@ -78,26 +82,69 @@ class Graph(AbstractPopulation):
             weight: the edge attribute that holds the weight, taken as 1 on edges
                 without it. With None, every weight is 1.
         """
-        if g.is_multigraph():
-            raise TypeError(
-                f"g is a {type(g).__name__}, whose parallel edges have no one weight. "
-                "Merge them into a Graph or DiGraph first."
-            )
-        labels = Labels(g.nodes)
-        if not labels.names:
-            raise ValueError("g has no nodes. Pass a graph with at least one.")
-        rows = list(g.edges(data=True))
-        pairs = [(labels.positions[a], labels.positions[b]) for a, b, _ in rows]
-        weights = None
-        if any(weight in data for _, _, data in rows):
-            weights = [data.get(weight, 1.0) for _, _, data in rows]
-        elif weight not in ("weight", None):
-            raise ValueError(
-                f"No edge of g has {weight!r}. Name an attribute, or None."
-            )
-        sites = Sites((len(labels.names),), labels)
+        return cls._build(*builders.read_networkx(g, weight), g.is_directed())
+
+    @classmethod
+    def from_scipy(
+        cls,
+        matrix: Any,
+        *,
+        directed: bool = False,
+        labels: Iterable[Hashable] | None = None,
+    ) -> "Graph":
+        """A graph from a SciPy sparse matrix or a dense array. The diagonal is dropped.
+
+        Args:
+            matrix: `matrix[i, j]` is the weight of the edge from i to j.
+            directed: if False, the matrix must be symmetric.
+            labels: a name for each row.
+        """
+        return cls._build(*builders.read_matrix(matrix, directed, labels), directed)
+
+    @classmethod
+    def complete(
+        cls, nodes: int | Iterable[Hashable], weight: ArrayLike | None = None
+    ) -> "Graph":
+        """Every pair of `nodes`, a count or a list of labels, with one `weight`."""
+        sites = builders.read_nodes(nodes)
         return cls._build(
-            np.array(pairs, np.int32).reshape(-1, 2), weights, sites, g.is_directed()
+            builders.cliques(np.array(sites.shape))[0], weight, sites, False
+        )
+
+    @classmethod
+    def cycle(
+        cls, nodes: int | Iterable[Hashable], weight: ArrayLike | None = None
+    ) -> "Graph":
+        """A ring of `nodes`, a count or a list of labels, with one `weight`."""
+        sites = builders.read_nodes(nodes)
+        ring = np.arange(sites.shape[0])
+        return cls._build(np.stack([ring, np.roll(ring, -1)], -1), weight, sites, False)
+
+    @classmethod
+    def households(
+        cls,
+        nodes: int | Iterable[Hashable],
+        size: int | Iterable[int] | Mapping[int, float],
+        weight: ArrayLike | Callable[[Any], ArrayLike] | None = None,
+        *,
+        key: PRNGKeyArray | None = None,
+    ) -> "Graph":
+        """Cliques of consecutive nodes. The last takes whoever is left.
+
+        Args:
+            nodes: a count, or a list of labels.
+            size: one size; or sizes to draw from alike, such as `range(1, 6)`; or a dict
+                from each size to its share of the households.
+            weight: one for all edges, or a function of an array of household sizes, such
+                as `lambda k: 1 / (k - 1)`.
+            key: a JAX random key, if the sizes are drawn.
+        """
+        sites = builders.read_nodes(nodes)
+        pairs, sizes = builders.cliques(
+            builders.household_sizes(sites.shape[0], size, key)
+        )
+        return cls._build(
+            pairs, weight(sizes) if callable(weight) else weight, sites, False
         )
 
     @classmethod
@@ -109,10 +156,13 @@ class Graph(AbstractPopulation):
             weights = _edge_weights(as_float(weights, "weights"), edges, len(pairs))
         adjacency = Adjacency(edges.ends, sites.shape[0], directed, weights is not None)
         graph = cls(
-            edges=jnp.asarray(edges.ends),
+            edges=constant(edges.ends),
             weights=weights,
             directed=bool(directed),
             _adjacency=adjacency,
+            _reverse=constant(reverse_of(edges.ends, sites.shape[0]))
+            if directed
+            else None,
             _sites=sites,
         )
         raise_known(graph._faults())
@@ -131,7 +181,14 @@ class Graph(AbstractPopulation):
     def _weighted(self, x: Array, table: Table, people: Array) -> Array:
         if self.weights is None:
             return x
-        return x * per_trial(table.of_edges(self.weights), people, self)
+        weights = table.of_edges(self.weights)
+        # Those of `Layers` have an axis of trials already.
+        return x * (weights if weights.ndim > 2 else per_trial(weights, people, self))
+
+    def _links(self) -> Links:
+        weights = jnp.ones(len(self.edges)) if self.weights is None else self.weights
+        back = weights if self._reverse is None else pad(weights)[self._reverse]
+        return Links(self.edges, weights, back, self.directed)
 
     def _pressure(self, people: Array) -> Array:
         x = pad(people.astype(jnp.uint8) if people.dtype == bool else people)

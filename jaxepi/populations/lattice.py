@@ -4,24 +4,32 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Iterator, Sequence
-from typing import ClassVar, Literal
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxepi._numerics.arrays import as_float, as_shape
-from jaxepi._numerics.faults import Faults, require
+from jaxepi._numerics.arrays import as_float, as_shape, is_traced
+from jaxepi._numerics.faults import (
+    Faults,
+    merge,
+    raise_known,
+    require,
+    require_non_negative,
+)
 from jaxepi._numerics.fusion import stored
 from jaxepi._numerics.guards import log_complement
 from jaxepi._numerics.names import one_of
 from jaxepi.populations import neighbours
-from jaxepi.populations.base import AbstractPopulation, Carriers
+from jaxepi.populations.base import AbstractFixedPopulation, Carriers, Links
 from jaxepi.populations.sites import Sites
 
 
-class Lattice(AbstractPopulation):
+class Lattice(AbstractFixedPopulation):
     """One person a site, who meets each neighbour with weight 1. Its shape is `shape`.
 
     Nobody is their own neighbour, or another's twice: on a periodic axis of length 1 or
@@ -32,13 +40,17 @@ class Lattice(AbstractPopulation):
         neighbourhood: "von_neumann" for those that share a side (4 in a plane), or
             "moore" for those that share a corner too (8).
         boundary: "periodic" wraps round, and "closed" has nobody beyond the edge.
-        migration: the rate at which two neighbours change places. It must be 0, since
-            `ODE`, `Recurrence` and `Chain` keep everyone at their site.
+        migration: the rate at which each two neighbours change places, in continuous
+            time.
+        exchange: the pairs of states that do so, such as `[("I", "S")]`. By default,
+            every other state with the model's first.
     """
 
     neighbourhood: str = eqx.field(static=True)
     boundary: str = eqx.field(static=True)
     migration: Float[Array, ""]
+    exchange: tuple[tuple[str, str], ...] | None = eqx.field(static=True)
+    _mobile: bool = eqx.field(static=True, repr=False)
     _sites: Sites = eqx.field(static=True)
     _individual: ClassVar[bool] = True
     _asynchronous: ClassVar[bool] = True
@@ -50,6 +62,7 @@ class Lattice(AbstractPopulation):
         neighbourhood: Literal["von_neumann", "moore"] = "von_neumann",
         boundary: Literal["periodic", "closed"] = "periodic",
         migration: ArrayLike = 0.0,
+        exchange: Iterable[tuple[str, str]] | None = None,
     ):
         self._sites = Sites(as_shape(shape, "shape of Lattice", axes=(1, 2, 3)))
         self.neighbourhood = one_of(
@@ -57,13 +70,40 @@ class Lattice(AbstractPopulation):
         )
         self.boundary = one_of("boundary", boundary, ("periodic", "closed"))
         self.migration = as_float(migration, "migration of Lattice")
+        self._mobile = is_traced(migration) or bool(np.any(migration))
+        self.exchange = None if exchange is None else tuple(map(_read_pair, exchange))
+        if self.migration.ndim:
+            raise ValueError(f"migration of Lattice is {migration}. Pass one number.")
+        raise_known(self._faults())
 
     def _faults(self) -> Faults:
         message = (
-            "migration of Lattice is <value>, but this method keeps everyone at their "
-            "site. Leave it at 0, or use Walkers for people who move."
+            "migration of Lattice is <value>, but it was built without. Build it anew."
         )
-        return require(self.migration == 0, self.migration, message)
+        return merge(
+            require_non_negative(self.migration, "migration of Lattice"),
+            require(self._mobile | (self.migration == 0), self.migration, message),
+        )
+
+    def _exchange(self, states: tuple[str, ...]) -> tuple[Array, np.ndarray] | None:
+        default = [(states[0], state) for state in states[1:]]
+        mask = np.zeros((len(states),) * 2, bool)
+        for pair in default if self.exchange is None else self.exchange:
+            a, b = (states.index(one_of("state in exchange:", s, states)) for s in pair)
+            mask[a, b] = mask[b, a] = True
+        return (self.migration, mask) if self._mobile else None
+
+    def _neighbour_pairs(self) -> np.ndarray:
+        """Each two neighbours once, with the sites numbered in a row."""
+        with jax.ensure_compile_time_eval():
+            number = jnp.arange(math.prod(self.shape)).reshape(self.shape)
+            others = np.stack([np.ravel(x) - 1 for x in self._around(number + 1)], -1)
+        site, direction = np.nonzero(others > np.arange(len(others))[:, None])
+        return np.stack([site, others[site, direction]], -1)
+
+    def _links(self) -> Links:
+        ends = jnp.asarray(self._neighbour_pairs())
+        return Links(ends, jnp.ones(len(ends)), jnp.ones(len(ends)), directed=False)
 
     def _offsets(self) -> list[tuple[int, ...]]:
         reach = len(self.shape) if self.neighbourhood == "moore" else 1
@@ -115,3 +155,11 @@ class Lattice(AbstractPopulation):
 
     def _block_size(self) -> int:
         return neighbours.block_size(math.prod(self.shape))
+
+
+def _read_pair(pair: Any) -> tuple[str, str]:
+    if isinstance(pair, str) or len(pair) != 2 or pair[0] == pair[1]:
+        raise ValueError(
+            f'exchange holds {pair!r}. List pairs of different states, as in [("I", "S")].'
+        )
+    return pair[0], pair[1]

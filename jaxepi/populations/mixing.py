@@ -16,14 +16,14 @@ from jaxepi._numerics.faults import (
     require_non_negative,
 )
 from jaxepi._numerics.guards import divide, log_complement
-from jaxepi.populations.base import AbstractPopulation, Carriers, per_trial, scaled
+from jaxepi.populations.base import AbstractFixedPopulation, Carriers, per_trial, scaled
 from jaxepi.populations.sites import Labels, Sites
 
 # Counts in one block of trials. The sampler's arrays then stay in the L2 cache.
 _COUNTS_IN_BLOCK = 2**14
 
 
-class WellMixed(AbstractPopulation):
+class WellMixed(AbstractFixedPopulation):
     """Everyone meets everyone, with weight 1 / `size`. Its shape is ().
 
     Args:
@@ -70,7 +70,7 @@ class WellMixed(AbstractPopulation):
         return _COUNTS_IN_BLOCK
 
 
-class Groups(AbstractPopulation):
+class Groups(AbstractFixedPopulation):
     """Age groups or regions, each well mixed. Its shape is (groups,).
 
     A person in group a meets one in group b with weight `contacts[a, b] / sizes[b]`.
@@ -124,16 +124,24 @@ class Groups(AbstractPopulation):
         )
 
     def _weights(self) -> Array:
-        return divide(self.contacts, self.sizes)
+        """The contacts of `Layers` may have a last axis of trials."""
+        sizes = self.sizes if self.contacts.ndim == 2 else self.sizes[:, None]
+        return divide(self.contacts, sizes)
 
     def _pressure(self, people: Array) -> Array:
-        return jnp.matmul(self._weights(), people.astype(float), precision="highest")
+        weights = self._weights()
+        if weights.shape[2:] > (1,):
+            return (weights * people).sum(1)
+        weights = weights.reshape(weights.shape[:2])
+        return jnp.matmul(weights, people.astype(float), precision="highest")
 
     def _log_escape(self, p: Array, carriers: Sequence[Carriers]) -> Array:
         total = jnp.zeros(())
         for x, c in carriers:
             at_risk = p[:, None] if p.ndim == x.ndim else p
-            chance = scaled(at_risk * per_trial(self._weights(), x, self), c)
+            weights = self._weights()
+            weights = weights if weights.ndim > 2 else per_trial(weights, x, self)
+            chance = scaled(at_risk * weights, c)
             total = total + (x * log_complement(chance)).sum(1)
         return total
 

@@ -12,7 +12,8 @@ class Labels:
     """Names in order. The hash is kept, since `jit` asks for it at every call."""
 
     def __init__(self, labels: Iterable[Hashable]):
-        self.names = tuple(labels)
+        listed = getattr(labels, "tolist", None)  # Python's own numbers and strings.
+        self.names = tuple(listed() if listed else labels)
         self.positions = {name: i for i, name in enumerate(self.names)}
         self._hash = hash(self.names)
         if len(self.positions) < len(self.names):

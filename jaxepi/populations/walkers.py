@@ -24,7 +24,7 @@ from jaxepi._numerics.names import one_of
 from jaxepi._numerics.random import Stream, uniform
 from jaxepi._numerics.schedules import Schedule, ScheduleLike, as_schedule
 from jaxepi.populations import neighbours
-from jaxepi.populations.base import AbstractContacts, AbstractPopulation, Carriers
+from jaxepi.populations.base import AbstractContacts, AbstractFixedPopulation, Carriers
 from jaxepi.populations.gatherings import gather
 from jaxepi.populations.sites import Sites
 from jaxepi.populations.town import Walls, any_cell, moore_step, one_of_nine
@@ -32,7 +32,7 @@ from jaxepi.populations.town import Walls, any_cell, moore_step, one_of_nine
 _FASTEST = 1000  # Moves in a step. Beyond this, reseeding is the better model.
 
 
-class Walkers(AbstractPopulation):
+class Walkers(AbstractFixedPopulation):
     """People on a grid, who meet with weight 1 while they share a cell.
 
     Under `Chain`, each step moves everyone and then lets the disease act. `ODE` and
@@ -178,14 +178,15 @@ class Walkers(AbstractPopulation):
             return self._given_cells()[:, None]
         return any_cell(stream.words("place", self.shape), self.grid, self._walls)
 
-    def _schedule(self) -> Schedule | None:
-        return self.activity
+    def _schedules(self) -> dict[str, Schedule]:
+        return {} if self.activity is None else {"activity": self.activity}
 
     def _scratch(self, trials: int) -> Array:
         people = self.shape[0] * trials
         return jnp.zeros(math.prod(self.grid) * trials, np.min_scalar_type(people))
 
-    def _schedule_faults(self, value: Array) -> Faults:
+    def _schedule_faults(self, values: Sequence[Array]) -> Faults:
+        value = values[0] if values else jnp.ones(())
         if value.shape not in ((), self.shape):
             raise ValueError(
                 f"activity has shape {value.shape}. Pass () or {self.shape}."
@@ -206,9 +207,11 @@ class Walkers(AbstractPopulation):
         )
 
     def _meet(
-        self, places: Array, scratch: Array, value: Array, stream: Stream
+        self, places: Array, scratch: Array, values: Sequence[Array], stream: Stream
     ) -> tuple[AbstractContacts, Array, Array]:
-        cells = stored(self._moved(places, value, stream))
+        cells = stored(
+            self._moved(places, values[0] if values else jnp.ones(1), stream)
+        )
         gatherings, scratch = gather(cells, scratch)
         return gatherings, cells, scratch
 

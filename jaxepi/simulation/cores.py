@@ -38,7 +38,12 @@ def one(fn: Callable[..., T], args: tuple[Any, ...], least: int) -> T:
     def joined(leaves: list[Any]) -> tuple[Any, ...]:
         return eqx.combine(jax.tree.unflatten(structure, leaves), static)
 
-    call = custom_vmap(lambda leaves: fn(*joined(leaves)))
+    def single(leaves: list[Any]) -> T:
+        return fn(*joined(leaves))
+
+    if is_traced(jax.make_jaxpr(single)(leaves).consts):
+        return fn(*args)  # A batching rule cannot see what a function closes over.
+    call = custom_vmap(single)
 
     @call.def_vmap
     def _(size: int, batched: PyTree, leaves: list[Any]) -> tuple[T, PyTree]:

@@ -65,14 +65,14 @@ def simulate(
             f"trials is {trials}, but {type(method).__name__} is deterministic. Leave "
             "trials out, or pass the method Chain() and a key."
         )
-    start, key = prepare(method, model, population, init, key)
+    method, start, key = prepare(method, model, population, init, key)
     if not isinstance(detail, bool) and detail != "counts":
         raise ValueError(f'detail is {detail!r}. Pass True, False or "counts".')
     if trials is not None:
         trials = as_size(trials, "trials")
     times, time_faults = method._times(ts)
     layout = layout_of(model)
-    check_size(layout, population, method._sampled, len(times.ts), trials or 1, detail)
+    check_size(layout, population, method, len(times.ts), trials or 1, detail)
     cache_key = fingerprints((model, population), model.states)
     setting = (method, model, population, times, detail, cache_key)
     least = min(population._block_size(), _FEWEST_TO_SHARE)

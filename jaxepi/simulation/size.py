@@ -6,6 +6,7 @@ import os
 import jax
 import jax.numpy as jnp
 
+from jaxepi.methods.base import AbstractMethod
 from jaxepi.methods.recorder import Detail
 from jaxepi.models.layout import Layout
 from jaxepi.populations.base import AbstractPopulation
@@ -14,14 +15,16 @@ from jaxepi.populations.base import AbstractPopulation
 def check_size(
     layout: Layout,
     population: AbstractPopulation,
-    sampled: bool,
+    method: AbstractMethod,
     times: int,
     trials: int,
     detail: Detail,
 ) -> None:
     number, sites = jnp.result_type(float).itemsize, math.prod(population.shape)
-    coded = sampled and population._individual
-    each_time = (len(layout.states) + len(layout.pairs)) * number
+    coded = method._sampled and population._individual
+    each_time = (
+        len(layout.states) + len(layout.pairs) + method._extra_numbers()
+    ) * number
     each_site = (1 if coded else len(layout.states) * number) + 4 * (
         coded and population._sites.grid is not None
     )

@@ -191,8 +191,10 @@ def test_the_automatons_parameters_and_density_are_fitted_by_gradient(method):
         (lambda: je.Lattice((5, 5), neighbourhood="Moore"), 'Did you mean "moore"'),
         (lambda: je.Lattice((5, 5), boundary="open"), '"periodic", "closed"'),
         (
-            lambda: je.r0(je.SIR(1, 1), je.Lattice((5, 5), migration=0.5)),
-            "migration.*0.5",
+            lambda: je.simulate(
+                je.SI(1), je.Lattice((5, 5), migration=0.5), {}, [0], je.Recurrence()
+            ),
+            "migration.*Use Gillespie or ODE",
         ),
         (
             lambda: je.simulate(

@@ -1,6 +1,6 @@
-"""The mean-field equations of any model, integrated from stop to stop."""
+"""Any system of equations, integrated from stop to stop."""
 
-from collections.abc import Sequence
+import functools
 from typing import Any
 
 import jax
@@ -9,141 +9,170 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from jaxepi._numerics.autodiff import repeat
 from jaxepi._numerics.faults import Faults, any_failed, merge, require
 from jaxepi._numerics.guards import non_negative, with_value
+from jaxepi._numerics.patterns import AbstractPattern
 from jaxepi._numerics.schedules import Responsive, Timed, value_at
-from jaxepi.methods import expected
 from jaxepi.methods.base import clock_of
-from jaxepi.methods.checks import rule_faults
-from jaxepi.methods.exits import Moment
 from jaxepi.methods.ode.solve import Settings, solve
 from jaxepi.methods.ode.stops import Stop, plan_stops
-from jaxepi.methods.people import Counts, redistribute
-from jaxepi.methods.recorder import Detail, Path, Recorder, Traffic
+from jaxepi.methods.recorder import Detail, Path, Traffic
 from jaxepi.methods.start import Start
-from jaxepi.models.model import Model, layout_of, moves_of, rules_of
-from jaxepi.models.rates import schedule_of
-from jaxepi.models.transitions import Rule, rate_name, rate_of
-from jaxepi.populations.base import AbstractPopulation
+from jaxepi.methods.systems.base import AbstractSystem, Held
+from jaxepi.models.model import moves_of
+
+_MOST_PIECES = 16**4  # Of a pattern, between two stops.
 
 
 def integrate(
     settings: Settings,
-    model: Model,
-    population: AbstractPopulation,
+    system: AbstractSystem,
     start: Start,
     ts: Array,
     *,
     detail: Detail,
 ) -> tuple[Path, Faults]:
     """Flows start from zero at each saved time, so a small one keeps its digits."""
-    layout, rules = layout_of(model), rules_of(model)
-    recorder = Recorder(layout, population._sites, detail, jnp.sum)
+    recorder, moves = system.recorder(detail), moves_of(system.model)
+    names = [name for name, _ in system.schedules]
+    schedules = [schedule for _, schedule in system.schedules]
+    patterns = {i: s for i, s in enumerate(schedules) if isinstance(s, AbstractPattern)}
     no_traffic = recorder.no_traffic(jnp.zeros(()))
     # Users' functions can be checked only where the solver evaluates them. So their
     # negative parts are integrated too, and must come to zero.
-    watched = [i for i, rule in enumerate(rules) if _is_opaque(rule)]
+    watched = [i for i, s in enumerate(schedules) if isinstance(s, Timed | Responsive)]
     no_deficit = [jnp.zeros(())] * len(watched)
-    counts = expected.place(start, layout, population)
-    _, unravel = ravel_pytree((counts, no_traffic, no_deficit))
+    held, start_faults = system.start(start)
+    _, unravel = ravel_pytree((held, no_traffic, no_deficit))
 
     def field(t: Array, y: Array, args: Any) -> Array:
-        rules, population, latest = args
+        system, latest, fixed = args
         # A step that is far too long is rejected, but must not overflow on the way:
         # reverse mode would turn that into NaN.
-        bound = 2 * population._people().astype(float) + 1
-        counts = jax.tree.map(lambda x: jnp.clip(x, -bound, bound), unravel(y)[0])
-        values = _values(rules, t, latest, counts)
-        hazards = Moment(rules, values, population, layout, counts).hazards()
-        leaving = {
-            (source, target): counts[source] * hazard
-            for source, exits in hazards.items()
-            for target, hazard in exits.items()
-        }
-        change, flows = redistribute(jax.tree.map(jnp.zeros_like, counts), leaving)
+        held = _by_size(
+            lambda x, n: jnp.clip(x, -2 * n - 1, 2 * n + 1), system, unravel(y)[0]
+        )
+        values = _values(system, held, t, latest, fixed)
+        change, flows = system.change(held, values)
         deficit = [lax.stop_gradient(values[i]).min(initial=0) for i in watched]
         traffic = recorder.add(recorder.no_traffic(jnp.zeros(())), flows)
         return ravel_pytree((change, traffic, deficit))[0]
 
     def check(
-        t: Array, latest: Array, counts: Counts, deficit: list[Array], done: Any
+        t: Array, latest: Array, held: Held, deficit: list[Array], done: Any
     ) -> Faults:
-        counts = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), counts)
+        held = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), held)
         return merge(
-            rule_faults(rules, _values(rules, t, latest, counts), population),
+            system.faults(_values(system, held, t, latest, {})),
             *(
                 require(
                     ~done | (x == 0),
                     x,
-                    f"{rate_name(rules[i])} is negative for a while: that part "
-                    "integrates to <value>. Keep the function at zero or above.",
+                    f"{names[i]} is negative for a while: that part integrates to "
+                    "<value>. Keep the function at zero or above.",
                 )
                 for i, x in zip(watched, deficit, strict=True)
             ),
             require(done, t, _stalled(settings)),
         )
 
+    def piece(until: Array, latest: Array, carry: Any) -> Any:
+        """On to `until`, or to the next jump of a pattern if that comes first."""
+        y, t, _, _ = carry
+        jumps = (pattern._next_jump(t) for pattern in patterns.values())
+        jump = functools.reduce(jnp.minimum, jumps, jnp.inf)
+        end = jnp.where(jump < until, jump, until)
+        fixed = {i: pattern((t + end) / 2) for i, pattern in patterns.items()}
+        args = (system, latest, fixed)
+        y, done = solve(settings, field, y, t, end, args, bool(watched))
+        return y, end, done, done & (jump < until)
+
     def advance(
-        stop: Stop, counts: Counts, t: Array, traffic: Traffic, faults: Faults
+        stop: Stop, held: Held, t: Array, traffic: Traffic, faults: Faults
     ) -> Any:
         until = jnp.where(any_failed(faults), t, stop.t)  # Fail once, and quickly.
-        y, _ = ravel_pytree((counts, traffic, no_deficit))
-        args = (rules, population, stop.latest)
-        end, done = solve(settings, field, y, t, until, args, bool(watched))
+        y, _ = ravel_pytree((held, traffic, no_deficit))
+        turn = functools.partial(piece, until, stop.latest)
+        carry = (y, t, jnp.array(True), jnp.array(True))
+        if not patterns:
+            carry = turn(carry)
+        elif settings.reversible:
+            carry = repeat(lambda c: c[3], turn, carry, _MOST_PIECES)
+        else:
+            carry = lax.while_loop(lambda c: c[3], turn, carry)
+        end, _, done, unfinished = carry
         reached, _, deficit = unravel(end)
-        floor = -1e-2 * population._people()
-        for x in reached.values():
-            done = done & (x >= floor).all() & jnp.isfinite(x).all()
+        sound = _by_size(
+            lambda x, n: (x >= -1e-2 * n) & jnp.isfinite(x), system, reached
+        )
+        for ok in jax.tree.leaves(sound):
+            done = done & ok.all()
         faults = merge(faults, check(stop.t, stop.latest, reached, deficit, done))
-        counts, traffic, _ = unravel(jnp.where(done, non_negative(end), y))
-        for move, due in zip(moves_of(model), stop.moves, strict=True):
-            counts, flows = expected.make_move(move, due, counts)
+        faults = merge(faults, require(~unfinished, stop.t, _TOO_MANY_JUMPS))
+        held, traffic, _ = unravel(jnp.where(done, non_negative(end), y))
+        for move, due in zip(moves, stop.moves, strict=True):
+            held, flows = system.move(held, move, due)
             traffic = recorder.add(traffic, flows)
-        return counts, stop.t, traffic, faults
+        return held, stop.t, traffic, faults
 
     def to_stop(carry: Any, stop: Stop) -> Any:
         if saved_at is None:
-            counts, t, traffic, faults = advance(stop, *carry)
+            held, t, traffic, faults = advance(stop, *carry)
         else:
-            counts, t, traffic, faults = lax.cond(
+            held, t, traffic, faults = lax.cond(
                 stop.inside, advance, lambda _, *same: same, stop, *carry
             )
         pending = jax.tree.map(lambda x: jnp.where(stop.saved, 0, x), traffic)
-        return (counts, t, pending, faults), traffic
+        return (held, t, pending, faults), traffic
 
-    stops, saved_at = plan_stops(model, ts)
-    faults = check(
-        ts[0], jnp.full(len(rules), jnp.inf), counts, no_deficit, jnp.array(True)
+    stops, saved_at = plan_stops(schedules, moves, ts)
+    never, yes = jnp.full(len(schedules), jnp.inf), jnp.array(True)
+    faults = merge(
+        start_faults,
+        check(ts[0], never, held, no_deficit, yes),
+        require(yes, ts[0], _TOO_MANY_JUMPS),
     )
-    (counts, _, _, faults), snapshots, traffic = recorder.scan(
+    (held, _, _, faults), snapshots, traffic = recorder.scan(
         to_stop,
-        lambda c: recorder.snapshot(c[0]),
-        (counts, ts[0], no_traffic, faults),
+        lambda c: system.snapshot(c[0], detail),
+        (held, ts[0], no_traffic, faults),
         stops,
     )
     if saved_at is not None:
         with_first = jnp.concat([jnp.zeros(1, saved_at.dtype), saved_at + 1])
         snapshots = jax.tree.map(lambda x: x[with_first], snapshots)
         traffic = jax.tree.map(lambda x: x[saved_at], traffic)
-    return recorder.path(
-        snapshots, traffic, ts[-1], clock_of(start, ts[0]), counts
-    ), faults
+    counts, joint = system.final(held)
+    clock = clock_of(start, ts[0])
+    return recorder.path(snapshots, traffic, ts[-1], clock, counts, joint=joint), faults
 
 
-def _is_opaque(rule: Rule) -> bool:
-    return isinstance(schedule_of(rate_of(rule)), Timed | Responsive)
+def _by_size(fn: Any, system: AbstractSystem, held: Held) -> Held:
+    """`fn(x, the most that x can be)` for each array."""
+    sizes = system.population._people().astype(float)
+    return Held(
+        {state: fn(x, sizes) for state, x in held.counts.items()},
+        None if held.joint is None else fn(held.joint, 1.0),
+    )
 
 
 def _values(
-    rules: Sequence[Rule], t: Array, latest: Array, counts: Counts
+    system: AbstractSystem, held: Held, t: Array, latest: Array, fixed: dict[int, Array]
 ) -> list[Array]:
-    totals = {state: non_negative(x.sum()) for state, x in counts.items()}
-    return [
-        value_at(
-            schedule_of(rate_of(rule)), with_value(t, jnp.minimum(t, limit)), totals
-        )
-        for rule, limit in zip(rules, latest, strict=True)
-    ]
+    def read(i: int, totals: Any) -> Array:
+        if i in fixed:
+            return fixed[i]
+        now = with_value(t, jnp.minimum(t, latest[i]))
+        return value_at(system.schedules[i][1], now, jax.tree.map(non_negative, totals))
+
+    return system.values(held, read)
+
+
+_TOO_MANY_JUMPS = (
+    f"Rates or contacts jump over {_MOST_PIECES:,} times before t = <value>, which is too "
+    "many for a reverse gradient. Save more often."
+)
 
 
 def _stalled(settings: Settings) -> str:

@@ -14,10 +14,10 @@ from jaxepi.methods.ode.integrate import integrate
 from jaxepi.methods.ode.solve import Settings
 from jaxepi.methods.recorder import Detail, Path
 from jaxepi.methods.start import Start
+from jaxepi.methods.systems.base import AbstractSystem
+from jaxepi.methods.systems.closures import CLOSURES, read_closure
 from jaxepi.methods.times import Times, read_times
-from jaxepi.models.model import Model, rules_of
-from jaxepi.models.rates import After, Prob
-from jaxepi.models.transitions import rate_of
+from jaxepi.models.model import Model
 from jaxepi.populations.base import AbstractPopulation
 
 
@@ -38,6 +38,7 @@ class ODE(AbstractMethod):
         atol: its absolute tolerance, in people: 1e-9, or 1e-12 in float64. Both are
             100 times larger for an implicit solver.
         max_steps: the most steps between two stops.
+        closure: "independent" or "pair", as for `Recurrence`.
     """
 
     solver: diffrax.AbstractSolver = eqx.field(default=diffrax.Tsit5())
@@ -47,7 +48,11 @@ class ODE(AbstractMethod):
     rtol: float | None = eqx.field(default=None, kw_only=True)
     atol: float | None = eqx.field(default=None, kw_only=True)
     max_steps: int = eqx.field(default=4096, kw_only=True, static=True)
+    closure: str = eqx.field(
+        static=True, default="independent", converter=read_closure, kw_only=True
+    )
     _sampled: ClassVar[bool] = False
+    _whole: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         for name, kind in (
@@ -79,16 +84,6 @@ class ODE(AbstractMethod):
     def _times(self, ts: Any) -> tuple[Times, Faults]:
         return read_times(ts, None)
 
-    def _check(self, model: Model, population: AbstractPopulation) -> None:
-        for rule in rules_of(model):
-            rate = rate_of(rule)
-            if isinstance(rate, Prob if population._asynchronous else Prob | After):
-                instead = "a rate" if isinstance(rate, Prob) else "an Erlang stay"
-                raise ValueError(
-                    f"{rule} uses {type(rate).__name__}, which counts in steps, and ODE "
-                    f"has none. Use Recurrence or Chain, or give it {instead}."
-                )
-
     def _run(
         self,
         model: Model,
@@ -97,6 +92,13 @@ class ODE(AbstractMethod):
         times: Times,
         key: PRNGKeyArray | None,
         detail: Detail,
+    ) -> tuple[Path, Faults]:
+        return self._solve(
+            CLOSURES[self.closure](model, population), start, times, detail
+        )
+
+    def _solve(
+        self, system: AbstractSystem, start: Start, times: Times, detail: Detail
     ) -> tuple[Path, Faults]:
         def run(args: Any, reversible: bool) -> tuple[Path, Faults]:
             ode, *problem = args
@@ -109,8 +111,9 @@ class ODE(AbstractMethod):
                 ode.rtol,
                 ode.atol,
                 int(ode.max_steps),
+                reversible,
             )
             return integrate(settings, *problem, detail=detail)
 
-        args = (self, model, population, start, times.ts)
+        args = (self, system, start, times.ts)
         return both_ways(run, args) if self.adjoint is None else run(args, True)

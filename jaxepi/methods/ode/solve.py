@@ -21,6 +21,7 @@ class Settings(NamedTuple):
     rtol: float | None
     atol: float | None
     max_steps: int
+    reversible: bool  # Whether loops must allow a reverse gradient.
 
 
 def solve(

@@ -1,5 +1,6 @@
 """The times at which the solver stops: saved times, jumps in rates, and moves."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,10 +9,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxepi._numerics.guards import epsilon
-from jaxepi._numerics.schedules import breakpoints
-from jaxepi.models.model import Model, moves_of, rules_of
-from jaxepi.models.rates import schedule_of
-from jaxepi.models.transitions import rate_of
+from jaxepi._numerics.schedules import Schedule, breakpoints
+from jaxepi.models.transitions import Move
 
 
 class Stop(NamedTuple):
@@ -21,17 +20,19 @@ class Stop(NamedTuple):
     inside: Bool[Array, ""]  # Whether it is part of this run.
     saved: Bool[Array, ""]
     moves: Bool[Array, " moves"]  # Which move is made here, if any.
-    latest: Float[Array, " rules"]  # The last instant before each rule's next jump.
+    latest: Float[Array, " schedules"]  # The last instant before each one's next jump.
 
 
-def plan_stops(model: Model, ts: Array) -> tuple[Stop, Int[Array, " times-1"] | None]:
+def plan_stops(
+    schedules: Sequence[Schedule], moves: Sequence[Move], ts: Array
+) -> tuple[Stop, Int[Array, " times-1"] | None]:
     """All the stops in order, stacked, and which are saved (None if all are).
 
     Stops at the same time stay distinct, with a stretch of length zero between them, so
     that each time gets its own gradient. A saved time comes before a jump or a move.
     """
-    jumps = [breakpoints(schedule_of(rate_of(rule))) for rule in rules_of(model)]
-    groups = [ts[1:], *jumps, *(move.at[None] for move in moves_of(model))]
+    jumps = [breakpoints(schedule) for schedule in schedules]
+    groups = [ts[1:], *jumps, *(move.at[None] for move in moves)]
     t = jnp.concat(groups)
     owner = jnp.asarray(np.repeat(np.arange(len(groups)), [len(g) for g in groups]))
     saved_at = None

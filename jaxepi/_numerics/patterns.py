@@ -1,0 +1,126 @@
+"""Step functions with too many jumps to list: repeating ones, and records of spells."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxepi._numerics.arrays import as_float
+from jaxepi._numerics.autodiff import refuse_gradient
+from jaxepi._numerics.faults import Faults, merge, raise_known, require
+
+
+class AbstractPattern(eqx.Module):
+    """A sum over spells of time, which may repeat from t = 0 with a period."""
+
+    @abc.abstractmethod
+    def _spells(self) -> tuple[Array, Array, Array | None]:
+        """When each starts and ends, and the period."""
+
+    @abc.abstractmethod
+    def _combine(self, shares: Float[Array, " spells"]) -> Array:
+        """The value, if each spell holds for the given share of the time."""
+
+    def __call__(self, t: ArrayLike) -> Array:
+        """The value at time `t`."""
+        starts, ends, period = self._spells()
+        t = lax.stop_gradient(jnp.asarray(t, float))
+        phase = t if period is None else t % period
+        # Just below zero, the remainder can round up to the period.
+        phase = phase if period is None else jnp.where(phase == period, 0, phase)
+        return self._combine(((starts <= phase) & (phase < ends)).astype(float))
+
+    def _mean(self, t: Array, dt: float, rounding: Array | float) -> Array:
+        """The mean from `t` to `t + dt`. A jump within `rounding` of an end is at it."""
+        starts, ends, period = self._spells()
+
+        def covered(since: Array, length: Array | float) -> Array:
+            def within(x: Array) -> Array:
+                return jnp.where(
+                    x <= rounding, 0, jnp.where(x >= length - rounding, length, x)
+                )
+
+            return within(ends - since) - within(starts - since)
+
+        t = lax.stop_gradient(t)
+        if period is None:
+            return self._combine(covered(t, dt) / dt)
+        phase, (rounds, rest) = t % period, jnp.divmod(dt, period)
+        time = covered(phase, rest) + covered(phase - period, rest)
+        return self._combine((time + rounds * (ends - starts)) / dt)
+
+    def _next_jump(self, t: Array) -> Array:
+        """The first jump after `t`, or infinity."""
+        starts, ends, period = self._spells()
+        jumps = jnp.concat([starts, ends])
+        if period is not None:
+            rounds = jnp.floor(t / period) + jnp.arange(-1, 2)
+            jumps = rounds[:, None] * period + jumps
+        return lax.stop_gradient(jumps.min(where=jumps > t, initial=jnp.inf))
+
+
+class Periodic(AbstractPattern):
+    """A step function that repeats for ever, with a round starting at t = 0.
+
+    `Periodic([5, 2], [1.0, 0.3])` is 1 on weekdays and 0.3 at weekends. No method misses
+    a jump, and discrete-time methods use the mean over each step. Results are
+    differentiable in the values, but not in the durations.
+
+    Args:
+        durations: how long each value holds. Shape (parts,).
+        values: shape (parts,), or (parts, *population.shape).
+    """
+
+    durations: Float[Array, " parts"]
+    values: Float[Array, "parts *shape"]
+
+    def __init__(
+        self, durations: ArrayLike | Sequence[Any], values: ArrayLike | Sequence[Any]
+    ):
+        self.durations = as_float(durations, "durations of Periodic")
+        self.values = as_float(values, "values of Periodic")
+        if not self.durations.size or self.values.shape[:1] != self.durations.shape:
+            raise ValueError(
+                f"Periodic has durations of shape {self.durations.shape} and values of "
+                f"shape {self.values.shape}. Give a flat list, and a value for each."
+            )
+        self.durations = refuse_gradient(
+            self.durations, "Periodic has no gradient in its durations. Use Steps."
+        )
+        raise_known(self._faults())
+
+    def _faults(self) -> Faults:
+        ok = (self.durations > 0) & jnp.isfinite(self.durations)
+        message = "durations of Periodic holds <value>. Make each positive and finite."
+        return merge(require(ok, self.durations, message))
+
+    def _spells(self) -> tuple[Array, Array, Array]:
+        edges = jnp.cumsum(jnp.pad(lax.stop_gradient(self.durations), (1, 0)))
+        return edges[:-1], edges[1:], edges[-1]
+
+    def _combine(self, shares: Array) -> Array:
+        return (self.values.T * shares).T.sum(0)
+
+
+class Spells(AbstractPattern):
+    """An array of `size` slots, each 1 during its spells and 0 otherwise."""
+
+    starts: Float[Array, " spells"]
+    ends: Float[Array, " spells"]
+    slots: Int[Array, " spells"]  # In order.
+    period: Float[Array, ""] | None
+    size: int = eqx.field(static=True)
+
+    def _spells(self) -> tuple[Array, Array, Array | None]:
+        return lax.stop_gradient((self.starts, self.ends, self.period))
+
+    def _combine(self, shares: Array) -> Array:
+        sums = jax.ops.segment_sum(
+            shares, self.slots, self.size, indices_are_sorted=True
+        )
+        return jnp.minimum(sums, 1)

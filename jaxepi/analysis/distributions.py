@@ -1,0 +1,83 @@
+"""Exact probabilities, from a run of `MasterEquation`."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxepi._numerics.faults import enforce, require
+from jaxepi.methods.master import compositions
+from jaxepi.methods.master.method import space_for
+from jaxepi.methods.master.system import Distribution
+from jaxepi.methods.people import by_state
+from jaxepi.methods.state import State
+from jaxepi.simulation.run import Run
+
+_NOT_EXACT = "This is not from MasterEquation. Pass that as the method of simulate."
+
+
+class Configurations(NamedTuple):
+    """For each configuration: the people in each state at each site, and its chance."""
+
+    people: dict[str, Int[Array, "configurations *shape"]]
+    probability: Float[Array, "*batch configurations"]
+
+
+def distribution(
+    run: Run, states: str | Sequence[str] = "I"
+) -> Float[Array, "*batch times people+1"]:
+    """The probability that 0, 1, ... people are in `states`, at each saved time."""
+    return _of_sum(run, [states] if isinstance(states, str) else states)
+
+
+def extinction(run: Run) -> Float[Array, "*batch times"]:
+    """The probability that nobody is infected, at each saved time."""
+    return _of_sum(run, run.final._layout.infected)[..., 0]
+
+
+def final_size_distribution(run: Run) -> Float[Array, "*batch people+1"]:
+    """The probability that `final_size` is 0, 1, ... by the last saved time.
+
+    The configuration must tell who was ever infected: nobody is infected twice, no other
+    route leads where the infected go, and the number immune at the start is certain.
+    """
+    layout = run.final._layout
+    if not layout.remembers_infection:
+        raise ValueError(
+            f"The states {layout.after_infection} do not tell who was infected, or how "
+            "often. Give the vaccinated a state of their own; or sample final_size by a "
+            "stochastic method."
+        )
+    immune = _of_sum(run, set(layout.after_infection) - set(layout.infected))[..., 0, :]
+    ever = _of_sum(run, layout.after_infection)[..., -1, :]
+    index = jnp.arange(ever.shape[-1]) + immune.argmax(-1, keepdims=True)
+    message = (
+        "The likeliest number immune at the start has the chance <value>. Give them as "
+        "a total or a mask, or in a state of their own."
+    )
+    return enforce(
+        jnp.take_along_axis(ever, index, -1, "fill", 0),
+        require(immune.max(-1) > 1 - 1e-5, immune.max(-1), message),
+    )
+
+
+def configurations(state: State) -> Configurations:
+    """The whole distribution in `state`, such as `run.final`.
+
+    Configurations that differ only in the stages of a stay have rows of their own.
+    """
+    if not isinstance(joint := getattr(state, "_joint", None), Distribution):
+        raise ValueError(f"{_NOT_EXACT} Then pass run.final.")
+    people = by_state(space_for(joint.plan, joint.p.dtype).people, joint.plan.layout)
+    return Configurations(
+        {s: jnp.moveaxis(x, -1, 0).astype(int) for s, x in people.items()}, joint.p
+    )
+
+
+def _of_sum(run: Run, states: Iterable[str]) -> Array:
+    if (law := run._snapshots.law) is None:
+        raise ValueError(_NOT_EXACT)
+    rows = {run.states.index(run.final._layout.known(state)) for state in states}
+    sums = compositions.every(law.people, len(run.states))[sorted(rows)].sum(0)
+    return jnp.zeros((*law.p.shape[:-1], law.people + 1)).at[..., sums].add(law.p)

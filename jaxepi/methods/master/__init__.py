@@ -1,0 +1,1 @@
+"""The exact distribution over all configurations."""

@@ -1,0 +1,1 @@
+"""The equations that the deterministic methods solve, whatever their kind of time."""
