@@ -20,7 +20,7 @@ town = je.Walkers(
 )
 model = je.SEIR(je.Prob(0.15), je.Erlang(1 / 24, 3), 1 / 72)
 ts, key = np.arange(0, 24 * 20 + 1, 12), jax.random.key(0)
-run = je.simulate(model, town, {"I": 1}, ts, je.Chain(), key=key, detail="counts")
+run = je.simulate(model, town, {"I": 4}, ts, je.Chain(), key=key, detail="counts")
 
 print(f"{je.final_size(run):.0f} of 1,500 were infected")
 je.plot.snapshot(run, 24 * 10, walls=walls).figure.savefig("town.png")
