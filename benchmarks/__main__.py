@@ -4,7 +4,7 @@ import argparse
 
 import jax
 
-from benchmarks import automata, chain
+from benchmarks import automata, chain, events
 from jaxepi.simulation.cores import cores
 
 WORKLOADS = {
@@ -12,6 +12,9 @@ WORKLOADS = {
     "graph": chain.graph,
     "walkers": automata.walkers,
     "threshold": automata.threshold,
+    "lattice": events.lattice,
+    "mixed-events": events.well_mixed,
+    "graph-events": events.graph,
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

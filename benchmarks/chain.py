@@ -17,12 +17,14 @@ from benchmarks.timing import Sample, compare, timed
 GRAPH_TOOL_PYTHON = os.environ.get("GRAPH_TOOL_PYTHON", "/usr/bin/python3")
 
 
-def both_calls(model, population, init, ts, trials, outcome) -> dict[str, Callable]:
+def both_calls(
+    model, population, init, ts, trials, outcome, method=None
+) -> dict[str, Callable]:
     """The same ensemble by `trials=` and by a user's `vmap`, with every count saved."""
 
     def run(key, trials=None):
         return je.simulate(
-            model, population, init, ts, je.Chain(), key=key, trials=trials
+            model, population, init, ts, method or je.Chain(), key=key, trials=trials
         )
 
     key = jax.random.key(0)

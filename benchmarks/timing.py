@@ -38,7 +38,7 @@ def compare(
     theirs = peer().outcomes
     for name, sample in first.items():
         error = np.hypot(
-            *(x.std() / np.sqrt(len(x)) for x in (sample.outcomes, theirs))
+            *(x.std(ddof=1) / np.sqrt(len(x)) for x in (sample.outcomes, theirs))
         )
         if abs(sample.outcomes.mean() - theirs.mean()) > 4.5 * error:
             raise AssertionError(
@@ -52,7 +52,7 @@ def compare(
             best[name] = max(best[name], len(sample.outcomes) / sample.seconds)
     for name in ours:
         yield (
-            f"| {workload} | {name} | {first[name].seconds:.1f} | {best[name]:,.0f}/s | "
-            f"{peer_name} {best[peer_name]:,.0f}/s | {best[name] / best[peer_name]:.1f} | "
+            f"| {workload} | {name} | {first[name].seconds:.1f} | {best[name]:,.1f}/s | "
+            f"{peer_name} {best[peer_name]:,.1f}/s | {best[name] / best[peer_name]:.2f} | "
             f"{target or ''} |"
         )

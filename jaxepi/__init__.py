@@ -2,13 +2,14 @@
 
 from jaxepi import plot
 from jaxepi._numerics.patterns import Periodic
-from jaxepi._numerics.schedules import Knots, Responsive, Steps
+from jaxepi._numerics.schedules import Bounded, Knots, Responsive, Steps
 from jaxepi.analysis.distributions import (
     configurations,
     distribution,
     extinction,
     final_size_distribution,
 )
+from jaxepi.analysis.elimination import critical_share
 from jaxepi.analysis.ensemble import compare, summarise
 from jaxepi.analysis.lockdown import lockdown_effect
 from jaxepi.analysis.outcomes import final_size, peak, risk
@@ -19,6 +20,7 @@ from jaxepi.inference.fit import Fit, fit
 from jaxepi.inference.likelihoods import LeastSquares, NegativeBinomial, Poisson
 from jaxepi.inference.logistic import fit_logistic
 from jaxepi.methods.chain import Chain
+from jaxepi.methods.gillespie.method import Gillespie
 from jaxepi.methods.master.method import MasterEquation
 from jaxepi.methods.ode.method import ODE
 from jaxepi.methods.recurrence import Recurrence
@@ -32,6 +34,8 @@ from jaxepi.populations.lattice import Lattice
 from jaxepi.populations.layers import Layers
 from jaxepi.populations.mixing import Groups, WellMixed
 from jaxepi.populations.walkers import Walkers
+from jaxepi.simulation.fronts import wave_front
+from jaxepi.simulation.long import simulate_long
 from jaxepi.simulation.run import Run
 from jaxepi.simulation.simulate import simulate
 
@@ -44,9 +48,11 @@ __all__ = [
     "SIRS",
     "SIS",
     "After",
+    "Bounded",
     "Chain",
     "Erlang",
     "Fit",
+    "Gillespie",
     "Graph",
     "Groups",
     "Infection",
@@ -74,6 +80,7 @@ __all__ = [
     "WellMixed",
     "compare",
     "configurations",
+    "critical_share",
     "distribution",
     "exact_log_likelihood",
     "extinction",
@@ -87,5 +94,7 @@ __all__ = [
     "r0",
     "risk",
     "simulate",
+    "simulate_long",
     "summarise",
+    "wave_front",
 ]

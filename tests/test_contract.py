@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxepi as je
-from tests.helpers import KEY
+from tests.helpers import KEY, assert_mean
 
 TINY_RUNS = True
 
@@ -49,14 +49,16 @@ METHODS = {
     "ODE": je.ODE(),
     "Recurrence": je.Recurrence(0.5),
     "Chain": je.Chain(0.5),
+    "Gillespie": je.Gillespie(),
     "PairODE": je.ODE(closure="pair"),
     "PairRecurrence": je.Recurrence(0.5, closure="pair"),
     "Master": je.MasterEquation(),
     "MasterSteps": je.MasterEquation(0.5),
 }
-SAMPLED = {"Chain"}
+SAMPLED = {"Chain", "Gillespie"}
 PAIRS = [
     *((p, m) for p in POPULATIONS for m in ("ODE", "Recurrence", "Chain")),
+    *((p, "Gillespie") for p in POPULATIONS if p != "Walkers"),
     # A method's two forms share their populations, to keep the compiling short.
     ("Graph", "PairODE"),
     ("Lattice", "PairRecurrence"),
@@ -179,6 +181,11 @@ def test_new_values_cause_no_retrace(pair):
 
 @cases()
 def test_going_on_equals_one_long_run(pair):
+    if pair[1] == "Gillespie":  # In distribution.
+        first = run(pair, ts=[0, 0.5, 2.5, 3], trials=2000)
+        ends = counts(run(pair, ts=TS[2:], init=first.final, trials=2000))[:, -1]
+        whole = counts(run(pair, trials=2000, key=jax.random.key(1)))[:, -1]
+        return assert_mean(ends - whole, 0)
     first = run(pair, ts=[0, 0.5, 2.5, 3])
     second = run(pair, ts=TS[2:], init=first.final)
     assert_same(counts(second), counts(reference(pair))[2:])

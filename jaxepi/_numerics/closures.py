@@ -43,6 +43,15 @@ def explicit(tree: T, states: tuple[str, ...]) -> T:
     return jax.tree.map(convert, tree, is_leaf=_holds_function)
 
 
+def reads_time(node: Timed | Responsive, states: tuple[str, ...]) -> bool:
+    """Whether the function does anything with its first argument."""
+    jaxpr = jax.make_jaxpr(lambda *args: node.fn(*args))(
+        *_arguments(node, states)
+    ).jaxpr
+    used = [*jaxpr.outvars, *(v for eqn in jaxpr.eqns for v in eqn.invars)]
+    return any(v is jaxpr.invars[0] for v in used)
+
+
 class _Closed(eqx.Module):
     """A function split into its arrays and, as structure, everything else."""
 

@@ -9,7 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi._numerics.arrays import as_float
-from jaxepi._numerics.faults import Faults, merge, raise_known, require
+from jaxepi._numerics.faults import (
+    Faults,
+    enforce,
+    merge,
+    raise_known,
+    require,
+    require_non_negative,
+)
 from jaxepi._numerics.patterns import AbstractPattern, Periodic
 
 Numbers: TypeAlias = ArrayLike | Sequence[Any]
@@ -84,18 +91,25 @@ class Responsive(eqx.Module):
         fn: takes the time and a dict of the people now in each state, summed over the
             population, as floats. It may be an Equinox module with parameters to fit.
         jumps: the times at which `fn` is known to jump.
+        bound: the most that `fn` returns. `Gillespie` needs it if `fn` reads the time.
     """
 
     fn: Callable[[Array, Mapping[str, Array]], Any]
     jumps: Float[Array, " jumps"]
+    bound: Float[Array, ""] | None
 
     def __init__(
-        self, fn: Callable[[Array, Mapping[str, Array]], Any], *, jumps: Numbers = ()
+        self,
+        fn: Callable[[Array, Mapping[str, Array]], Any],
+        *,
+        jumps: Numbers = (),
+        bound: ArrayLike | None = None,
     ):
         if not callable(fn):
             raise TypeError(f"Responsive got {fn!r}. Pass a function of (t, totals).")
         self.fn = as_pytree(fn)
         self.jumps = as_float(jumps, "jumps").reshape(-1)
+        self.bound = None if bound is None else _read_bound(bound)
 
 
 class PlainFunction(eqx.Module):
@@ -112,6 +126,19 @@ class Timed(eqx.Module):
 
     fn: Callable[[Array], Any]
     jumps: Float[Array, " jumps"]
+    bound: Float[Array, ""] | None = None
+
+
+def Bounded(fn: Callable[[Array], Any], bound: ArrayLike) -> Timed:
+    """A function of time that never exceeds `bound`, as `Gillespie` needs to know.
+
+    Events are proposed at the bound and then thinned, so a tight one is faster. A value
+    above it is an error.
+    """
+    if not callable(fn):
+        raise TypeError(f"Bounded got {fn!r}. Pass a function of time.")
+    jumps = as_float(getattr(fn, "jumps", ()), "jumps").reshape(-1)
+    return Timed(as_pytree(fn), jumps, _read_bound(bound))
 
 
 Varying: TypeAlias = Steps | Knots | AbstractPattern | Timed | Responsive
@@ -196,3 +223,10 @@ def _read_table(
             f"Give a flat list of times, and {len(when) + extra} values."
         )
     return when, what
+
+
+def _read_bound(bound: ArrayLike) -> Array:
+    x = as_float(bound, "bound")
+    if x.ndim:
+        raise ValueError(f"bound has shape {x.shape}. Pass one number.")
+    return enforce(x, require_non_negative(x, "bound"))

@@ -56,7 +56,8 @@ class AbstractMethod(eqx.Module):
 
         The model and population may differ from call to call, as under a policy. Each
         step draws its own numbers from `key`, so passing the same key to `init` and to
-        every `step` gives the run that `simulate` gives.
+        every `step` gives the run that `simulate` gives; under `Gillespie`, one
+        with the same distribution.
         """
         if not isinstance(state, State):
             raise TypeError(f"state is a {type(state).__name__}. Get one from `init`.")
@@ -87,6 +88,10 @@ class AbstractMethod(eqx.Module):
     ) -> "AbstractMethod":
         """The method with whatever it works out on the host before a run."""
         return self
+
+    def _side_by_side(self, population: AbstractPopulation) -> int:
+        """How many sampled trials run fastest at once."""
+        return population._block_size()
 
     def _extra_numbers(self) -> int:
         """How many it saves at each time, beyond counts and flows."""
@@ -140,7 +145,7 @@ def prepare(
     start = read_start(init, layout_of(model), population, method._whole)
     if method._sampled and isinstance(start, State):
         check_sampled(start, population)
-    key = None if key is None else _read_key(key)
+    key = None if key is None else read_key(key)
     return method._ready(model, population, start), start, key
 
 
@@ -179,7 +184,7 @@ def _check_single(state: State) -> None:
         )
 
 
-def _read_key(key: Any) -> PRNGKeyArray:
+def read_key(key: Any) -> PRNGKeyArray:
     dtype = getattr(key, "dtype", None)
     if dtype is not None and dtype == jnp.uint32 and key.ndim:
         key = jax.random.wrap_key_data(key)

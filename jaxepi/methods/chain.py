@@ -19,7 +19,7 @@ from jaxepi.methods.checks import moment_faults
 from jaxepi.methods.discrete import AbstractDiscreteMethod
 from jaxepi.methods.exits import Moment
 from jaxepi.methods.people import Flows, People
-from jaxepi.methods.recorder import Detail, Path, Recorder, Traffic
+from jaxepi.methods.recorder import Detail, Path, Recorder, Traffic, overflow_faults
 from jaxepi.methods.start import Start
 from jaxepi.methods.state import Clock, State
 from jaxepi.methods.times import Times
@@ -31,10 +31,6 @@ from jaxepi.populations.base import AbstractPopulation
 _NO_GRADIENT = (
     "Chain draws whole people, so its plain gradient is zero and tells nothing. "
     "Differentiate Recurrence or ODE, or apply jax.lax.stop_gradient to Chain's inputs."
-)
-_OVERFLOW = (
-    "A flow between two saved times passed the largest integer. Save more often, or "
-    'call jax.config.update("jax_enable_x64", True) first.'
 )
 
 
@@ -142,7 +138,9 @@ class _Block:
             places = self.population._first_places(stream)
         people, places = widen((people, places), self.trials)
         faults = merge(faults, self._faults(self._values(people, clock)))
-        faults[_OVERFLOW] = (jnp.zeros(1, bool), jnp.zeros(1, int))
+        faults = merge(
+            faults, overflow_faults(self.recorder.no_traffic(jnp.zeros(1, int)))
+        )
         scratch = self.population._scratch(self.trials)
         return _Carry(people, places, scratch, clock, widen(faults, self.trials))
 
@@ -194,20 +192,15 @@ class _Block:
         else:
             people, flows = individuals.step(people, moment, self.method.dt, stream)
         traffic = self.recorder.add(traffic, flows)
-        for flow in traffic.totals.values():
-            faults = merge(
-                faults, Faults({_OVERFLOW: (flow < 0, faults[_OVERFLOW][1])})
-            )
+        faults = merge(faults, overflow_faults(traffic))
         clock = Clock(clock.origin, clock.tick + 1)
         return _Carry(people, places, scratch, clock, faults), traffic
 
     def _move(
         self, i: int, due: Array, stream: Stream, people: People, traffic: Traffic
     ) -> tuple[People, Traffic]:
-        move = self.moves[i]
-        repeat = sum(str(earlier) == str(move) for earlier in self.moves[:i])
         people, flows = sampled.make_move(
-            move, due, people, self.layout, stream, repeat
+            self.moves, i, due, people, self.layout, stream
         )
         return people, self.recorder.add(traffic, flows)
 

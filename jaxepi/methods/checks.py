@@ -42,16 +42,24 @@ def setting_faults(model: Model, population: AbstractPopulation, whole: bool) ->
         if isinstance(rule, Infection):
             for state, c in zip(rule.by, rule.infectiousness or (), strict=False):
                 check_shape(c, f"by[{state!r}] of {rule}", population)
-        truncated = not whole and population._most_neighbours() > LARGEST_THRESHOLD
-        if isinstance(rule, Threshold) and truncated:
-            message = (
-                f"at_least of {rule} is <value>, but expected values count only to "
-                f"{LARGEST_THRESHOLD} neighbours. Use Chain."
+    return merge(*faults, merge() if whole else threshold_faults(model, population))
+
+
+def threshold_faults(model: Model, population: AbstractPopulation) -> Faults:
+    """For methods that find a `Threshold` by `_at_least`."""
+    return merge(
+        *(
+            require(
+                rule.at_least <= LARGEST_THRESHOLD,
+                rule.at_least,
+                f"at_least of {rule} is <value>, but this method counts only to "
+                f"{LARGEST_THRESHOLD} neighbours. Use Chain.",
             )
-            faults.append(
-                require(rule.at_least <= LARGEST_THRESHOLD, rule.at_least, message)
-            )
-    return merge(*faults)
+            for rule in rules_of(model)
+            if isinstance(rule, Threshold)
+            and population._most_neighbours() > LARGEST_THRESHOLD
+        )
+    )
 
 
 def schedules_of(

@@ -9,6 +9,7 @@ from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from jaxepi.models.layout import Layout, Pair
@@ -37,6 +38,28 @@ def in_state(people: People, layout: Layout, state: str, stage_axis: int = 0) ->
 
 def by_state(people: People, layout: Layout) -> dict[str, Array]:
     return {state: in_state(people, layout, state) for state in layout.states}
+
+
+def count_in(codes: Array, layout: Layout, state: str) -> Array:
+    """How many of a row of individuals are in `state`, with no large array on the way."""
+    chunk = min(len(codes), 2**16)
+    whole = len(codes) // chunk
+
+    def add(i: Array, total: Array) -> Array:
+        part = lax.dynamic_slice_in_dim(codes, i * chunk, chunk)
+        return total + in_state(part, layout, state).sum(dtype=int)
+
+    rest = in_state(codes[whole * chunk :], layout, state).sum(dtype=int)
+    return lax.fori_loop(0, whole, add, rest)
+
+
+def as_counts(people: People, layout: Layout, dtype: type) -> Counts:
+    if isinstance(people, dict):
+        return {state: x.astype(dtype) for state, x in people.items()}
+    return {
+        state: jnp.stack([people == code for code in layout.codes(state)]).astype(dtype)
+        for state in layout.states
+    }
 
 
 def stage_of(people: People, layout: Layout, state: str) -> Array:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from jaxepi._numerics.faults import Faults, merge
 from jaxepi.methods.people import Flows, People, in_state
 from jaxepi.methods.state import Clock, State
 from jaxepi.models.layout import Layout
@@ -115,3 +116,13 @@ class Recorder:
         latest = {k: x[-1:].sum(0) for k, x in traffic.totals.items()}
         final = State(t, clock, people, places, joint, latest, self.layout, self.sites)
         return Path(snapshots, traffic, final)
+
+
+def overflow_faults(traffic: Traffic) -> Faults:
+    """A fault, for each trial, where a flow of whole people has wrapped round."""
+    message = (
+        "A flow between two saved times passed the largest integer. Save more often, or "
+        'call jax.config.update("jax_enable_x64", True) first.'
+    )
+    flows = traffic.totals.values()
+    return merge(*(Faults({message: (x < 0, jnp.zeros_like(x))}) for x in flows))

@@ -1,7 +1,7 @@
 """Placing and moving whole people at random, for a block of trials."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -49,11 +49,7 @@ def place(
         free = jnp.broadcast_to(sizes, shape) - sum(placed.values())
     faults = merge()
     for state, total in totals.items():
-        message = (
-            f'init["{state}"] is <value>, more than the chances given for other states '
-            "left in one trial. Lower it, or give it as chances too."
-        )
-        faults[message] = (total > tally(free), total)
+        faults[too_few_left(state)] = (total > tally(free), total)
         placed[state] = choose(stream, f"start {state}", free, total.astype(int))
         free = free ^ placed[state] if free.dtype == bool else free - placed[state]
     if population._individual:
@@ -68,12 +64,25 @@ def place(
     }, faults
 
 
+def too_few_left(state: str) -> str:
+    return (
+        f'init["{state}"] is <value>, more than the chances given for other states left '
+        "in one trial. Lower it, or give it as chances too."
+    )
+
+
 def make_move(
-    move: Move, due: Array, people: People, layout: Layout, stream: Stream, repeat: int
+    moves: Sequence[Move],
+    i: int,
+    due: Array,
+    people: People,
+    layout: Layout,
+    stream: Stream,
 ) -> tuple[People, Flows]:
-    """Make the move where it is `due`. `repeat` tells apart moves between one pair."""
+    """Make the move with index `i` where it is `due`."""
+    move = moves[i]
     pair = (move.source, move.target)
-    purpose = f"move {pair} {repeat}"
+    purpose = f"move {pair} {sum(str(earlier) == str(move) for earlier in moves[:i])}"
     if isinstance(people, dict):
         pool = people[move.source]
     else:

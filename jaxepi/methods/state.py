@@ -1,13 +1,16 @@
 """Where a run stands."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int, Real
 
-from jaxepi.methods.people import Flows, People, in_state
+from jaxepi._numerics.arrays import as_shape
+from jaxepi.methods.people import Flows, People, count_in, in_state
 from jaxepi.models.layout import Layout
 from jaxepi.populations.sites import Sites
 
@@ -43,14 +46,37 @@ class State(eqx.Module):
 
     def __getitem__(self, state: str) -> Real[Array, "*trials"]:
         """The number of people in `state`."""
-        x = self.detail(state)
-        return x.sum(range(x.ndim - len(self._sites.shape), x.ndim))
+        return _total(self, self._layout.known(state))
 
     def detail(
         self, state: str, *, at: Hashable = None
     ) -> Real[Array, "*trials_shape"]:
         """The people in `state` in each group, node or site; or in the one `at`."""
         return read_people(self._people, self._layout, self._sites, state, at)
+
+    def coarse(self, state: str, shape: Sequence[int]) -> Float[Array, "rows columns"]:
+        """The share in `state` in each tile of a two-dimensional `Lattice`, for one trial.
+
+        It needs little memory on any lattice. `shape` must divide the lattice's.
+        """
+        rows, columns = as_shape(shape, "shape", (2,))
+        full, name = self._sites.shape, self._layout.known(state)
+        if len(full) != 2 or self.t.ndim or full[0] % rows or full[1] % columns:
+            raise ValueError(
+                f"shape is {shape}, for sites of shape {full} and trials of shape "
+                f"{self.t.shape}. Take one trial of a Lattice, and a shape that divides it."
+            )
+
+        def band(i: Array) -> Array:
+            height = full[0] // rows
+            people = jax.tree.map(
+                lambda x: lax.dynamic_slice_in_dim(x, i * height, height, x.ndim - 2),
+                self._people,
+            )
+            x = in_state(people, self._layout, name).sum(0, dtype=float) / height
+            return x.reshape(columns, -1).mean(1)
+
+        return lax.map(band, jnp.arange(rows))
 
     @property
     def positions(self) -> Int[Array, "*trials size 2"]:
@@ -60,6 +86,17 @@ class State(eqx.Module):
     def flow(self, source: str, target: str) -> Real[Array, "*trials"]:
         """How many moved from `source` to `target` in the latest `step` or interval."""
         return self._flows[self._layout.known_pair(source, target)]
+
+
+@eqx.filter_jit
+def _total(state: State, name: str) -> Array:
+    if isinstance(state._people, dict):
+        x = state.detail(name)
+        return x.sum(range(x.ndim - len(state._sites.shape), x.ndim))
+    rows = state._people.reshape(state.t.size, -1)
+    return jax.vmap(lambda row: count_in(row, state._layout, name))(rows).reshape(
+        state.t.shape
+    )
 
 
 def read_people(

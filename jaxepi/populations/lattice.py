@@ -110,10 +110,13 @@ class Lattice(AbstractFixedPopulation):
         every = itertools.product((-1, 0, 1), repeat=len(self.shape))
         return [offset for offset in every if 0 < sum(map(abs, offset)) <= reach]
 
+    def _wraps(self) -> list[bool]:
+        return [self.boundary == "periodic" and n > 2 for n in self.shape]
+
     def _around(self, x: Array) -> Iterator[Array]:
         """`x` at each site's neighbour in each direction in turn; 0 where there is none."""
         rest = [(0, 0)] * (x.ndim - len(self.shape))
-        wraps = [self.boundary == "periodic" and n > 2 for n in self.shape]
+        wraps = self._wraps()
         padded = jnp.pad(x, [(w, w) for w in map(int, wraps)] + rest, mode="wrap")
         padded = jnp.pad(padded, [(1 - w, 1 - w) for w in wraps] + rest)
         if rest:  # Padding that is fused into the stencil stops it being vectorised.

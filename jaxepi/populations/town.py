@@ -15,9 +15,9 @@ class Walls(eqx.Module):
     """A town plan, and the regions into which its walls divide the open cells."""
 
     mask: Bool[Array, "rows columns"]
-    open_cells: Int[Array, " open"]  # Region by region.
-    region: Int[Array, " cells"]
-    region_starts: Int[Array, " regions+1"]
+    open_cells: Int[Array, " open"] = eqx.field(repr=False)  # Region by region.
+    region: Int[Array, " cells"] = eqx.field(repr=False)
+    region_starts: Int[Array, " regions+1"] = eqx.field(repr=False)
 
     def __init__(self, mask: Any, grid: tuple[int, ...]):
         from scipy import ndimage  # Slow to import, and needed only here.

@@ -59,7 +59,7 @@ class Walkers(AbstractFixedPopulation):
     speed: Float[Array, "*#grid"] | None
     activity: Schedule | None
     positions: Real[Array, "size 2"] | None
-    _walls: Walls | None = eqx.field(repr=False)
+    _walls: Walls | None
     _sites: Sites = eqx.field(static=True)
     _individual: ClassVar[bool] = True
 

@@ -75,7 +75,7 @@ def simulate(
     check_size(layout, population, method, len(times.ts), trials or 1, detail)
     cache_key = fingerprints((model, population), model.states)
     setting = (method, model, population, times, detail, cache_key)
-    least = min(population._block_size(), _FEWEST_TO_SHARE)
+    least = min(method._side_by_side(population), _FEWEST_TO_SHARE)
     if key is None:
         path, faults = _trial(setting, start, key)
     elif trials is None:

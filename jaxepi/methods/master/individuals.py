@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -76,9 +77,11 @@ class Individuals(AbstractSpace):
         def of_each(chance: Array) -> Array:
             return jnp.broadcast_to(chance, self.people.shape).reshape(n, size)
 
-        earlier = jnp.zeros(1, int)  # What the people already done show to the others.
+        earlier: Any = jnp.zeros(
+            1, int
+        )  # What the people already done show to the others.
         for i in range(n if pending else 0):
-            x = p.reshape(len(earlier), codes, -1)
+            x: Any = p.reshape(len(earlier), codes, -1)
 
             def taking(
                 code: int,

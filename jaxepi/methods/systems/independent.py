@@ -9,7 +9,7 @@ from jaxtyping import Array
 from jaxepi._numerics.faults import Faults, merge
 from jaxepi._numerics.guards import divide, non_negative, with_value
 from jaxepi.methods.exits import Chances, Exits, Moment
-from jaxepi.methods.people import Counts, Flows, in_first_stage, redistribute
+from jaxepi.methods.people import Counts, Flows, as_counts, in_first_stage, redistribute
 from jaxepi.methods.start import Start, in_order
 from jaxepi.methods.state import State
 from jaxepi.methods.systems.base import AbstractSystem, Held
@@ -86,13 +86,7 @@ def _leaving(counts: Counts, exits: Mapping[str, Exits]) -> dict:
 def place(start: Start, layout: Layout, population: AbstractPopulation) -> Counts:
     """The first counts. A total is spread evenly over the people not yet placed."""
     if isinstance(start, State):
-        people = start._people
-        if isinstance(people, dict):
-            return {s: x.astype(float) for s, x in people.items()}
-        return {
-            s: jnp.stack([people == code for code in layout.codes(s)]).astype(float)
-            for s in layout.states
-        }
+        return as_counts(start._people, layout, float)
     free = population._people().astype(float)
     placed, totals = in_order(start, layout, free.ndim)
     free = non_negative(free - sum(placed.values()))

@@ -1,0 +1,43 @@
+"""From a lattice to the macro model by migration, after Makeev and Semendyaeva.
+
+SIR with k1 = k2 = 1, from one case in 10,000. The macro model's rate is 4 k1, one k1 for
+each neighbour: with the k1 that the slides print, there would be no epidemic.
+"""
+
+import argparse
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+
+import jaxepi as je
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--side", type=int, default=1000, help="the paper has 5000")
+side = parser.parse_args().side
+sites = side**2
+init = {"I": max(1, sites // 10_000)}
+
+ts = np.linspace(0, 15, 301)
+macro = je.simulate(je.SIR(4 * 1, 1), je.WellMixed(sites), init, ts)
+top = je.peak(macro)
+print(f"macro model: a peak of {top.value / sites:.4f} at t = {top.time:.1f}")
+figure, ax = plt.subplots(layout="constrained")
+ax.plot(ts, macro["I"] / sites, "k--", label="macro model")
+# Each runs to well past its peak: migration would go on costing time after that.
+for d, end in [(0, 60), (0.5, 120), (1, 60), (3, 25), (10, 12), (100, 5.5)]:
+    ts, lattice = np.linspace(0, end, 121), je.Lattice((side, side), migration=d)
+    run = je.simulate(
+        je.SIR(1, 1), lattice, init, ts, je.Gillespie(), key=jax.random.key(0)
+    )
+    time, value = je.peak(run)
+    print(
+        f"d = {d:3}: a peak of {value / sites:.4f} at t = {time:4.1f}, "
+        f"{top.value / value:5.1f} times lower",
+        flush=True,
+    )
+    ax.plot(ts, run["I"] / sites, label=f"d = {d}")
+ax.set(xlabel="time", ylabel="share infected", yscale="log", ylim=(1e-4, 1))
+ax.legend(title="migration", ncols=2)
+figure.savefig("migration.png")
+print("Saved migration.png")

@@ -1,0 +1,62 @@
+"""Loops over single numbers that run at the speed of C."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Array, ArrayLike
+
+from jaxepi._numerics.fusion import stored
+
+T = TypeVar("T")
+
+
+def read(x: Array, i: Array) -> Array:
+    """`x[i]`, for an index from 0, without the gather that indexing would make."""
+    return lax.dynamic_index_in_dim(x, i, keepdims=False, allow_negative_indices=False)
+
+
+def write(x: Array, i: Array, value: ArrayLike) -> Array:
+    update = jnp.asarray(value, x.dtype)[None]
+    return lax.dynamic_update_slice(x, update, (i,), allow_negative_indices=False)
+
+
+def fast_while(going: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
+    """`lax.while_loop`, compiled for a CPU as one function.
+
+    Unless XLA deems a loop small, it dispatches each operation of the body on its own,
+    at some 100 ns apiece. Newer versions deem small any loop like ours; for JAX 0.10 we
+    set the mark that XLA would. The body may hold no sort or scatter, and must change
+    the first leaf of the carry, which bears the mark.
+
+    XLA aborts if such a function has an unused argument, as a constant one becomes. So
+    all that the loop closes over is copied once, and the large arrays of the carry must
+    not be constants: pass them through `stored` if they might be.
+    """
+    if jax.__version_info__ >= (0, 11):
+        return lax.while_loop(going, body, carry)
+
+    def loop(go: Array, carry: T) -> T:
+        return lax.while_loop(lambda c: go & going(c), body, carry)
+
+    always = jnp.array(True)
+    large, small = eqx.partition(
+        jax.tree.map(jnp.asarray, carry), lambda x: x.size > 64
+    )
+    inputs = (always, eqx.filter_closure_convert(loop, always, carry), small)
+    arrays, rest = eqx.partition(inputs, lambda x: eqx.is_array(x) and x.size > 0)
+
+    @jax.jit
+    def kernel(arrays: Any, large: Any) -> T:
+        go, loop, small = eqx.combine(arrays, rest)
+        for x in jax.tree.leaves((arrays, large)):
+            go = go | (x.ravel()[0] != 0)
+        return loop(go, eqx.combine(large, small))
+
+    (first, *others), structure = jax.tree.flatten(kernel(stored(arrays), large))
+    first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+    return jax.tree.unflatten(structure, [first, *others])

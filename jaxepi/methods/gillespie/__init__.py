@@ -1,0 +1,1 @@
+"""Exact samples in continuous time."""

@@ -1,0 +1,119 @@
+"""Finding a random neighbour in constant time.
+
+An *outlet* belongs to a site, and has a fixed number of slots that each lead to a
+neighbour or nowhere. A lattice has one outlet a site. On a graph a node has as many as
+its edges fill, so a hub is drawn more often, and few draws are wasted on anyone.
+"""
+
+import math
+from typing import TypeAlias
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from jaxepi._numerics.fusion import stored
+from jaxepi._numerics.scalar import read
+from jaxepi.populations.base import AbstractPopulation, Links
+from jaxepi.populations.lattice import Lattice
+
+
+class LatticeOutlets(eqx.Module):
+    shape: tuple[int, ...] = eqx.field(static=True)
+    offsets: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    wraps: tuple[bool, ...] = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def slots(self) -> int:
+        return 2 ** math.ceil(math.log2(len(self.offsets)))
+
+    def owner(self, outlet: Array) -> Array:
+        return outlet
+
+    def span(self, site: Array) -> tuple[Array, Array]:
+        """The site's first outlet, and how many it has."""
+        return site, jnp.ones((), jnp.int32)
+
+    def follow(self, outlet: Array, slot: Array) -> tuple[Array, Array, Array]:
+        """The neighbour, whether there is one, and the index of its weight."""
+        offsets = np.zeros((self.slots, len(self.shape)), np.int32)
+        offsets[: len(self.offsets)] = self.offsets
+        there, other, rest = slot < len(self.offsets), outlet, outlet.astype(jnp.uint32)
+        for axis in reversed(range(len(self.shape))):
+            n, step = self.shape[axis], read(jnp.asarray(offsets[:, axis]), slot)
+            at = (rest % n if axis else rest).astype(jnp.int32) + step
+            rest = rest // n
+            outside = (at < 0) | (at >= n)
+            if self.wraps[axis]:
+                step = jnp.where(outside, step * (1 - n), step)
+            else:
+                there = there & ~outside
+            other = other + step * math.prod(self.shape[axis + 1 :])
+        return jnp.where(there, other, outlet), there, slot
+
+
+class GraphOutlets(eqx.Module):
+    owners: Int[
+        Array, " outlets"
+    ]  # Those past the last in use belong to the last node.
+    firsts: Int[Array, " nodes+1"]
+    receivers: Int[Array, " outlets*slots"]  # -1 for nowhere.
+    edges: Int[Array, " outlets*slots"]
+    slots: int = eqx.field(static=True)
+
+    def __init__(self, links: Links, nodes: int):
+        ends = (
+            links.ends
+            if links.directed
+            else jnp.concat([links.ends, links.ends[:, ::-1]])
+        )
+        ends = stored(ends)  # XLA would take seconds to sort a constant as it compiles.
+        self.slots = slots = 2 ** round(math.log2(max(len(ends) / nodes, 1)))
+        size = nodes + len(ends) // slots
+        order = jnp.argsort(ends[:, 0]).astype(jnp.int32)
+        senders, receivers = ends[order].T
+        degree = jnp.bincount(senders, length=nodes)
+        counts = jnp.maximum(-(-degree // slots), 1)
+        self.firsts = jnp.cumsum(jnp.pad(counts, (1, 0))).astype(jnp.int32)
+        self.owners = jnp.repeat(
+            jnp.arange(nodes, dtype=jnp.int32), counts, total_repeat_length=size
+        )
+        skipped = self.firsts[:-1] * slots - (jnp.cumsum(degree) - degree)
+        at = jnp.arange(len(ends)) + skipped[senders]
+        self.receivers = jnp.full(size * slots, -1, jnp.int32).at[at].set(receivers)
+        self.edges = (
+            jnp.zeros(size * slots, jnp.int32)
+            .at[at]
+            .set(order % max(len(links.ends), 1))
+        )
+
+    @property
+    def size(self) -> int:
+        return len(self.owners)
+
+    def owner(self, outlet: Array) -> Array:
+        return read(self.owners, outlet)
+
+    def span(self, site: Array) -> tuple[Array, Array]:
+        first = read(self.firsts, site)
+        return first, read(self.firsts, site + 1) - first
+
+    def follow(self, outlet: Array, slot: Array) -> tuple[Array, Array, Array]:
+        at = outlet * self.slots + slot
+        other = read(self.receivers, at)
+        return jnp.maximum(other, 0), other >= 0, read(self.edges, at)
+
+
+Outlets: TypeAlias = LatticeOutlets | GraphOutlets
+
+
+def outlets_of(population: AbstractPopulation) -> Outlets:
+    if isinstance(population, Lattice):
+        offsets, wraps = population._offsets(), population._wraps()
+        return LatticeOutlets(population.shape, tuple(offsets), tuple(wraps))
+    return GraphOutlets(population._links(), population.shape[0])

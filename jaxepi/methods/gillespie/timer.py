@@ -1,0 +1,104 @@
+"""Waiting for the next event, and the random numbers that go with it."""
+
+import itertools
+import zlib
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxepi._numerics.random import threefry, uniform
+
+# Total rates are raised by this much, so that rounded shares never add up to over 1.
+# What is left over is an event in which nothing happens.
+_MARGIN = 1 + 2.0**-18
+
+
+class Dice(NamedTuple):
+    """A trial's key, and the number of its run among those that went on from each other."""
+
+    seed: Array
+    run: Array
+
+    def words(self, purpose: str, low: Array, high: Array | int = 0) -> list[Array]:
+        label = np.uint32(zlib.crc32(purpose.encode()))
+        return threefry(list(self.seed), (low, self.run, label, high))
+
+
+class Timer(NamedTuple):
+    """The time left until the next stop, and the hazard left until the next event.
+
+    The hazard outlasts a stop, so a stop at which nothing changes leaves the run as it
+    is. The time is a sum of two floats: one float32 would stall after 10**7 events.
+    """
+
+    left: Array
+    fine: Array
+    hazard: Array
+    low: Array  # The events so far, in two words.
+    high: Array
+
+    @classmethod
+    def start(cls, dice: Dice) -> "Timer":
+        zero, none = jnp.zeros(()), jnp.zeros((), jnp.uint32)
+        return cls(zero, zero, exponential(dice.words("wait", none)[0]), none, none)
+
+    def set(self, t: Array, until: Array) -> "Timer":
+        return self._replace(left=until - t, fine=jnp.zeros(()))
+
+    def skip(self, hazard: Array) -> "Timer":
+        """Past an event in which nothing happens. `hazard` is the next event's."""
+        low = self.low + 1
+        return self._replace(
+            hazard=self.hazard + hazard, low=low, high=self.high + (low == 0)
+        )
+
+    def budget(self, total: Array) -> Array:
+        """A little less than the hazard left until the stop."""
+        return total * (self.left + self.fine)
+
+    def wait(self, total: Array, hazard: Array) -> tuple["Timer", Array]:
+        """On to the event at rate `total` or to the stop; and whether to the event.
+
+        `hazard` is the next event's.
+        """
+        total = total * _MARGIN
+        gap = self.hazard / total
+        fires = (gap < self.left + self.fine) & (total > 0) & (total < jnp.inf)
+        change = self.fine - gap
+        left = self.left + change
+        low = self.low + fires
+        return Timer(
+            jnp.where(fires, left, 0),
+            jnp.where(fires, change - (left - self.left), 0),
+            jnp.where(fires, hazard, jnp.maximum(self.hazard - total * self.left, 0)),
+            low,
+            self.high + (low < self.low),
+        ), fires
+
+
+def exponential(bits: Array) -> Array:
+    return -jnp.log(uniform(bits))
+
+
+def widths(rates: Sequence[Array], total: Array) -> list[Array]:
+    """Each rate's share of 2**32. As an integer, a rare one is not lost in a sum."""
+    scale = 2.0**32 / (jnp.maximum(total, 1e-25) * _MARGIN)
+    return [(rate * scale).astype(jnp.uint32) for rate in rates]
+
+
+def pick(bits: Array, widths: Sequence[Array]) -> list[Array]:
+    """Masks shaped like `widths`, with at most one True, at the chance of its width."""
+    offsets = itertools.accumulate(
+        (w.sum(dtype=jnp.uint32) for w in widths), initial=np.uint32(0)
+    )
+    masks = []
+    for width, offset in zip(widths, offsets, strict=False):
+        if width.size > 1:
+            offset = (
+                offset + width.cumsum(dtype=jnp.uint32).reshape(width.shape) - width
+            )
+        masks.append(bits - offset < width)  # Below the offset, it wraps round.
+    return masks
