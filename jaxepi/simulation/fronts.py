@@ -1,0 +1,92 @@
+"""A start from which spiral waves grow."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from jaxepi._numerics.arrays import as_float
+from jaxepi._numerics.faults import enforce, merge, require
+from jaxepi._numerics.random import Stream, seed_from, uniform
+from jaxepi.methods.base import read_key
+from jaxepi.methods.people import code_type
+from jaxepi.methods.state import Clock, State
+from jaxepi.models.layout import Layout
+from jaxepi.models.model import Model, layout_of
+from jaxepi.populations.lattice import Lattice
+
+
+def wave_front(
+    model: Model,
+    lattice: Lattice,
+    wake: ArrayLike,
+    *,
+    key: PRNGKeyArray,
+    recovered: ArrayLike = 0.2,
+    vaccinated: ArrayLike | None = None,
+    states: tuple[str, str, str] = ("I", "R", "V"),
+) -> State:
+    """A broken wave front at t = 0, to pass as `init`. Its two ends curl into spirals.
+
+    The middle half of the middle row is infected. In the rows before it, a site is
+    recovered with the chance exp(-distance / `wake`), or `recovered` if that is more.
+
+    Args:
+        model: a disease whose immunity wanes.
+        lattice: with two axes.
+        wake: in sites: the front's speed over the rate of waning. For `SIRS(5, 1, omega)`
+            the speed is about 9.
+        key: a JAX random key.
+        recovered: the chance of being recovered elsewhere.
+        vaccinated: each site's chance of being vaccinated instead.
+        states: the names of the infected, the recovered and the vaccinated.
+    """
+    if not isinstance(lattice, Lattice) or len(lattice.shape) != 2:
+        raise ValueError(f"lattice is {lattice!r:.80}. Pass a Lattice with two axes.")
+    layout, wake = layout_of(model), as_float(wake, "wake")
+    names = tuple(map(layout.known, states[: 2 if vaccinated is None else 3]))
+    shares = as_float([recovered, 0 if vaccinated is None else vaccinated], "recovered")
+    faults = merge(
+        require(wake > 0, wake, "wake is <value>. Make it positive."),
+        require(
+            (shares >= 0) & (shares <= 1),
+            shares,
+            "recovered or vaccinated is <value>. Give a chance from 0 to 1.",
+        ),
+    )
+    wake = enforce(wake, faults)
+    codes = _codes(layout, names, lattice.shape, wake, shares, seed_from(read_key(key)))
+    t, none = jnp.zeros(()), jnp.zeros((), int)
+    flows = dict.fromkeys(layout.pairs, none)
+    return State(t, Clock(t, none), codes, None, None, flows, layout, lattice._sites)
+
+
+@eqx.filter_jit
+def _codes(
+    layout: Layout,
+    names: tuple[str, ...],
+    shape: tuple[int, ...],
+    wake: Array,
+    shares: Array,
+    seed: Array,
+) -> Array:
+    rows, columns = shape
+    middle = abs(2 * jnp.arange(columns) + 1 - columns) <= columns / 2
+
+    def row(i: Array) -> Array:
+        words = Stream(seed[:, None], i[None]).words("front", (columns,))
+        behind = middle & (i < rows // 2)
+        chance = jnp.maximum(
+            jnp.where(behind, jnp.exp((i - rows // 2) / wake), 0), shares[0]
+        )
+        masks = (
+            middle & (i == rows // 2),
+            uniform(words[0][:, 0]) < chance,
+            uniform(words[1][:, 0]) < shares[1],
+        )
+        codes = jnp.zeros(columns, code_type(layout))
+        for k in (1, 0, 2)[: len(names)]:
+            codes = jnp.where(masks[k], layout.codes(names[k]).start, codes)
+        return codes
+
+    return lax.map(row, jnp.arange(rows))

@@ -1,0 +1,117 @@
+import json
+import os
+import pathlib
+import shutil
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxepi as je
+from tests.helpers import KEY, assert_mean
+
+STORED = pathlib.Path(__file__).with_name("checkpoint_version_1.npz")
+
+
+def long(path, beta=3.0, tiles=(2, 3), key=KEY):
+    return je.simulate_long(
+        je.SIRS(beta, 1, 0.5),
+        je.Lattice((8, 9), migration=0.5),
+        {"I": 6},
+        [0, 1, 2, 4, 5],
+        je.Gillespie(),
+        key=key,
+        reduce=lambda state: {"I": state.coarse("I", tiles)},
+        checkpoint=path,
+        every=0,
+        progress=False,
+    )
+
+
+def fail_at_write(number, path, monkeypatch):
+    calls, sync = [], os.fsync
+
+    def failing(handle):
+        calls.append(handle)
+        if len(calls) == number:
+            raise OSError("No space left on device")
+        sync(handle)
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr(os, "fsync", failing)
+        long(path)
+
+
+def test_a_failed_write_leaves_a_checkpoint_that_gives_the_very_same_run(
+    tmp_path, monkeypatch
+):
+    path = tmp_path / "run"
+    fail_at_write(3, path, monkeypatch)
+    assert list(tmp_path.iterdir()) == [path]
+    assert json.loads(str(np.load(path)["header"]))["done"] == 3
+    whole = long(None)
+    for result in (long(path), long(path)):  # From the middle, and from the end.
+        jax.tree.map(assert_array_equal, result, whole)
+    run, kept = whole
+    assert_allclose(kept["I"].sum((1, 2)) * 12, run["I"], rtol=1e-6)
+    assert_array_equal(np.diff(run["R"]), run.flow("I", "R") - run.flow("R", "S"))
+
+
+def test_format_version_1_opens_and_goes_on(tmp_path):
+    run, kept = long(shutil.copy(STORED, tmp_path))
+    with np.load(STORED) as stored:
+        assert_array_equal(run["I"][:3], stored["saved/totals/0"])
+        assert_array_equal(kept["I"][:3], stored["saved/reduced/0"])
+    assert_array_equal(np.diff(run["I"]), run.flow("S", "I") - run.flow("I", "R"))
+
+
+def newer(path):
+    arrays = dict(np.load(STORED))
+    arrays["header"] = str(arrays["header"]).replace('"version": 1', '"version": 2')
+    np.savez(path, **arrays)
+
+
+@pytest.mark.parametrize(
+    ("write", "options", "message"),
+    [
+        (lambda p: p.write_bytes(STORED.read_bytes()[:-200]), {}, "cut short"),
+        (lambda p: p.write_bytes(b""), {}, "not a whole"),
+        (lambda p: p.write_text("my thesis"), {}, "another kind of file"),
+        (lambda p: np.savez(p, x=1), {}, "another kind of file"),
+        (newer, {}, "version 2.*Upgrade"),
+        (lambda p: shutil.copy(STORED, p), {"beta": 3.1}, "another run"),
+        (lambda p: shutil.copy(STORED, p), {"key": jax.random.key(1)}, "another run"),
+        (lambda p: shutil.copy(STORED, p), {"tiles": (4, 3)}, "same reduce"),
+    ],
+)
+def test_a_bad_file_is_refused_and_left_alone(write, options, message, tmp_path):
+    write(path := tmp_path / "run.npz")
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=message):
+        long(path, **options)
+    assert path.read_bytes() == before
+
+
+def test_the_wave_front():
+    model = je.SIRS(5, 1, 0.1).with_states("V")
+    state = je.wave_front(model, je.Lattice((20, 8000)), 4, key=KEY, vaccinated=0.1)
+    ill, immune = np.asarray(state.detail("I")), np.asarray(state.detail("R"))
+    assert ill.sum() == ill[10, 2000:6000].sum()
+    assert_mean(ill[10, 2000:6000], 0.9)
+    behind = np.maximum(0.2, np.exp(-np.arange(10, 0, -1) / 4))
+    assert_mean(immune[:10, 2000:6000].T, 0.9 * behind)
+    assert_mean(np.r_[immune[11:].ravel(), immune[:, :2000].ravel()], 0.18)
+
+
+def test_the_critical_share_and_its_error():
+    rng, shares = np.random.default_rng(0), np.linspace(0, 0.6, 25)
+    own = rng.uniform(0.1, 0.4, (3000, 25, 10))  # Each trial's own critical share.
+    found = jax.vmap(je.critical_share, (None, 0))(shares, shares[:, None] < own)
+    assert_mean(found.value, 0.25)
+    assert 0.95 < found.standard_error.mean() / found.value.std() < 1.15
+    assert_allclose(
+        je.critical_share([0, 0.3], [[1, 1], [0, 0]]), [0.15, 0.3 / 12**0.5], 1e-6
+    )
+    with pytest.raises(ValueError, match=r"persisted at 0\.3"):
+        je.critical_share([0, 0.3], [[1, 1], [0, 1]])
