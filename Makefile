@@ -8,7 +8,7 @@ demo: $(VENV)/.installed
 	$(BIN)/python examples/boarding_school.py
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -n auto --dist loadfile
+	$(BIN)/python -m pytest -n auto --dist worksteal
 
 check: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

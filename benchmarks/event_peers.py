@@ -31,11 +31,12 @@ def with_eon(trials: int) -> list[int]:
     return [EoN.fast_SIR(network(), 0.05, 0.1, rho=0.01)[3][-1] for _ in range(trials)]
 
 
-@numba.njit(parallel=True)
+# Threads call this: with `parallel=True`, Numba drops the writes to `listed`.
+@numba.njit(nogil=True)
 def with_numba(trials, side, first, beta, gamma, migration, times):
     """The infected and the recovered are listed, and an attempt picks one and a side."""
     saved = np.zeros((trials, times, 2), np.int32)
-    for trial in numba.prange(trials):
+    for trial in range(trials):
         grid = np.zeros(side * side, np.uint8)
         ill, well = np.empty(side * side, np.int32), np.empty(side * side, np.int32)
         i, r, t, row = 0, 0, 0.0, 0

@@ -4,7 +4,6 @@ import concurrent.futures
 import multiprocessing
 from collections.abc import Callable, Iterator
 
-import numba
 import numpy as np
 
 import jaxepi as je
@@ -15,7 +14,6 @@ from jaxepi.simulation.cores import cores
 
 
 def _lattice(name: str, migration: float) -> Iterator[str]:
-    numba.set_num_threads(cores())
     ours = both_calls(
         je.SIR(2, 1),
         je.Lattice((1000, 1000), migration=migration),
@@ -25,11 +23,15 @@ def _lattice(name: str, migration: float) -> Iterator[str]:
         lambda runs: runs["I"][:, 4],
         je.Gillespie(),
     )
-    peer = timed(
-        lambda: event_peers.with_numba(4, 1000, 1000, 2.0, 1.0, migration, 26),
-        lambda saved: saved[:, 4, 0],
-    )
-    yield from compare(name, ours, "Numba", peer, 0.7)
+
+    def trial(_):
+        return event_peers.with_numba(1, 1000, 1000, 2.0, 1.0, migration, 26)
+
+    with concurrent.futures.ThreadPoolExecutor(cores()) as pool:
+        peer = timed(
+            lambda: np.concat(list(pool.map(trial, range(4)))), lambda x: x[:, 4, 0]
+        )
+        yield from compare(name, ours, "Numba", peer, 0.7)
 
 
 def lattice() -> Iterator[str]:

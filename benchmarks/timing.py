@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-ROUNDS = 5
+ROUNDS = 3
 
 
 class Sample(NamedTuple):

@@ -1,7 +1,16 @@
+import os
+
 import jax
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, Phase, settings
+
+if jax.__version_info__ < (0, 11):
+    # XLA's older code generator halves the time to compile. The flag is read once, so
+    # the examples, which run in processes of their own, still meet the default.
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+    jax.numpy.zeros(1).block_until_ready()
+    del os.environ["XLA_FLAGS"]
 
 matplotlib.use("Agg")
 settings.register_profile(

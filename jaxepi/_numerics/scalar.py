@@ -25,7 +25,9 @@ def write(x: Array, i: Array, value: ArrayLike) -> Array:
     return lax.dynamic_update_slice(x, update, (i,), allow_negative_indices=False)
 
 
-def fast_while(going: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
+def fast_while(
+    going: Callable[[T], Array], body: Callable[[T], T], carry: T, computed: Any = ()
+) -> T:
     """`lax.while_loop`, compiled for a CPU as one function.
 
     Unless XLA deems a loop small, it dispatches each operation of the body on its own,
@@ -34,8 +36,9 @@ def fast_while(going: Callable[[T], Array], body: Callable[[T], T], carry: T) ->
     the first leaf of the carry, which bears the mark.
 
     XLA aborts if such a function has an unused argument, as a constant one becomes. So
-    all that the loop closes over is copied once, and the large arrays of the carry must
-    not be constants: pass them through `stored` if they might be.
+    all that the loop closes over is copied once, but for the arrays in `computed`. Those,
+    and the large arrays of the carry, must not be constants: pass them through `stored`
+    if they might be.
     """
     if jax.__version_info__ >= (0, 11):
         return lax.while_loop(going, body, carry)
@@ -57,6 +60,9 @@ def fast_while(going: Callable[[T], Array], body: Callable[[T], T], carry: T) ->
             go = go | (x.ravel()[0] != 0)
         return loop(go, eqx.combine(large, small))
 
-    (first, *others), structure = jax.tree.flatten(kernel(stored(arrays), large))
+    safe = {id(x) for x in jax.tree.leaves(computed)}
+    kept, copied = eqx.partition(arrays, lambda x: id(x) in safe)
+    arrays = eqx.combine(kept, stored(copied))
+    (first, *others), structure = jax.tree.flatten(kernel(arrays, large))
     first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(structure, [first, *others])

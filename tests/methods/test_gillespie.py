@@ -187,6 +187,17 @@ def test_the_event_loop_is_one_kernel_that_copies_no_lattice():
     )
 
 
+def test_an_event_on_a_graph_copies_no_list():
+    def infected(key):
+        setting = je.SIRS(1, 1, 0.1), je.Graph.cycle(50_000), {"I": 3}
+        return sample(*setting, [0, 1], key=key, trials=None)["I"]
+
+    blocks = jax.jit(infected).lower(KEY).compile().as_text().split("\n}\n")
+    bodies = [b for b in blocks if "[50000]" in b and b.count(" fusion(") > 30]
+    bodies = [b for b in bodies if "ENTRY" not in b]
+    assert bodies and not any(re.search(r"\[\d{4,}\]\S* copy\(", b) for b in bodies)
+
+
 def test_a_quiet_lattice_waits_for_nothing():
     run = sample(
         je.SIRS(5, 1, 0.1), je.Lattice((300, 300)), {"R": 5}, [0, 1e15], trials=None

@@ -5,6 +5,7 @@ writes that the turn before it chose, and only then reads.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -32,7 +33,7 @@ from jaxepi.methods.people import Flows, People, count_in
 from jaxepi.methods.recorder import Recorder, Traffic
 from jaxepi.methods.start import Amounts, in_order
 
-_BATCH = 1024
+_BATCH = 256
 
 
 class _Held(NamedTuple):
@@ -124,7 +125,7 @@ class Listed(AbstractEngine):
         tops = [c.top(fixed, self.outlets.slots) for c in self.channels]
         live = any(self.timetable.live)
         # Users' functions may hold operations that one kernel cannot.
-        loop = lax.while_loop if live else fast_while
+        loop = lax.while_loop if live else partial(fast_while, computed=self.outlets)
 
         def due(c: _Loop) -> Array:
             return pools.due(c.held.lists, c.held.totals)
@@ -254,7 +255,7 @@ class Listed(AbstractEngine):
         drawn = pools.draw(held.lists, masks, odds.sizes, (high, low))
         site, slot = (
             outlets.owner(drawn.outlet),
-            (low & (outlets.slots - 1)).astype(jnp.int32),
+            (low % outlets.slots).astype(jnp.int32),
         )
         other, there, edge = outlets.follow(drawn.outlet, slot)
         code, other_code = read(held.codes, site), read(held.codes, other)
@@ -348,8 +349,8 @@ class Listed(AbstractEngine):
         outlet = jnp.where(busy, next_outlet, outlet)
         number = jnp.where(busy, unlisted, number)
         entering = jnp.where(busy, unlisted_code, entering)
-        lists, added = pools.add(
-            lists, [m & (number > 0) for m in pools.of_code(entering)], outlet
+        lists, edits = pools.add(
+            lists, [m & (number > 0) for m in pools.of_code(entering)], outlet, dropped
         )
         later = (outlet + 1, number - 1, entering)
         if not isinstance(outlets, GraphOutlets):
@@ -358,7 +359,7 @@ class Listed(AbstractEngine):
         waiting = _Waiting(
             # With no neighbour, `other` may be the site itself, whose write must win.
             ((other, other_new), (site, new)),
-            Edits(dropped.items + added.items, dropped.flips + added.flips),
+            edits,
             (
                 among(flowed, pair_numbers),
                 among(flowed, flow_sites),

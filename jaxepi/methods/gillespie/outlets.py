@@ -30,7 +30,7 @@ class LatticeOutlets(eqx.Module):
 
     @property
     def slots(self) -> int:
-        return 2 ** math.ceil(math.log2(len(self.offsets)))
+        return len(self.offsets)
 
     def owner(self, outlet: Array) -> Array:
         return outlet
@@ -41,9 +41,8 @@ class LatticeOutlets(eqx.Module):
 
     def follow(self, outlet: Array, slot: Array) -> tuple[Array, Array, Array]:
         """The neighbour, whether there is one, and the index of its weight."""
-        offsets = np.zeros((self.slots, len(self.shape)), np.int32)
-        offsets[: len(self.offsets)] = self.offsets
-        there, other, rest = slot < len(self.offsets), outlet, outlet.astype(jnp.uint32)
+        offsets = np.array(self.offsets, np.int32)
+        there, other, rest = jnp.array(True), outlet, outlet.astype(jnp.uint32)
         for axis in reversed(range(len(self.shape))):
             n, step = self.shape[axis], read(jnp.asarray(offsets[:, axis]), slot)
             at = (rest % n if axis else rest).astype(jnp.int32) + step
@@ -73,7 +72,7 @@ class GraphOutlets(eqx.Module):
             else jnp.concat([links.ends, links.ends[:, ::-1]])
         )
         ends = stored(ends)  # XLA would take seconds to sort a constant as it compiles.
-        self.slots = slots = 2 ** round(math.log2(max(len(ends) / nodes, 1)))
+        self.slots = slots = math.ceil(max(len(ends) / nodes, 1))
         size = nodes + len(ends) // slots
         order = jnp.argsort(ends[:, 0]).astype(jnp.int32)
         senders, receivers = ends[order].T
@@ -85,7 +84,11 @@ class GraphOutlets(eqx.Module):
         )
         skipped = self.firsts[:-1] * slots - (jnp.cumsum(degree) - degree)
         at = jnp.arange(len(ends)) + skipped[senders]
-        self.receivers = jnp.full(size * slots, -1, jnp.int32).at[at].set(receivers)
+        index = np.min_scalar_type(-nodes)  # Narrow tables stay in the cache.
+        self.owners = self.owners.astype(index)
+        self.receivers = (
+            jnp.full(size * slots, -1, index).at[at].set(receivers.astype(index))
+        )
         self.edges = (
             jnp.zeros(size * slots, jnp.int32)
             .at[at]
@@ -97,7 +100,7 @@ class GraphOutlets(eqx.Module):
         return len(self.owners)
 
     def owner(self, outlet: Array) -> Array:
-        return read(self.owners, outlet)
+        return read(self.owners, outlet).astype(jnp.int32)
 
     def span(self, site: Array) -> tuple[Array, Array]:
         first = read(self.firsts, site)
@@ -105,7 +108,7 @@ class GraphOutlets(eqx.Module):
 
     def follow(self, outlet: Array, slot: Array) -> tuple[Array, Array, Array]:
         at = outlet * self.slots + slot
-        other = read(self.receivers, at)
+        other = read(self.receivers, at).astype(jnp.int32)
         return jnp.maximum(other, 0), other >= 0, read(self.edges, at)
 
 

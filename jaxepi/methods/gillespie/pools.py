@@ -35,7 +35,7 @@ class Edits(NamedTuple):
     """Writes that wait for the next turn of the loop."""
 
     items: tuple[tuple[Array, Array], ...]  # (index, value)
-    flips: tuple[tuple[Array, Array], ...]  # (word, bit)
+    flags: tuple[tuple[Array, Array], ...]  # (word, value)
 
 
 class Drawn(NamedTuple):
@@ -151,12 +151,17 @@ class Pools:
         lengths = tuple(n - m for n, m in zip(lists.lengths, masks, strict=True))
         last = read(lists.items, self._first(masks) + among(masks, lengths))
         place = jnp.where(either(masks), drawn.place, self.nowhere)
-        edits = Edits(((place, last),), self._flag(masks, drawn.outlet))
+        edits = Edits(((place, last),), self._flipped(lists, masks, drawn.outlet, None))
         return lists._replace(lengths=lengths), edits
 
     def add(
-        self, lists: Lists, masks: Sequence[Array], outlet: Array
+        self,
+        lists: Lists,
+        masks: Sequence[Array],
+        outlet: Array,
+        earlier: Edits | None = None,
     ) -> tuple[Lists, Edits]:
+        """The edits come after, and include, the `earlier` ones of this turn."""
         masks = self._listed(lists, masks)
         for word, bit in self._flag(masks, outlet):
             fresh = read(lists.flags, word) & bit == 0
@@ -172,7 +177,9 @@ class Pools:
         place = self._first(masks) + among(masks, lengths)
         place = jnp.where(either(masks), place, self.nowhere)
         lengths = tuple(map(operator.add, lengths, masks))
-        edits = Edits(((place, outlet),), self._flag(masks, outlet))
+        items, flags = earlier or ((), ())
+        flipped = self._flipped(lists, masks, outlet, earlier)
+        edits = Edits((*items, (place, outlet)), flags + flipped)
         return lists._replace(lengths=lengths, given_up=given_up), edits
 
     def no_edits(self, n: int) -> Edits:
@@ -184,8 +191,8 @@ class Pools:
         items, flags = lists.items, lists.flags
         for place, outlet in edits.items:
             items = write(items, place, outlet)
-        for word, bit in edits.flips:
-            flags = write(flags, word, read(flags, word) ^ bit)
+        for word, value in edits.flags:
+            flags = write(flags, word, value)
         return lists._replace(items=items, flags=flags)
 
     def _gone(self, lists: Lists) -> Sequence[Array]:
@@ -197,6 +204,18 @@ class Pools:
 
     def _first(self, masks: Sequence[Array]) -> Array:
         return among(masks, [i * self.room for i in range(len(masks))])
+
+    def _flipped(
+        self, lists: Lists, masks: Sequence[Array], outlet: Array, earlier: Edits | None
+    ) -> tuple[tuple[Array, Array], ...]:
+        """The flag's word and new value. A read between two writes would cost a copy."""
+        edits = []
+        for word, bit in self._flag(masks, outlet):
+            value = read(lists.flags, word)
+            for other, newer in earlier.flags if earlier else ():
+                value = jnp.where(other == word, newer, value)
+            edits.append((word, value ^ bit))
+        return tuple(edits)
 
     def _flag(
         self, masks: Sequence[Array], outlet: Array
