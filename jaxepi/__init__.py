@@ -3,6 +3,7 @@
 from jaxepi import plot
 from jaxepi._numerics.patterns import Periodic
 from jaxepi._numerics.schedules import Bounded, Knots, Responsive, Steps
+from jaxepi.analysis.budget import allocate
 from jaxepi.analysis.distributions import (
     configurations,
     distribution,
@@ -10,16 +11,23 @@ from jaxepi.analysis.distributions import (
     final_size_distribution,
 )
 from jaxepi.analysis.elimination import critical_share
-from jaxepi.analysis.ensemble import compare, summarise
+from jaxepi.analysis.ensemble import compare, expectation, summarise
+from jaxepi.analysis.hospital import beds
 from jaxepi.analysis.lockdown import lockdown_effect
 from jaxepi.analysis.outcomes import final_size, peak, risk
 from jaxepi.analysis.reproduction import r0
 from jaxepi.inference.constraints import Positive, UnitInterval
 from jaxepi.inference.exact import exact_log_likelihood
-from jaxepi.inference.fit import Fit, fit
+from jaxepi.inference.fit import fit, maximise
+from jaxepi.inference.forecast import forecast
 from jaxepi.inference.likelihoods import LeastSquares, NegativeBinomial, Poisson
 from jaxepi.inference.logistic import fit_logistic
-from jaxepi.methods.chain import Chain
+from jaxepi.inference.particles import particle_filter
+from jaxepi.inference.profile import profile
+from jaxepi.inference.reporting import reported
+from jaxepi.inference.result import Fit
+from jaxepi.inference.uncertainty import uncertainty
+from jaxepi.methods.chain.method import Chain
 from jaxepi.methods.gillespie.method import Gillespie
 from jaxepi.methods.master.method import MasterEquation
 from jaxepi.methods.ode.method import ODE
@@ -78,23 +86,32 @@ __all__ = [
     "UnitInterval",
     "Walkers",
     "WellMixed",
+    "allocate",
+    "beds",
     "compare",
     "configurations",
     "critical_share",
     "distribution",
     "exact_log_likelihood",
+    "expectation",
     "extinction",
     "final_size",
     "final_size_distribution",
     "fit",
     "fit_logistic",
+    "forecast",
     "lockdown_effect",
+    "maximise",
+    "particle_filter",
     "peak",
     "plot",
+    "profile",
     "r0",
+    "reported",
     "risk",
     "simulate",
     "simulate_long",
     "summarise",
+    "uncertainty",
     "wave_front",
 ]

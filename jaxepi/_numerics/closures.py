@@ -38,7 +38,7 @@ def explicit(tree: T, states: tuple[str, ...]) -> T:
             return as_float(node.fn(*args), "The value of a rate function")
 
         closed = eqx.filter_closure_convert(fn, *_arguments(node, states))
-        return eqx.tree_at(lambda n: n.fn, node, _Closed(closed))
+        return eqx.tree_at(lambda n: n.fn, node, Sealed(closed))
 
     return jax.tree.map(convert, tree, is_leaf=_holds_function)
 
@@ -52,18 +52,24 @@ def reads_time(node: Timed | Responsive, states: tuple[str, ...]) -> bool:
     return any(v is jaxpr.invars[0] for v in used)
 
 
-class _Closed(eqx.Module):
-    """A function split into its arrays and, as structure, everything else."""
+class Sealed(eqx.Module):
+    """Any pytree, with its arrays as leaves and everything else as structure."""
 
-    arrays: Any
-    program: Any = eqx.field(static=True)
+    arrays: list[Any]
+    rest: Any = eqx.field(static=True)
 
-    def __init__(self, fn: Any):
-        arrays, self.program = eqx.partition(fn, eqx.is_array)
-        self.arrays = jax.tree.map(jnp.asarray, arrays)
+    def __init__(self, tree: Any):
+        leaves, structure = jax.tree.flatten(tree)
+        self.arrays = [jnp.asarray(x) if eqx.is_array(x) else None for x in leaves]
+        self.rest = structure, tuple(None if eqx.is_array(x) else x for x in leaves)
 
-    def __call__(self, *args: Any) -> jax.Array:
-        return eqx.combine(self.arrays, self.program)(*args)
+    def open(self) -> Any:
+        structure, others = self.rest
+        pairs = zip(self.arrays, others, strict=True)
+        return jax.tree.unflatten(structure, [b if a is None else a for a, b in pairs])
+
+    def __call__(self, *args: Any) -> Any:
+        return self.open()(*args)
 
 
 def _holds_function(node: Any) -> bool:

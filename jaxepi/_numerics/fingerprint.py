@@ -9,6 +9,7 @@ import hashlib
 from collections.abc import Callable, Hashable
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.extend.core import Literal
@@ -16,9 +17,18 @@ from jax.extend.core import Literal
 from jaxepi._numerics.arrays import is_traced
 
 
+class _Traced:
+    """Stands for a traced value, and equals nothing else."""
+
+
 def fingerprint(fn: Callable[..., Any], *args: Any) -> Hashable:
     """A value that differs whenever `fn(*args)` would be computed differently."""
-    return _of_program(jax.make_jaxpr(lambda *args: fn(*args))(*args))
+    arrays, rest = eqx.partition(args, eqx.is_array)
+    return _of_program(jax.make_jaxpr(lambda xs: fn(*eqx.combine(xs, rest)))(arrays))
+
+
+def closes_over_tracer(fingerprint: Any) -> bool:
+    return any(isinstance(constant, _Traced) for constant in fingerprint[0])
 
 
 def _of_program(program: Any) -> Hashable:
@@ -55,7 +65,7 @@ def _of_parameter(parameter: Any, primitive: str) -> Hashable:
 
 def _of_array(x: Any) -> Hashable:
     if is_traced(x):
-        return object()
+        return _Traced()
     if isinstance(x, jax.Array) and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
         with jax.ensure_compile_time_eval():
             x = jax.random.key_data(x)

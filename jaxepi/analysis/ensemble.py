@@ -1,13 +1,15 @@
 """Summaries over trials."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi._numerics.arrays import as_float
 from jaxepi._numerics.faults import enforce, require
+from jaxepi.simulation.run import Run
 
 
 class Summary(NamedTuple):
@@ -68,3 +70,25 @@ def compare(
         )
     mean, error, _ = summarise(b - a, ())
     return Difference(mean, error, a.mean(0), b.mean(0))
+
+
+def expectation(runs: Run, outcome: Callable[[Run], Array]) -> Float[Array, "*shape"]:
+    """The mean over trials of any outcome, with an unbiased gradient.
+
+    Means of counts and flows need no help. Others, such as a peak or the chance of
+    extinction, do.
+
+    Args:
+        runs: two or more trials of `Chain(gradient="score")`.
+        outcome: maps the runs to an array with a first axis of trials.
+    """
+    score = runs._snapshots.score
+    if score is None or score.ndim != 2 or len(score) < 2:
+        raise ValueError('runs has no scores. Draw trials by Chain(gradient="score").')
+    x = as_float(outcome(lax.stop_gradient(runs)), "The result of outcome")
+    if x.shape[:1] != (len(score),):
+        raise ValueError(
+            f"outcome has shape {x.shape}. Put the {len(score)} trials first."
+        )
+    offsets = lax.stop_gradient(x - x.mean(0))
+    return x.mean(0) + jnp.tensordot(score[:, -1], offsets, 1) / (len(x) - 1)

@@ -1,7 +1,7 @@
 """Marking parameters that must stay in a range while they are fitted."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -17,6 +17,8 @@ class AbstractConstraint(eqx.Module):
 
     value: Float[Array, "..."]
 
+    _reach: ClassVar[float] = 1.0  # The most natural sizes to move in one step.
+
     def __init__(self, value: Any):
         self.value = as_float(value, f"The guess in {type(self).__name__}")
         raise_known(self._faults())
@@ -25,12 +27,22 @@ class AbstractConstraint(eqx.Module):
     def _faults(self) -> Faults: ...
 
     @abc.abstractmethod
+    def _bound(self, free: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _unbound(self, value: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _outward(self, free: Array) -> Array:
+        """The way to an end of the range, where the search has gone far towards it."""
+
     def _free(self) -> Array:
         """The guess on the unconstrained scale."""
+        return self._unbound(self.value.astype(float))
 
-    @staticmethod
-    @abc.abstractmethod
-    def _bound(free: Array) -> Array: ...
+    def _scale(self) -> Array:
+        """The natural size of a change on that scale."""
+        return jnp.ones(())
 
 
 class Positive(AbstractConstraint):
@@ -40,12 +52,15 @@ class Positive(AbstractConstraint):
         ok = (self.value > 0) & jnp.isfinite(self.value)
         return require(ok, self.value, "Positive got <value>. Guess a number above 0.")
 
-    def _free(self) -> Array:
-        return jnp.log(self.value.astype(float))
-
-    @staticmethod
-    def _bound(free: Array) -> Array:
+    def _bound(self, free: Array) -> Array:
         return jnp.exp(free)
+
+    def _unbound(self, value: Array) -> Array:
+        return jnp.log(value)
+
+    def _outward(self, free: Array) -> Array:
+        moved = free - self._free()
+        return jnp.where(abs(moved) > 4, jnp.sign(moved), 0)
 
 
 class UnitInterval(AbstractConstraint):
@@ -55,12 +70,36 @@ class UnitInterval(AbstractConstraint):
         message = "UnitInterval got <value>. Guess a number strictly between 0 and 1."
         return require((self.value > 0) & (self.value < 1), self.value, message)
 
-    def _free(self) -> Array:
-        return jax.scipy.special.logit(self.value.astype(float))
-
-    @staticmethod
-    def _bound(free: Array) -> Array:
+    def _bound(self, free: Array) -> Array:
         return jax.nn.sigmoid(free)
+
+    def _unbound(self, value: Array) -> Array:
+        return jax.scipy.special.logit(value)
+
+    def _outward(self, free: Array) -> Array:
+        return jnp.where(abs(free) > 5, jnp.sign(free), 0)
+
+
+class Free(AbstractConstraint):
+    """What an unmarked guess stands for."""
+
+    _reach: ClassVar[float] = 1e6
+
+    def _faults(self) -> Faults:
+        return merge()
+
+    def _bound(self, free: Array) -> Array:
+        return free
+
+    def _unbound(self, value: Array) -> Array:
+        return value
+
+    def _outward(self, free: Array) -> Array:
+        return jnp.zeros_like(free)
+
+    def _scale(self) -> Array:
+        size = jnp.abs(self.value).max(initial=0)
+        return jnp.where(size > 0, size, 1)
 
 
 def is_constraint(x: Any) -> bool:

@@ -4,15 +4,14 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxepi._numerics.arrays import as_float
 from jaxepi._numerics.closures import fingerprints
-from jaxepi._numerics.faults import Faults, earliest, enforce, merge, require
-from jaxepi.inference.likelihoods import AbstractLikelihood, LeastSquares
+from jaxepi._numerics.faults import Faults, earliest, enforce, merge
+from jaxepi.inference.counts import log_weights, read_counts
+from jaxepi.inference.likelihoods import AbstractLikelihood
 from jaxepi.methods.base import Init, prepare, run_trial
 from jaxepi.methods.master.method import MasterEquation
 from jaxepi.methods.start import Start
@@ -49,30 +48,13 @@ def exact_log_likelihood(
     """
     method, start, _ = prepare(MasterEquation(dt), model, population, init, None)
     times, faults = method._times(ts)
-    if isinstance(likelihood, LeastSquares):
-        raise TypeError("LeastSquares has no known variance. Pass Poisson(), or None.")
-    if not isinstance(observed, Mapping) or not observed:
-        raise TypeError(
-            f'observed is {observed!r:.80}. Pass a dict such as {{"I": counts}}.'
-        )
-    seen = {}
-    for state, counts in observed.items():
-        name = f'observed["{layout_of(model).known(state)}"]'
-        seen[state] = x = as_float(counts, name)
-        if x.shape != times.ts[1:].shape:
-            raise ValueError(
-                f"{name} has shape {x.shape}. Give a count for each of the "
-                f"{len(times.ts) - 1} times after the first."
-            )
-        ok = jnp.isnan(x) | ((x >= 0) & (x == jnp.floor(x)))
-        faults = merge(
-            faults, require(ok, x, f"{name} holds <value>. Give whole counts.")
-        )
+    names, series, counted = read_counts(observed, len(times.ts), likelihood)
+    seen = dict(zip(map(layout_of(model).known, names), series, strict=True))
     cache_key = fingerprints((model, population), model.states)
     value, during = _filter(
         method, model, population, start, times, seen, likelihood, cache_key
     )
-    return enforce(value, merge(faults, during))
+    return enforce(value, merge(faults, counted, during))
 
 
 @eqx.filter_jit
@@ -93,11 +75,7 @@ def _filter(
 
     def log_weight(state: str, count: Array) -> Array:
         pool = method._space.pool(state)
-        true, known = pool.reshape(-1, pool.shape[-1]).sum(0), ~jnp.isnan(count)
-        if likelihood is None:
-            return jnp.where(known & (true != count), -jnp.inf, 0)
-        count = jnp.where(known, count, 1)
-        return -jax.vmap(likelihood._loss, (0, None, None))(true, count, known)
+        return log_weights(likelihood, pool.reshape(-1, pool.shape[-1]).sum(0), count)
 
     def observe(state: State, interval: Any) -> tuple[State, Any]:
         ts, steps, counts = interval

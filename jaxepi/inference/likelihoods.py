@@ -5,8 +5,9 @@ import math
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxepi._numerics.arrays import as_float
 from jaxepi._numerics.faults import Faults, enforce, merge, raise_known, require
@@ -51,6 +52,14 @@ class AbstractLikelihood(eqx.Module):
     def _from_loss(self, loss: Array, count: Array) -> Array:
         return -loss
 
+    def _along(self, expected: Array, change: Array) -> Array:
+        """`expected + change` to first order, along a curve on which the loss is convex."""
+        return expected * jnp.exp(change / jnp.maximum(expected, _LEAST_MEAN))
+
+    @abc.abstractmethod
+    def _draw(self, key: PRNGKeyArray, expected: Array, mean_loss: Array) -> Array:
+        """Observations, given the fit's loss for each observation."""
+
     def _unit(self, loss: Array, observed: Array) -> Array:
         """The change in the loss that is worth one unit of log-likelihood."""
         return jnp.ones(())
@@ -73,6 +82,9 @@ class Poisson(AbstractLikelihood):
             stirling_error(k) + deviance(k, m, k - m) + 0.5 * jnp.log(2 * math.pi * k)
         )
         return jnp.where(observed > 0, some, mean).sum(where=seen)
+
+    def _draw(self, key: PRNGKeyArray, expected: Array, mean_loss: Array) -> Array:
+        return _poisson(key, expected)
 
 
 class NegativeBinomial(AbstractLikelihood):
@@ -113,6 +125,10 @@ class NegativeBinomial(AbstractLikelihood):
         )
         return jnp.where(observed > 0, some, r * jnp.log1p(mean / r)).sum(where=seen)
 
+    def _draw(self, key: PRNGKeyArray, expected: Array, mean_loss: Array) -> Array:
+        (mixing, key), r = jax.random.split(key), self._size()
+        return _poisson(key, expected * jax.random.gamma(mixing, r, expected.shape) / r)
+
 
 class LeastSquares(AbstractLikelihood):
     """Normal errors of one unknown variance, so `fit` minimises the sum of squares.
@@ -122,6 +138,12 @@ class LeastSquares(AbstractLikelihood):
 
     def _loss(self, expected: Array, observed: Array, seen: Array) -> Array:
         return jnp.square(expected - observed).sum(where=seen)
+
+    def _along(self, expected: Array, change: Array) -> Array:
+        return expected + change
+
+    def _draw(self, key: PRNGKeyArray, expected: Array, mean_loss: Array) -> Array:
+        return expected + jnp.sqrt(mean_loss) * jax.random.normal(key, expected.shape)
 
     def _from_loss(self, loss: Array, count: Array) -> Array:
         variance = jnp.maximum(loss / jnp.maximum(count, 1), _LEAST_MEAN**2)
@@ -141,3 +163,10 @@ def _guarded(expected: Array, observed: Array) -> tuple[Array, Array, Array]:
     """The mean, and a count and mean that are safe in the formula for counts above 0."""
     mean = jnp.where(expected < 0, 0, expected)
     return mean, jnp.where(observed > 0, observed, 1), jnp.maximum(mean, _LEAST_MEAN)
+
+
+def _poisson(key: PRNGKeyArray, mean: Array) -> Array:
+    """JAX's sampler works in float32, so large means take the normal approximation."""
+    mean, large = jnp.maximum(mean, 0), ~(mean < 1e4)
+    normal = jnp.round(mean + jnp.sqrt(mean) * jax.random.normal(key, mean.shape))
+    return jnp.where(large, normal, jax.random.poisson(key, jnp.where(large, 0, mean)))

@@ -13,6 +13,8 @@ from jaxepi.inference.fit import fit
 from jaxepi.inference.likelihoods import LeastSquares
 from jaxepi.simulation.run import Run
 
+_quietly_fit = eqx.filter_jit(fit)  # A failure is an error here, not a warning.
+
 
 class LogisticFit(NamedTuple):
     """The rate for `SI(beta)` on `WellMixed`, its standard error, and the curve.
@@ -57,7 +59,7 @@ def fit_logistic(runs: Run, state: str = "I") -> LogisticFit:
     odds = jax.scipy.special.logit(jnp.minimum(mean / size, 1))
     i = 1 + jnp.where(mean > mean[0], abs(odds), jnp.inf)[1:].argmin()
     guess = Positive(jnp.minimum(odds[i] - odds[0], 30) / curve.elapsed[i])
-    found = fit(curve, guess, mean, LeastSquares())
+    found = _quietly_fit(curve, guess, mean, LeastSquares())
     result = LogisticFit(
         found.params, _standard_error(curve, found.params, counts), curve(found.params)
     )

@@ -73,6 +73,10 @@ class AbstractMethod(eqx.Module):
         """The length of a step, or None in continuous time."""
         return None
 
+    @property
+    def _differentiable(self) -> bool:
+        return not self._sampled
+
     @abc.abstractmethod
     def _times(self, ts: Any) -> tuple[Times, Faults]:
         """Read the times to save."""

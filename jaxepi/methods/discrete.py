@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxepi._numerics.arrays import is_traced
-from jaxepi._numerics.faults import Faults
+from jaxepi._numerics.faults import Faults, merge, require
 from jaxepi._numerics.guards import epsilon, with_value
 from jaxepi._numerics.patterns import AbstractPattern
 from jaxepi._numerics.schedules import Schedule, Steps, value_at
@@ -19,6 +19,20 @@ from jaxepi.methods.base import AbstractMethod, clock_of
 from jaxepi.methods.start import Start
 from jaxepi.methods.state import Clock
 from jaxepi.methods.times import Times, read_times, slack
+
+_MOST_TRACED_STEPS = 16**4
+
+
+def traced_step_faults(times: Times) -> tuple[int, Faults]:
+    """Reverse mode needs a bound on an interval's steps, which traced times don't give."""
+    if times.most is not None or times.steps is None:
+        return times.most or 1, merge()
+    message = (
+        "ts is traced and has a gap of <value> steps, above the limit of "
+        f"{_MOST_TRACED_STEPS}. Pass ts as a list or a NumPy array."
+    )
+    ok = times.steps <= _MOST_TRACED_STEPS
+    return _MOST_TRACED_STEPS, require(ok, times.steps, message)
 
 
 def _read_dt(dt: Any) -> float:

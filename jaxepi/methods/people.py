@@ -20,6 +20,7 @@ Flows: TypeAlias = dict[Pair, Array]
 
 # Where people go from a state: another state, or None for the state's next stage.
 Target: TypeAlias = str | None
+Leaving: TypeAlias = dict[tuple[str, Target], Array]
 
 
 def code_type(layout: Layout) -> np.dtype:

@@ -34,6 +34,7 @@ class Snapshot(NamedTuple):
     people: People | None
     places: Array | None
     law: Law | None = None
+    score: Array | None = None  # As in `Slopes`.
 
 
 class Traffic(NamedTuple):

@@ -9,9 +9,9 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxepi._numerics.autodiff import repeat
-from jaxepi._numerics.faults import Faults, merge, require
+from jaxepi._numerics.faults import Faults, merge
 from jaxepi._numerics.schedules import varies
-from jaxepi.methods.discrete import AbstractDiscreteMethod
+from jaxepi.methods.discrete import AbstractDiscreteMethod, traced_step_faults
 from jaxepi.methods.recorder import Detail, Path
 from jaxepi.methods.start import Start
 from jaxepi.methods.state import Clock
@@ -20,9 +20,6 @@ from jaxepi.methods.systems.closures import CLOSURES, read_closure
 from jaxepi.methods.times import Times
 from jaxepi.models.model import Model, moves_of
 from jaxepi.populations.base import AbstractPopulation
-
-# Reverse mode needs a bound on the steps in an interval, which traced times don't give.
-_MOST_TRACED_STEPS = 16**4
 
 
 class Recurrence(AbstractDiscreteMethod):
@@ -87,21 +84,14 @@ class Recurrence(AbstractDiscreteMethod):
                     lambda c, _: (step(c), None), carry, length=times.most
                 )
             else:
-                end, most = carry[1].tick + steps, times.most or _MOST_TRACED_STEPS
+                end = carry[1].tick + steps
                 carry = repeat(lambda c: c[1].tick < end, step, carry, most)
             return carry[:3], carry[3]
 
         held, faults = system.start(start)
         clock = self._first_clock(start, times.ts[0])
-        faults = merge(faults, system.faults(values_at(held, clock)))
-        if times.most is None and times.steps is not None:
-            message = (
-                "ts is traced and has a gap of <value> steps, above the limit of "
-                f"{_MOST_TRACED_STEPS}. Pass ts as a list or a NumPy array."
-            )
-            faults = merge(
-                faults, require(times.steps <= _MOST_TRACED_STEPS, times.steps, message)
-            )
+        most, too_many = traced_step_faults(times)
+        faults = merge(faults, system.faults(values_at(held, clock)), too_many)
         (held, clock, faults), snapshots, traffic = recorder.scan(
             interval,
             lambda c: system.snapshot(c[0], detail),

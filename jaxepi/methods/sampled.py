@@ -17,6 +17,7 @@ from jaxepi.methods.exits import Chances
 from jaxepi.methods.people import (
     Counts,
     Flows,
+    Leaving,
     People,
     Target,
     code_type,
@@ -102,8 +103,8 @@ def make_move(
 
 def draw_counts(
     counts: Counts, chances: Mapping[str, Chances], stream: Stream
-) -> tuple[Counts, Flows]:
-    """One step: a multinomial draw for each state, as a binomial for each exit.
+) -> tuple[Leaving, Counts]:
+    """Who leaves and who stays: a multinomial for each state, as a binomial for each exit.
 
     An exit of chance zero changes no other draw, to the last bit.
     """
@@ -129,7 +130,7 @@ def draw_counts(
             exits, jnp.split(drawn, np.cumsum(stages[:-1])), strict=True
         ):
             leaving[way], left[way[0]] = moved, left[way[0]] - moved
-    return redistribute(counts, leaving, left)
+    return leaving, left
 
 
 def _in_turn(

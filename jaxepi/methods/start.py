@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxepi._numerics.arrays import as_float, as_people, count_limit, is_traced, on_host
+from jaxepi._numerics.autodiff import refuse_gradient
 from jaxepi._numerics.faults import Faults, merge, require, require_non_negative
 from jaxepi._numerics.guards import epsilon
 from jaxepi.methods.people import by_state
 from jaxepi.methods.state import State
 from jaxepi.methods.times import slack
 from jaxepi.models.layout import Layout
+from jaxepi.models.model import Model, moves_of
 from jaxepi.populations.base import AbstractPopulation
 
 Amounts: TypeAlias = dict[str, Array]
@@ -67,6 +69,20 @@ def require_whole(x: Array, name: str) -> Faults:
             f"{name} is <value>, but counts are integers below {count_limit():,.0f}. "
             'Call jax.config.update("jax_enable_x64", True) first, or use ODE.',
         ),
+    )
+
+
+def refuse_whole_gradient(
+    model: Model, population: AbstractPopulation, start: Start, method: str
+) -> None:
+    """Raise if a number of people is differentiated, for a method that counts them."""
+    whole = [population._people(), *(move.count for move in moves_of(model))]
+    if not isinstance(start, State):
+        whole += [x for x in start.values() if not (population._individual and x.ndim)]
+    refuse_gradient(
+        whole,
+        f"{method} counts whole people, so it has no gradient in a number of people. "
+        "Differentiate in rates, chances or fractions, or use ODE or Recurrence.",
     )
 
 

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Real
 
 from jaxepi._numerics.arrays import as_shape
-from jaxepi.methods.people import Flows, People, count_in, in_state
+from jaxepi.methods.people import Counts, Flows, People, count_in, in_state
 from jaxepi.models.layout import Layout
 from jaxepi.populations.sites import Sites
 
@@ -23,6 +23,13 @@ class Clock(NamedTuple):
 
     origin: Float[Array, "..."]
     tick: Int[Array, "..."]
+
+
+class Slopes(NamedTuple):
+    """Zeros that bear the gradient of a sample: of its counts, or its log-probability."""
+
+    counts: Counts
+    score: Array
 
 
 class State(eqx.Module):
@@ -39,7 +46,7 @@ class State(eqx.Module):
     _clock: Clock
     _people: People
     _places: Array | None
-    _joint: Any  # Probabilities of pairs or of configurations, if the method has them.
+    _joint: Any  # Probabilities of pairs or of configurations, or `Slopes`, or None.
     _flows: Flows
     _layout: Layout = eqx.field(static=True)
     _sites: Sites = eqx.field(static=True)
@@ -52,7 +59,18 @@ class State(eqx.Module):
         self, state: str, *, at: Hashable = None
     ) -> Real[Array, "*trials_shape"]:
         """The people in `state` in each group, node or site; or in the one `at`."""
-        return read_people(self._people, self._layout, self._sites, state, at)
+        x = read_people(self._people, self._layout, self._sites, state, at)
+        if isinstance(self._joint, Slopes) and self._joint.counts:
+            x = x + read_people(
+                self._joint.counts, self._layout, self._sites, state, at
+            )
+        return self._scored(x)
+
+    def _scored(self, x: Array) -> Array:
+        if not isinstance(self._joint, Slopes):
+            return x
+        score = self._joint.score
+        return x * (1 + score.reshape(score.shape + (1,) * (x.ndim - score.ndim)))
 
     def coarse(self, state: str, shape: Sequence[int]) -> Float[Array, "rows columns"]:
         """The share in `state` in each tile of a two-dimensional `Lattice`, for one trial.
@@ -85,12 +103,12 @@ class State(eqx.Module):
 
     def flow(self, source: str, target: str) -> Real[Array, "*trials"]:
         """How many moved from `source` to `target` in the latest `step` or interval."""
-        return self._flows[self._layout.known_pair(source, target)]
+        return self._scored(self._flows[self._layout.known_pair(source, target)])
 
 
 @eqx.filter_jit
 def _total(state: State, name: str) -> Array:
-    if isinstance(state._people, dict):
+    if isinstance(state._people, dict) or isinstance(state._joint, Slopes):
         x = state.detail(name)
         return x.sum(range(x.ndim - len(state._sites.shape), x.ndim))
     rows = state._people.reshape(state.t.size, -1)

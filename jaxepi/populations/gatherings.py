@@ -53,6 +53,10 @@ class Gatherings(AbstractContacts):
         _, total, _ = lax.while_loop(lambda carry: carry[2], add, start)
         return total[jnp.argsort(order)].reshape(strength.shape)
 
+    def _at_least(self, people: Array, number: Array) -> Array:
+        """For gradients, which hold sampled people as floats."""
+        return neighbours.reaches(self._pressure(people), number)
+
     def _count(self, people: Array) -> Array:
         return self._pressure(people)
 

@@ -12,6 +12,7 @@ from jaxepi._numerics.arrays import as_size
 from jaxepi._numerics.closures import fingerprints
 from jaxepi._numerics.faults import Faults, any_failed, enforce, merge, spoil
 from jaxepi.methods.base import AbstractMethod, Init, prepare, run_trial
+from jaxepi.methods.chain.estimators import credited
 from jaxepi.methods.ode.method import ODE
 from jaxepi.methods.recorder import Detail, Path
 from jaxepi.methods.start import Start
@@ -76,7 +77,7 @@ def simulate(
     cache_key = fingerprints((model, population), model.states)
     setting = (method, model, population, times, detail, cache_key)
     least = min(method._side_by_side(population), _FEWEST_TO_SHARE)
-    if key is None:
+    if trials is None and method._differentiable:
         path, faults = _trial(setting, start, key)
     elif trials is None:
         path, faults = cores.one(_trial, (setting, start, key), least)
@@ -86,6 +87,7 @@ def simulate(
             raise ValueError(
                 f"trials is {trials}, but init holds {held}. Make them equal."
             )
+        assert key is not None
         args = (setting, start, jax.random.split(key, trials))
         batched = tuple(
             flag
@@ -94,7 +96,7 @@ def simulate(
             if eqx.is_array(leaf)
         )
         path, faults = cores.many(_trial, args, batched, trials, least)
-    faults = merge(time_faults, faults)
+    path, faults = credited(path, trials), merge(time_faults, faults)
     if throw:
         path, ok = enforce(path, faults), jnp.ones(path.final.t.shape, bool)
     else:

@@ -21,7 +21,7 @@ def check_size(
     detail: Detail,
 ) -> None:
     number, sites = jnp.result_type(float).itemsize, math.prod(population.shape)
-    coded = method._sampled and population._individual
+    coded = population._individual and not method._differentiable
     each_time = (
         len(layout.states) + len(layout.pairs) + method._extra_numbers()
     ) * number

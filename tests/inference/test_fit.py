@@ -5,10 +5,12 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import jaxepi as je
 from tests.helpers import IN_BED
 
+TINY_RUNS = True
 GUESS = {"beta": je.Positive(1.0), "gamma": je.Positive(0.3)}
 X = np.linspace(0, 1, 9)
 SETTING = {"offset": 0.0}
@@ -81,6 +83,7 @@ def test_constraints_missing_values_and_structure():
     assert fit.params["name"] == "kept"
     assert_allclose(fit.params["share"][0], [0.3, 1], atol=1e-3)
     assert fit.params["share"][0][1] <= 1
+    assert fit.status == "on a bound" and "share.0[1] ran" in repr(fit)
 
 
 def test_a_module_as_guess_and_a_likelihood_from_the_parameters():
@@ -112,13 +115,73 @@ def test_any_optax_optimizer_with_an_honest_verdict(optimizer, converges):
     assert np.isclose(fit.params, np.mean(IN_BED), rtol=1e-3) == converges
 
 
-def test_a_fit_that_could_not_move_or_finish_has_not_converged():
-    assert not je.fit(
-        lambda p: jnp.round(p) * X, 1.0, 3 * X, je.LeastSquares()
-    ).converged
-    assert not je.fit(
-        lambda p: p**3 * X, 1.0, 9 * X, je.Poisson(), max_steps=2
-    ).converged
+@pytest.mark.parametrize(
+    ("predict", "guess", "observed", "options", "status"),
+    [
+        (lambda p: jnp.round(p) * X, 1.0, 3 * X, {}, "stalled"),
+        (lambda p: p**3 * X, 1.0, 9 * X, {"max_steps": 2}, "out of steps"),
+        (lambda p: p**3 * X, 1.0, 9 * X, {"optimizer": optax.sgd(10)}, "diverged"),
+        (lambda p: 5 + p + X, je.Positive(1), X, {}, "on a bound"),
+        (lambda p: 1 / p + X, je.Positive(1), X - 1, {}, "on a bound"),
+    ],
+)
+def test_a_fit_that_failed_says_how(predict, guess, observed, options, status):
+    with pytest.warns(RuntimeWarning, match=status):
+        fit = je.fit(predict, guess, observed, je.LeastSquares(), **options)
+    assert fit.status == status and not fit.converged
+
+
+def test_an_optimum_far_from_the_guess_is_on_no_bound():
+    fit = je.fit(lambda p: 1e8 * p + 0 * X, je.Positive(1), 20 + 0 * X, je.Poisson())
+    assert fit.converged and np.isclose(fit.params, 2e-7, 1e-4, 0)
+    history = fit.history[: fit.steps]
+    assert history[-1] == fit.loss < history[0] / 1e6
+    assert np.isnan(fit.history[fit.steps :]).all()
+
+
+def test_many_starts_find_the_optimum_that_one_misses():
+    def wave(frequency):
+        return jnp.sin(frequency * np.linspace(0, 5, 60))
+
+    one, many = (
+        je.fit(wave, je.Positive(2.0), wave(5.0), je.LeastSquares(), starts=n)
+        for n in (1, 24)
+    )
+    assert one.loss > 10 and np.isclose(many.params, 5)
+    assert np.isclose(many.start_losses[0], one.loss) and len(many.start_losses) == 24
+
+
+def test_several_series_and_a_prior_give_the_closed_form():
+    a, b = np.array([3.0, 5, np.nan, 7]), np.array([20.0, 31])
+    fit = je.fit(
+        lambda m: {"a": m * jnp.ones(4), "b": 4 * m * jnp.ones(2)},
+        je.Positive(1.0),
+        {"a": a, "b": b},
+        {"a": je.Poisson(), "b": je.Poisson()},
+        penalty=lambda m: 3 * m - 9 * jnp.log(m),  # A gamma prior.
+    )
+    mode = (15 + 51 + 9) / (3 + 8 + 3)
+    expected = stats.poisson.logpmf([3, 5, 7, 20, 31], mode * np.array([1, 1, 1, 4, 4]))
+    assert_allclose([fit.params, fit.log_likelihood], [mode, expected.sum()], 1e-4)
+
+
+def test_a_reporting_fraction_a_delay_and_the_start_are_recovered():
+    def series(p):
+        model, town = je.SIR(p["beta"], 0.2), je.WellMixed(50_000)
+        run = je.simulate(model, town, {"I": p["I"]}, np.arange(61), je.Recurrence())
+        cases = je.reported(run.flow("S", "I"), p["share"], p["delay"])
+        return {"cases": cases, "ill": run["I"]}
+
+    truth = {"beta": 0.5, "I": 12.0, "share": 0.3, "delay": 3.4}
+    guess = dict.fromkeys(truth, je.Positive(1.0)) | {"share": je.UnitInterval(0.5)}
+    fit = je.fit(series, guess, series(truth), je.Poisson())
+    assert_allclose([fit.params[k] for k in truth], list(truth.values()), 1e-3)
+
+
+def test_reports_are_cases_shifted_and_thinned():
+    cases = [[8, 0, 0, 16]]
+    assert_allclose(je.reported(cases, 0.5, 1.25), [[0, 3, 1, 0]])
+    assert_allclose(je.reported(cases, delay=[0.5, 0, 0.5]), [[4, 0, 4, 8]])
 
 
 def test_fit_runs_under_jit_and_vmap():
@@ -149,6 +212,9 @@ def test_a_changed_global_is_seen_and_an_unchanged_one_compiles_nothing(caplog):
     ("make", "message"),
     [
         (lambda: je.Positive(0), "got 0.0"),
+        (lambda: je.reported(X, delay=[0.5, 0.4]), "add up to 0.9"),
+        (lambda: je.fit(jnp.exp, X, {"a": X}, je.Poisson()), "returns one array"),
+        (lambda: je.maximise(jnp.exp, X), "Return one number"),
         (lambda: je.UnitInterval(1), "got 1.0"),
         (lambda: je.fit(jnp.exp, X, X[1:], je.Poisson()), r"\(9,\).*\(8,\)"),
         (lambda: je.fit(jnp.exp, X, X * np.nan, je.Poisson()), "only nan"),

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxepi._numerics.arrays import is_traced
-from jaxepi._numerics.autodiff import refuse_gradient
 from jaxepi._numerics.faults import Faults, raise_known
 from jaxepi._numerics.schedules import Responsive
 from jaxepi.methods.base import AbstractMethod
@@ -22,18 +21,18 @@ from jaxepi.methods.master.system import Distribution, Exact
 from jaxepi.methods.ode.method import ODE
 from jaxepi.methods.recorder import Detail, Path
 from jaxepi.methods.recurrence import Recurrence
-from jaxepi.methods.start import Start, check_sampled, require_whole
+from jaxepi.methods.start import (
+    Start,
+    check_sampled,
+    refuse_whole_gradient,
+    require_whole,
+)
 from jaxepi.methods.state import State
 from jaxepi.methods.times import Times
-from jaxepi.models.model import Model, layout_of, moves_of, rules_of
+from jaxepi.models.model import Model, layout_of, rules_of
 from jaxepi.models.rates import After, Erlang, schedule_of
 from jaxepi.models.transitions import Transition, rate_of
 from jaxepi.populations.base import AbstractPopulation
-
-_NO_GRADIENT = (
-    "MasterEquation counts whole people, so it has no gradient in a number of people. "
-    "Differentiate in rates, chances or fractions, or use ODE or Recurrence."
-)
 
 
 class MasterEquation(AbstractMethod):
@@ -100,12 +99,7 @@ class MasterEquation(AbstractMethod):
         detail: Detail,
     ) -> tuple[Path, Faults]:
         assert self._space is not None
-        whole = [move.count for move in moves_of(model)]
-        if not isinstance(start, State):
-            whole += [
-                x for x in start.values() if not (population._individual and x.ndim)
-            ]
-        refuse_gradient(whole, _NO_GRADIENT)
+        refuse_whole_gradient(model, population, start, "MasterEquation")
         system = Exact(model, population, self._space)
         return self._solver._solve(system, start, times, detail)
 

@@ -1,78 +1,43 @@
-"""Random samples in discrete time."""
+"""The steps of a block of trials."""
 
 import functools
-from typing import Any, ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
-from jaxepi._numerics.autodiff import refuse_gradient
-from jaxepi._numerics.batching import each_trial, in_blocks, widen, width
+from jaxepi._numerics.batching import each_trial, widen
 from jaxepi._numerics.choose import tally
 from jaxepi._numerics.faults import Faults, merge
-from jaxepi._numerics.random import Stream, seed_from
+from jaxepi._numerics.random import Stream
 from jaxepi._numerics.schedules import Responsive, varies
-from jaxepi.methods import individuals, sampled
+from jaxepi.methods import sampled
+from jaxepi.methods.chain import individuals
 from jaxepi.methods.checks import moment_faults
 from jaxepi.methods.discrete import AbstractDiscreteMethod
 from jaxepi.methods.exits import Moment
-from jaxepi.methods.people import Flows, People
+from jaxepi.methods.people import Flows, Leaving, People, redistribute
 from jaxepi.methods.recorder import Detail, Path, Recorder, Traffic, overflow_faults
 from jaxepi.methods.start import Start
 from jaxepi.methods.state import Clock, State
-from jaxepi.methods.times import Times
 from jaxepi.models.model import Model, layout_of, moves_of, rules_of
 from jaxepi.models.rates import schedule_of
 from jaxepi.models.transitions import rate_of
-from jaxepi.populations.base import AbstractPopulation
-
-_NO_GRADIENT = (
-    "Chain draws whole people, so its plain gradient is zero and tells nothing. "
-    "Differentiate Recurrence or ODE, or apply jax.lax.stop_gradient to Chain's inputs."
-)
+from jaxepi.populations.base import AbstractContacts, AbstractPopulation
 
 
-class Chain(AbstractDiscreteMethod):
-    """A Markov chain of whole people: binomial draws for groups, one draw for a node.
+class Drawn(NamedTuple):
+    """What happened in one step. `meetings` are the contacts, if people move."""
 
-    Args:
-        dt: the length of a step, in the units of `ts`. A rate r gives the chance
-            1 - exp(-r dt) in each step.
-    """
-
-    _sampled: ClassVar[bool] = True
-    _whole: ClassVar[bool] = True
-
-    def _run(
-        self,
-        model: Model,
-        population: AbstractPopulation,
-        start: Start,
-        times: Times,
-        key: PRNGKeyArray | None,
-        detail: Detail,
-    ) -> tuple[Path, Faults]:
-        assert key is not None
-        model, population, start = refuse_gradient(
-            (model, population, start), _NO_GRADIENT
-        )
-        clock = self._first_clock(start, lax.stop_gradient(times.ts[0]))
-
-        def run(shared: Any, block: Any) -> tuple[Path, Faults]:
-            model, start, clock, seed = block
-            seed = widen(seed, width(block))
-            trials = _Block(self, model, shared[0], seed, detail)
-            return trials.run(
-                start, clock, shared[1], times.most if times.even else None
-            )
-
-        own = (model, start, clock, seed_from(key))
-        return in_blocks(run, (population, times.steps), own, population._block_size())
+    before: People
+    leaving: Leaving
+    flows: Flows
+    meetings: AbstractContacts | None
 
 
-class _Carry(NamedTuple):
+class Carry(NamedTuple):
     people: People
     places: Array | None
     scratch: Array | None
@@ -80,12 +45,12 @@ class _Carry(NamedTuple):
     faults: Faults
 
 
-class _Block:
+class Block:
     """Trials that run side by side. Every array has a last axis of trials."""
 
     def __init__(
         self,
-        method: Chain,
+        method: AbstractDiscreteMethod,
         model: Model,
         population: AbstractPopulation,
         seed: Array,
@@ -106,16 +71,16 @@ class _Block:
     ) -> tuple[Path, Faults]:
         zero = jnp.zeros(self.trials, int)
 
-        def interval(carry: _Carry, steps: Array) -> tuple[_Carry, Traffic]:
+        def interval(carry: Carry, steps: Array) -> tuple[Carry, Traffic]:
             both = (carry, self.recorder.no_traffic(zero))
             return lax.fori_loop(
-                0, constant_steps or steps, lambda _, c: self._step(*c), both
+                0, constant_steps or steps, lambda _, c: self._recorded_step(*c), both
             )
 
         end, snapshots, traffic = self.recorder.scan(
             interval,
             lambda c: self.recorder.snapshot(c.people, c.places),
-            self._start(start, clock),
+            self.start(start, clock),
             steps,
         )
         if self.layout.pairs and not isinstance(end.people, dict):
@@ -127,7 +92,7 @@ class _Block:
             snapshots, traffic, t, end.clock, end.people, end.places
         ), end.faults
 
-    def _start(self, start: Start, clock: Clock) -> _Carry:
+    def start(self, start: Start, clock: Clock) -> Carry:
         if isinstance(start, State):
             people, places, faults = start._people, start._places, merge()
             if places is not None:
@@ -142,7 +107,7 @@ class _Block:
             faults, overflow_faults(self.recorder.no_traffic(jnp.zeros(1, int)))
         )
         scratch = self.population._scratch(self.trials)
-        return _Carry(people, places, scratch, clock, widen(faults, self.trials))
+        return Carry(people, places, scratch, clock, widen(faults, self.trials))
 
     def _totals(self, people: People) -> dict[str, Array]:
         return self.recorder.snapshot(people).totals
@@ -165,44 +130,56 @@ class _Block:
         check = functools.partial(moment_faults, population=self.population)
         return each_trial(check, self.rules, values)
 
-    def _step(self, carry: _Carry, traffic: Traffic) -> tuple[_Carry, Traffic]:
-        people, places, scratch, clock, faults = carry
-        stream = Stream(self.seed, clock.tick)
+    def _recorded_step(self, carry: Carry, traffic: Traffic) -> tuple[Carry, Traffic]:
+        def make(
+            i: int, due: Array, carry: Carry, traffic: Traffic
+        ) -> tuple[People, Traffic]:
+            people, flows = self.move(i, due, carry)
+            return people, self.recorder.add(traffic, flows)
+
         for i, move in enumerate(self.moves):
-            due = self.method._due(move.at, clock)
+            due = self.method._due(move.at, carry.clock)
             people, traffic = lax.cond(
                 due.any(),
-                functools.partial(self._move, i, due, stream),
-                lambda *same: same,
-                people,
+                functools.partial(make, i, due),
+                lambda carry, traffic: (carry.people, traffic),
+                carry,
                 traffic,
             )
-        values = self._values(people, clock)
+            carry = carry._replace(people=people)
+        carry, drawn = self.step(carry)
+        traffic = self.recorder.add(traffic, drawn.flows)
+        return carry._replace(
+            faults=merge(carry.faults, overflow_faults(traffic))
+        ), traffic
+
+    def move(self, i: int, due: Array, carry: Carry) -> tuple[People, Flows]:
+        stream = Stream(self.seed, carry.clock.tick)
+        return sampled.make_move(self.moves, i, due, carry.people, self.layout, stream)
+
+    def step(self, carry: Carry) -> tuple[Carry, Drawn]:
+        """One step, once its moves are made."""
+        before, places, scratch, clock, faults = carry
+        stream, n, dt = Stream(self.seed, clock.tick), len(self.rules), self.method.dt
+        values = self._values(before, clock)
         if any(map(varies, self.schedules)):
             faults = merge(faults, self._faults(values))
-        n = len(self.rules)
         contacts, places, scratch = self.population._meet(
             places, scratch, values[n:], stream
         )
-        moment = Moment(self.rules, values[:n], contacts, self.layout, people)
-        if isinstance(people, dict):
-            people, flows = sampled.draw_counts(
-                people, moment.chances(self.method.dt), stream
-            )
+        moment = Moment(self.rules, values[:n], contacts, self.layout, before)
+        if isinstance(before, dict):
+            leaving, staying = sampled.draw_counts(before, moment.chances(dt), stream)
+            people, flows = redistribute(before, leaving, staying)
         else:
-            people, flows = individuals.step(people, moment, self.method.dt, stream)
-        traffic = self.recorder.add(traffic, flows)
-        faults = merge(faults, overflow_faults(traffic))
-        clock = Clock(clock.origin, clock.tick + 1)
-        return _Carry(people, places, scratch, clock, faults), traffic
-
-    def _move(
-        self, i: int, due: Array, stream: Stream, people: People, traffic: Traffic
-    ) -> tuple[People, Traffic]:
-        people, flows = sampled.make_move(
-            self.moves, i, due, people, self.layout, stream
+            people, leaving = individuals.step(before, moment, dt, stream)
+            flows = {(a, b): x for (a, b), x in leaving.items() if b is not None}
+        after = Carry(
+            people, places, scratch, Clock(clock.origin, clock.tick + 1), faults
         )
-        return people, self.recorder.add(traffic, flows)
+        return after, Drawn(
+            before, leaving, flows, None if places is None else contacts
+        )
 
 
 def _by_bookkeeping(last: dict[str, Array], flows: Flows) -> dict[str, Array]:

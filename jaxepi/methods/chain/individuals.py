@@ -10,7 +10,7 @@ from jaxtyping import Array
 from jaxepi._numerics.fusion import stored
 from jaxepi._numerics.random import Stream, uniform
 from jaxepi.methods.exits import Chances, Moment
-from jaxepi.methods.people import Flows, Target, in_state
+from jaxepi.methods.people import Leaving, Target, in_state
 from jaxepi.models.layout import Layout
 from jaxepi.models.rates import After
 from jaxepi.models.transitions import Threshold
@@ -20,8 +20,8 @@ Exit = tuple[str, Target]
 
 def step(
     codes: Array, moment: Moment, dt: float, stream: Stream
-) -> tuple[Array, Flows]:
-    """The new codes, and a mask of those who made each flow."""
+) -> tuple[Array, Leaving]:
+    """The new codes, and a mask of those who took each exit."""
     layout = moment.layout
     chances = moment.chances(dt)
     exits = [(source, target) for source, c in chances.items() for target in c.exits]
@@ -39,14 +39,13 @@ def step(
         taken = stored(lax.cond(whole, lambda: _certain(codes, moment, exits), draw))
     else:
         taken = draw()
-    flows = {}
-    for number, (source, target) in enumerate(exits, 1):
+    leaving = {way: taken == number for number, way in enumerate(exits, 1)}
+    for (_, target), mask in leaving.items():
         if target is None:
-            codes = codes + (taken == number)
+            codes = codes + mask
         else:
-            flows[source, target] = taken == number
-            codes = jnp.where(taken == number, layout.codes(target).start, codes)
-    return codes, flows
+            codes = jnp.where(mask, layout.codes(target).start, codes)
+    return codes, leaving
 
 
 def _nobody(codes: Array, exits: list[Exit]) -> Array:

@@ -1,0 +1,59 @@
+"""Sharing out a fixed number of doses, differentiably."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxepi._numerics.arrays import as_float
+from jaxepi._numerics.faults import enforce, merge, require, require_non_negative
+from jaxepi._numerics.guards import divide, with_value
+from jaxepi._numerics.schedules import Numbers
+
+
+def allocate(
+    priorities: Numbers, budget: ArrayLike, sizes: Numbers = 1.0
+) -> Float[Array, "*shape"]:
+    """The share of each node or group to vaccinate, so that `budget` people are.
+
+    The shares are sigmoid(priority - c), with c set to meet the budget. Optimise the
+    priorities, which are free, and pass the shares as `init` or a `Move`'s fraction.
+
+    Args:
+        priorities: any numbers, of the population's shape.
+        budget: above 0, and below the number of people.
+        sizes: the people in each group.
+    """
+    x, budget = (
+        as_float(priorities, "priorities"),
+        as_float(budget, "budget").reshape(()),
+    )
+    sizes = as_float(sizes, "sizes")
+    if sizes.shape not in ((), x.shape):
+        raise ValueError(
+            f"sizes has shape {sizes.shape}. Pass one number, or {x.shape}."
+        )
+    sizes = jnp.broadcast_to(sizes, x.shape)
+    message = "budget is <value>. Keep it above 0, and below the number of people."
+    faults = merge(
+        require(jnp.isfinite(x), x, "priorities holds <value>. Make all finite."),
+        require_non_negative(sizes, "An entry in sizes"),
+        require((budget > 0) & (budget < sizes.sum()), budget, message),
+    )
+    return enforce(_shares(x, budget, sizes), faults)
+
+
+@jax.jit
+def _shares(x: Array, budget: Array, sizes: Array) -> Array:
+    def excess(c: Array) -> Array:
+        return (sizes * jax.nn.sigmoid(x - c)).sum() - budget
+
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        more = excess(middle) > 0
+        return jnp.where(more, middle, ends[0]), jnp.where(more, ends[1], middle)
+
+    c, _ = lax.fori_loop(0, 64, halve, lax.stop_gradient((x.min() - 50, x.max() + 50)))
+    # One Newton step has the gradient of the root.
+    slope = lax.stop_gradient(jax.grad(excess)(c))
+    return jax.nn.sigmoid(x - with_value(-divide(excess(c), slope), c))

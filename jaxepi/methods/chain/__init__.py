@@ -1,0 +1,1 @@
+"""Random samples in discrete time."""

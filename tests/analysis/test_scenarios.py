@@ -1,0 +1,48 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxepi as je
+
+
+def test_beds_equal_a_ward_within_the_model():
+    model = je.Model(
+        je.Infection("S", "I", 0.4),
+        je.Transition("I", "R", 0.09),
+        je.Transition("I", "H", 0.01),
+        je.Transition("H", "R", 1 / 8),
+    )
+    run = je.simulate(
+        model, je.WellMixed(10**5), {"I": 100, "H": 7}, np.arange(0, 100, 0.1)
+    )
+    beds = je.beds(run, "I", "R", share=1 / 9, stay=8, capacity=500, occupied=7)
+    assert_allclose(beds.needed, run["H"], 1e-3)
+    assert_allclose(beds.lacking.max(), run["H"].max() - 500, 1e-3)
+    assert_allclose(beds.time_over, 0.1 * (run["H"] > 500).sum(), atol=0.1)
+
+
+def test_an_allocation_meets_its_budget_and_has_the_gradient_of_its_values(float64):
+    sizes, x = np.array([10.0, 0, 30, 5]), jnp.array([0.3, 1, -2, 4])
+    assert_allclose(je.allocate(x, 12, sizes) @ sizes, 12)
+    numeric = [
+        (je.allocate(x + h, 12, sizes) - je.allocate(x - h, 12, sizes)) / 2e-5
+        for h in 1e-5 * np.eye(4)
+    ]
+    assert_allclose(jax.jacrev(je.allocate)(x, 12, sizes).T, numeric, atol=1e-8)
+    with pytest.raises(ValueError, match="budget is 45"):
+        je.allocate(x, 45, sizes)
+
+
+def test_the_best_use_of_one_dose_is_the_hub_of_a_star():
+    star = je.Graph.from_edges([(3, leaf) for leaf in (0, 1, 2, 4, 5)])
+
+    def spared(priorities):
+        dose = je.allocate(priorities, 1)
+        init = {"R": dose, "I": 0.1 * (1 - dose)}
+        return -je.final_size(
+            je.simulate(je.SIR(0.5, 0.3), star, init, [0, 20], je.Recurrence())
+        )
+
+    assert je.allocate(je.maximise(spared, np.zeros(6)).params, 1)[3] > 0.99

@@ -1,0 +1,131 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+
+import jaxepi as je
+from tests.helpers import KEY, assert_mean
+
+X = np.linspace(0, 2, 30)
+COUNTS = np.random.default_rng(0).poisson(np.exp(1 + X))
+
+
+@pytest.fixture(scope="module")
+def regression():
+    guess = {"size": je.Positive(1.0), "slope": 0.5}
+    return je.fit(
+        lambda p: p["size"] * jnp.exp(p["slope"] * X), guess, COUNTS, je.Poisson()
+    )
+
+
+def covariance(fit):
+    """Of a Poisson regression's intercept and slope."""
+    design = np.stack([np.ones_like(X), X], 1)
+    mean = np.asarray(fit.params["size"] * np.exp(fit.params["slope"] * X))
+    return np.linalg.inv(design.T @ (mean[:, None] * design))
+
+
+def test_errors_are_those_of_a_poisson_regression(regression):
+    found, errors = je.uncertainty(regression), np.diag(covariance(regression)) ** 0.5
+    size, slope = found["size"], found["slope"]
+    assert_allclose(
+        [size.standard_error / size.value, slope.standard_error], errors, 1e-3
+    )
+    assert_allclose(size.high, size.value * np.exp(1.959964 * errors[0]), 1e-4)
+    assert_allclose(
+        found.correlation[0, 1], covariance(regression)[0, 1] / errors.prod(), 1e-3
+    )
+    assert found.confounded == [] and "slope" in repr(found)
+
+
+def test_the_profile_matches_one_made_by_hand(regression):
+    def best(slope):
+        shape = np.exp(slope * X)
+        return stats.poisson.logpmf(COUNTS, shape * COUNTS.sum() / shape.sum()).sum()
+
+    found, top = je.profile(regression, "slope"), float(regression.params["slope"])
+    assert found.converged.all()
+    assert_allclose(
+        found.log_likelihood, [best(float(x)) for x in found.values], atol=1e-3
+    )
+    ends = [
+        optimize.brentq(lambda x: best(top) - best(x) - 1.92073, top, top + side)
+        for side in (-1, 1)
+    ]
+    assert_allclose([found.low, found.high], ends, 1e-3)
+
+
+def test_forecasts_add_the_noise_to_the_spread_of_the_parameters(regression):
+    def later(p):
+        return p["size"] * jnp.exp(p["slope"] * 3)
+
+    variance = np.array([1, 3]) @ covariance(regression) @ np.array([1, 3])
+    mean = later(regression.params) * np.exp(variance / 2)
+    for noise in (False, True):
+        draws = je.forecast(regression, later, key=KEY, draws=100_000, noise=noise)
+        assert_mean(draws, mean)
+        assert_mean((draws - mean) ** 2, mean**2 * np.expm1(variance) + noise * mean)
+
+
+@pytest.mark.parametrize("mean", [30.0, 3e6])
+def test_a_negative_binomial_forecast_has_the_fitted_scatter(mean):
+    observed = np.random.default_rng(0).negative_binomial(4, 4 / (4 + mean), 3000)
+    likelihood = je.NegativeBinomial(je.Positive(1.0))
+    fit = je.fit(lambda m: m * jnp.ones(3000), je.Positive(mean), observed, likelihood)
+    k, m = je.uncertainty(fit)["dispersion"], fit.params
+    assert k.low < 4 < k.high < 5
+    draws = je.forecast(fit, lambda m: m, key=KEY, draws=50_000)
+    assert_mean((draws - m) ** 2, m + m**2 / k.value)
+
+
+def test_parameters_that_the_data_cannot_tell_apart_are_named(precision):
+    def cases(p):
+        model = je.SEIR(p["infectivity"] * p["contacts"], 0.1, p["gamma"])
+        town, ts = je.WellMixed(671_455), np.arange(0, 150, 5)
+        return je.simulate(model, town, {"I": 1}, ts, je.Recurrence()).flow("E", "I")
+
+    truth = {"infectivity": 0.6, "contacts": 1.25, "gamma": 1 / 15, "unused": 1.0}
+    guess = {name: je.Positive(1.1 * x) for name, x in truth.items()}
+    observed = np.random.default_rng(0).poisson(cases(truth))
+    found = je.uncertainty(je.fit(cases, guess, observed, je.Poisson()))
+    assert found.confounded == [["contacts", "infectivity"], ["unused"]]
+    assert np.isinf(found["contacts"].standard_error) and "cannot tell" in repr(found)
+    assert found["gamma"].standard_error < 0.01
+
+
+def test_intervals_cover_the_truth_in_500_outbreaks():
+    def in_bed(p):
+        return je.simulate(je.SIR(*p), je.WellMixed(763), {"I": 1}, np.arange(15))["I"][
+            1:
+        ]
+
+    def intervals(observed):
+        fit = je.fit(
+            in_bed,
+            [je.Positive(1.0), je.Positive(0.3)],
+            observed,
+            je.Poisson(),
+            max_steps=200,
+        )
+        return je.uncertainty(fit)
+
+    truth = [1.7, 0.48]
+    found = jax.vmap(intervals)(
+        np.random.default_rng(0).poisson(in_bed(truth), (500, 14))
+    )
+    for name, value in zip("01", truth, strict=True):
+        covered = ((found[name].low < value) & (value < found[name].high)).mean()
+        assert 0.92 <= covered <= 0.98
+
+
+def test_an_unfinished_fit_has_no_uncertainty(regression):
+    with pytest.warns(RuntimeWarning):
+        fit = je.fit(
+            lambda m: m + 0 * X, je.Positive(1), COUNTS, je.Poisson(), max_steps=2
+        )
+    with pytest.raises(ValueError, match="short of an optimum"):
+        je.uncertainty(fit)
+    with pytest.raises(ValueError, match='Did you mean "slope"'):
+        je.profile(regression, "slop")
