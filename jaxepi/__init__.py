@@ -1,5 +1,8 @@
 """Simulate epidemics in JAX, and fit them by gradient."""
 
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
 from jaxepi import plot
 from jaxepi._numerics.patterns import Periodic
 from jaxepi._numerics.schedules import Bounded, Knots, Responsive, Steps
@@ -115,3 +118,9 @@ __all__ = [
     "uncertainty",
     "wave_front",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    if name == "io":  # It needs pandas, which is optional and slow to import.
+        return _importlib.import_module("jaxepi.io")
+    raise AttributeError(f"module 'jaxepi' has no attribute {name!r}")

@@ -18,7 +18,9 @@ def number(x: Any) -> str:
     if x.ndim:
         span = f", {number(x.min())} to {number(x.max())}" if x.size else ""
         return f"<shape {x.shape}{span}>"
-    return f"{x:.6g}" if x.dtype.kind == "f" else str(x)
+    if x.dtype.kind != "f":
+        return str(x)
+    return f"{x:.0f}" if 1e5 <= abs(x) < 1e12 else f"{x:.6g}"
 
 
 def table(rows: Sequence[Sequence[Any]]) -> str:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxepi.plot.style import axes, colours, legend_above, literal
+from jaxepi.plot.style import axes, colours, date_axis, legend_above, literal
 from jaxepi.simulation.run import Run
 
 if TYPE_CHECKING:
@@ -20,6 +20,7 @@ def trajectories(
     *,
     observed: Mapping[Any, Any] | None = None,
     bands: Sequence[float] = (0.5, 0.9),
+    origin: Any = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Plot a run; or, for many trials, their median and central bands.
@@ -29,24 +30,27 @@ def trajectories(
         series: a state, or a list of states and (source, target) flows. By default all
             the states. A flow is drawn at the end of each interval.
         observed: data to mark, as a dict from a series to its values at `run.ts` or at
-            `run.ts[1:]`. NaN means missing.
+            `run.ts[1:]`, or to a `CountSeries`. NaN means missing.
         bands: the share of trials that each band holds.
+        origin: the date at t = 0, for dates on the axis. By default, that of the data.
         ax: where to draw; by default a new figure.
     """
     if any(not 0 < band <= 1 for band in bands):
         raise ValueError(f"bands is {bands}. Give shares of 0 to 1, such as 0.9.")
-    every = np.asarray(run.ts).reshape(-1, run.ts.shape[-1])
-    ts, ok = every[0], np.asarray(run.ok).ravel()
-    if (every != ts).any() or not ok.any():
-        raise ValueError(
-            "The trials differ in ts, or all failed. Plot them one by one."
-        )
+    ts, ok = run._shared_times(), np.asarray(run.ok).ravel()
+    if not ok.any():
+        raise ValueError("Every trial failed. Simulate with throw=True to see why.")
+    dated = {k: x for k, x in (observed or {}).items() if hasattr(x, "origin")}
+    if origin is None and dated:
+        origin = next(iter(dated.values())).origin
+    if origin is not None:
+        ts = run._dates(origin)
     chosen = [series] if isinstance(series, str) else series or run.states
     curves = {name: _values(run, name)[ok] for name in chosen}
     points = {name: np.asarray(x, float) for name, x in (observed or {}).items()}
     for name, values in points.items():
         _values(run, name)
-        if values.shape not in (ts.shape, ts[1:].shape):
+        if name not in dated and values.shape not in (ts.shape, ts[1:].shape):
             raise ValueError(
                 f"observed[{name!r}] has shape {values.shape}. Give a value for each of "
                 f"the {len(ts)} times, or for all but the first."
@@ -73,8 +77,19 @@ def trajectories(
         ax.plot(t, np.median(values, axis=0), style, color=colour, label=label)
     for name, values in points.items():
         (label, colour), t = look(name), ts[len(ts) - len(values) :]
-        ax.plot(t, values, "o", color=colour, mec="black", label=f"{label}: observed")
+        ax.plot(
+            dated[name].dates if name in dated else t,
+            values,
+            "o",
+            color=colour,
+            mec="black" if len(values) < 100 else "none",
+            alpha=1 if len(values) < 100 else 0.4,
+            markersize=6 if len(values) < 100 else 2.5,
+            label=f"{label}: observed",
+        )
     ax.set(xlabel="time", ylabel="people")
+    if ts.dtype.kind == "M":
+        date_axis(ax)
     legend_above(ax, ax.get_legend_handles_labels()[0])
     return ax
 

@@ -1,10 +1,14 @@
 """The result of `simulate`, whatever the method."""
 
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Real
 
+from jaxepi._numerics.arrays import is_traced
+from jaxepi._numerics.text import table
 from jaxepi.methods.recorder import Snapshot, Traffic
 from jaxepi.methods.state import State, at_site, read_people, read_positions
 
@@ -71,3 +75,38 @@ class Run(eqx.Module):
             )
         flow = self._traffic.sites[self.final._layout.known_pair(source, target)]
         return at_site(flow, self.final._sites, at)
+
+    def _shared_times(self) -> np.ndarray:
+        """`ts`, which `vmap` repeats for each trial."""
+        every = np.asarray(self.ts).reshape(-1, self.ts.shape[-1])
+        if (every != every[0]).any():
+            raise ValueError("The trials differ in ts. Take them one by one.")
+        return every[0]
+
+    def _dates(self, origin: Any) -> np.ndarray:
+        """The times as days after the date `origin`, or after the day with that number."""
+        ts = self._shared_times().astype(float)
+        if isinstance(origin, int | float | np.integer):
+            return origin + ts
+        try:
+            first = np.datetime64(origin, "s")
+        except ValueError as error:
+            message = f'origin is {origin!r}. Pass a date such as "2020-03-31".'
+            raise ValueError(message) from error
+        return first + np.round(ts * 86_400).astype("timedelta64[s]")
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not all(map(eqx.is_array, (self.ts, self.ok))):
+            return f"Run(of the states {', '.join(self.states)}; traced)"
+        ok, times = np.ravel(self.ok), self.ts.shape[-1]
+        head = f"Run: {times:,} times"
+        if self.ok.ndim:
+            head += f", the mean of {ok.sum():,} trials"
+        if not ok.all():
+            head += f", {(~ok).sum():,} failed"
+        if not ok.any():
+            return head
+        columns = [np.reshape(self.ts, (-1, times)).mean(0)]
+        columns += [np.reshape(self[s], (-1, times))[ok].mean(0) for s in self.states]
+        rows = [("t", *self.states), *zip(*columns, strict=True)]
+        return f"{head}\n{table(rows)}"

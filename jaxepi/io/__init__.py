@@ -1,0 +1,24 @@
+"""Reading data and exporting results. It needs `pip install "jaxepi[io]"`."""
+
+import importlib.util
+
+if importlib.util.find_spec("pandas") is None:
+    raise ImportError('jaxepi.io needs pandas. Run: pip install "jaxepi[io]"')
+
+from jaxepi.io.counts import read_counts
+from jaxepi.io.export import to_pandas, to_xarray
+from jaxepi.io.matrices import read_matrix, read_sizes
+from jaxepi.io.networks import Contacts, read_contacts, read_edges
+from jaxepi.io.series import CountSeries
+
+__all__ = [
+    "Contacts",
+    "CountSeries",
+    "read_contacts",
+    "read_counts",
+    "read_edges",
+    "read_matrix",
+    "read_sizes",
+    "to_pandas",
+    "to_xarray",
+]

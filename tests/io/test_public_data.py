@@ -1,0 +1,99 @@
+"""Published files against their known values. They are not part of the project."""
+
+import os
+import pathlib
+import warnings
+
+import numpy as np
+import pytest
+
+import jaxepi as je
+from tests.helpers import IN_BED
+
+ROOT = pathlib.Path(__file__).parents[2]
+DATA = pathlib.Path(os.environ.get("JAXEPI_DATA", ROOT.parent / "shared/data"))
+pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="set JAXEPI_DATA to the data")
+
+
+def counts(name, *args, **options):
+    with warnings.catch_warnings(action="ignore"):
+        return je.io.read_counts(DATA / "counts" / name, *args, **options)
+
+
+def test_mari_el():
+    cases = counts("mari_el_daily.csv", "new_cases")
+    assert cases.values.sum() == 53_570 and cases.values.min() == 0
+    assert cases.values.max() == 575
+    assert str(cases.dates[cases.values.argmax()]) == "2022-02-05"
+    assert list(cases.corrections.values()) == [-11, -5]
+
+
+def test_a_column_for_each_region():
+    cases = counts(
+        "covid_stats.csv",
+        region="Республика Марий Эл",
+        where={"category": "total"},
+        cumulative=True,
+    )
+    assert (str(cases.dates[-1]), cases.cumulative[-1]) == ("2020-10-19", 5522)
+
+
+def test_the_boarding_school():
+    assert (
+        counts("influenza_england_1978_school.csv", "in_bed").values.tolist() == IN_BED
+    )
+
+
+def test_a_column_for_each_date():
+    name = "time_series_covid19_confirmed_global.csv"
+    cases = counts(name, region="Russia", cumulative=True)
+    assert (str(cases.dates[-1]), cases.cumulative[-1]) == ("2020-04-06", 6343)
+    assert cases.values.sum() == 6343
+
+
+def test_italy():
+    cases = counts("dpc-covid19-ita-andamento-nazionale.csv", "nuovi_positivi")
+    assert (len(cases), cases.values.sum()) == (1781, 26_661_679)
+
+
+def test_vienna():
+    cases = counts("CovidFaelle_Timeline.csv", "AnzahlFaelle", region="Wien")
+    assert (len(cases), cases.values.sum()) == (312, 73_110)
+
+
+def test_iso_weeks():
+    cases = counts(
+        "IfSG_Influenzafaelle_cut.tsv",
+        "Fallzahl",
+        region="Deutschland",
+        where={"Altersgruppe": "00+"},
+    )
+    assert (cases.every, np.isfinite(cases.values).sum()) == (7, 338)
+    assert np.nansum(cases.values) == 1_368_191
+
+
+def test_networks():
+    office = je.io.read_contacts(DATA / "networks/workplace_InVS_tij.dat.zip")
+    assert (len(office.labels), len(office.times)) == (92, 9827)
+    assert office.graph().weights.sum() == 9827
+    train = je.io.read_edges(DATA / "networks/out.moreno_train")
+    assert (train.shape, len(train.edges), train.weights[1]) == ((64,), 243, 3)
+    authors = je.io.read_edges(DATA / "networks/ca-GrQc.txt")
+    # Twelve of the rows are self-loops, and the others list each edge both ways.
+    assert (authors.shape, 2 * len(authors.edges) + 12) == ((5242,), 28_980)
+
+
+def test_contact_matrices():
+    def path(part):
+        return DATA / f"contact_matrices/Russia_subnational_Mari_El_{part}_18.csv"
+
+    overall = je.io.read_matrix(path("M_overall_contact_matrix"))
+    assert np.linalg.eigvals(overall).real.max() == pytest.approx(13.5, abs=5e-4)
+    weights = {"household": 4.11, "school": 11.41, "work": 8.07, "community": 2.79}
+    parts = sum(
+        w * je.io.read_matrix(path(f"F_{k}_setting")) for k, w in weights.items()
+    )
+    np.testing.assert_allclose(parts, overall, rtol=2e-3)  # The weights are rounded.
+    town = je.Groups(je.io.read_sizes(path("age_distribution")), overall)
+    assert town.sizes[0] == 31_980
+    assert je.r0(je.SIR(1, 1), town) == pytest.approx(13.5, abs=1e-3)
