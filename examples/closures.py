@@ -5,13 +5,13 @@ import argparse
 import jax
 import networkx as nx
 import numpy as np
-import pandas as pd
 
 import jaxepi as je
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--contacts", help="rows of `t i j`, to add a measured network")
 parser.add_argument("--trials", type=int, default=4000)
+parser.add_argument("--networks", type=int, help="only the first so many")
 options = parser.parse_args()
 
 key, ts = jax.random.key(0), np.arange(61)
@@ -29,9 +29,8 @@ cases = {
     "25 by 20 lattice": (je.Lattice((25, 20)), 0.1),
 }
 if options.contacts:
-    pairs = pd.read_csv(options.contacts, sep=r"\s+", header=None).to_numpy()[:, 1:]
-    edges, met = np.unique(np.sort(pairs), axis=0, return_counts=True)
-    graph = je.Graph.from_edges(edges, met / met.max(), labels=np.unique(pairs))
+    record = je.io.read_contacts(options.contacts)
+    graph = record.graph(1 / record.graph().weights.max())
     cases["workplace, weighted by time together"] = (graph, 0.8)
 
 
@@ -43,7 +42,7 @@ def infected(p, population, method, **options):
 
 print("| network | closure | largest error / peak | bias in beta | bias in gamma |")
 print("|---|---|---|---|---|")
-for name, (population, beta) in cases.items():
+for name, (population, beta) in list(cases.items())[: options.networks]:
     truth = {"beta": beta, "gamma": 0.1}
     mean = infected(truth, population, je.Chain(), key=key, trials=options.trials).mean(
         0

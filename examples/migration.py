@@ -13,30 +13,31 @@ import numpy as np
 import jaxepi as je
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--side", type=int, default=1000, help="the paper has 5000")
-side = parser.parse_args().side
-sites = side**2
-init = {"I": max(1, sites // 10_000)}
+parser.add_argument("--side", type=int, help="the paper has 5000")
+options = parser.parse_args()
 
 ts = np.linspace(0, 15, 301)
-macro = je.simulate(je.SIR(4 * 1, 1), je.WellMixed(sites), init, ts)
+macro = je.simulate(je.SIR(4 * 1, 1), je.WellMixed(1), {"I": 1e-4}, ts)
 top = je.peak(macro)
-print(f"macro model: a peak of {top.value / sites:.4f} at t = {top.time:.1f}")
+print(f"macro model: a peak of {top.value:.4f} at t = {top.time:.1f}")
 figure, ax = plt.subplots(layout="constrained")
-ax.plot(ts, macro["I"] / sites, "k--", label="macro model")
+ax.plot(ts, macro["I"], "k--", label="macro model")
 # Each runs to well past its peak: migration would go on costing time after that.
 for d, end in [(0, 60), (0.5, 120), (1, 60), (3, 25), (10, 12), (100, 5.5)]:
+    side, trials = options.side or (1000 if d <= 1 else 400), 6 if d == 0.5 else 2
     ts, lattice = np.linspace(0, end, 121), je.Lattice((side, side), migration=d)
-    run = je.simulate(
-        je.SIR(1, 1), lattice, init, ts, je.Gillespie(), key=jax.random.key(0)
+    init, key = {"I": max(1, side**2 // 10_000)}, jax.random.key(0)
+    runs = je.simulate(
+        je.SIR(1, 1), lattice, init, ts, je.Gillespie(), key=key, trials=trials
     )
-    time, value = je.peak(run)
+    time, value = je.peak(runs)
+    mean, error, _ = je.summarise(value / side**2)
     print(
-        f"d = {d:3}: a peak of {value / sites:.4f} at t = {time:4.1f}, "
-        f"{top.value / value:5.1f} times lower",
+        f"d = {d:3} on {side}²: a peak of {mean:.4f} ± {error:.4f} near t = "
+        f"{time.mean():4.1f}, {top.value / mean:5.1f} times lower",
         flush=True,
     )
-    ax.plot(ts, run["I"] / sites, label=f"d = {d}")
+    ax.plot(ts, runs["I"].mean(0) / side**2, label=f"d = {d}")
 ax.set(xlabel="time", ylabel="share infected", yscale="log", ylim=(1e-4, 1))
 ax.legend(title="migration", ncols=2)
 figure.savefig("migration.png")

@@ -9,7 +9,6 @@ import argparse
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 
 import jaxepi as je
 
@@ -18,14 +17,11 @@ parser.add_argument("path", help="the contacts; it may be zipped")
 parser.add_argument("--trials", type=int, default=2000)
 options = parser.parse_args()
 
-rows = pd.read_csv(options.path, sep=r"\s+", header=None).to_numpy()
-people, day = np.unique(rows[:, 1:]), 86_400
-office = je.Layers.from_contacts(
-    rows[:, 0] / day, rows[:, 1:], 20 / day, period=14, labels=people
-)
+record, day = je.io.read_contacts(options.path), 86_400
+people, office = record.labels, record.layers(20, unit=day, period=14 * day)
 home = je.Graph.households(people, 2, 0.002)
 usual = je.Layers({"office": office, "home": home})
-print(f"{len(people)} people, {len(rows):,} contacts")
+print(f"{len(people)} people, {len(record.times):,} contacts")
 
 # Rates are per day of contact: 100 is a chance of 7% in each minute together.
 model, ts, key = je.SEIR(100.0, 1 / 2, 1 / 5), np.arange(57), jax.random.key(0)
