@@ -7,6 +7,7 @@ from jaxepi import plot
 from jaxepi._numerics.patterns import Periodic
 from jaxepi._numerics.schedules import Bounded, Knots, Responsive, Steps
 from jaxepi.analysis.budget import allocate
+from jaxepi.analysis.chunks import summarise_trials
 from jaxepi.analysis.distributions import (
     configurations,
     distribution,
@@ -115,6 +116,7 @@ __all__ = [
     "simulate",
     "simulate_long",
     "summarise",
+    "summarise_trials",
     "uncertainty",
     "wave_front",
 ]

@@ -18,17 +18,22 @@ _FEW_INPUTS = 16
 _BRANCHING = 16
 
 
-def both_ways(fn: Callable[[PyTree, bool], T], args: PyTree) -> T:
+def both_ways(
+    fn: Callable[[PyTree, bool], T],
+    args: PyTree,
+    value: Callable[[PyTree], T] | None = None,
+) -> T:
     """`fn(args, reversible)`, differentiable in forward and in reverse mode.
 
     With `reversible=False`, `fn` may use `while_loop`, which is fast but has no reverse
     mode. That form also serves for gradients in few inputs: its whole Jacobian is
-    taken forward, and a product with a matrix can be reversed.
+    taken forward, and a product with a matrix can be reversed. `value(args)` is a faster
+    way to the same result, for when no derivative is taken.
     """
 
     @eqx.filter_custom_jvp
     def call(args: PyTree) -> T:
-        return fn(args, False)
+        return fn(args, False) if value is None else value(args)
 
     @call.def_jvp
     def _(primals: Any, tangents: Any) -> Any:

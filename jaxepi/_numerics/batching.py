@@ -13,7 +13,11 @@ from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, PyTree
 
+from jaxepi._numerics.fusion import on_cpu
+
 T = TypeVar("T")
+
+_WIDER_OFF_CPU = 256  # An accelerator has many threads to fill, and no cache to fit.
 
 
 @custom_vmap
@@ -62,6 +66,9 @@ def in_blocks(
     Left to itself, `vmap` puts trials on the first axis and runs them all at once.
     With trials last, a gather moves a whole row of them, and a block stays in cache.
     """
+
+    if not on_cpu():
+        block_size *= _WIDER_OFF_CPU
 
     def single(shared: PyTree, own: PyTree) -> T:
         block = jax.tree.map(lambda x: x[..., None], own)

@@ -9,11 +9,18 @@ from jax import lax
 T = TypeVar("T")
 
 
+def on_cpu() -> bool:
+    """Whether to take the forms tuned for a CPU. Results do not depend on it."""
+    return jax.default_backend() == "cpu"
+
+
 def stored(x: T) -> T:
     """The arrays in `x`, computed once and kept in memory.
 
     XLA repeats a chain of cheap operations, however long, in each of its users. On a
     CPU it drops `optimization_barrier` before it fuses, but it does keep a branch.
     """
+    if not on_cpu():  # A GPU would wait for the host at each branch.
+        return x
     always = lax.optimization_barrier(jnp.array(True))
     return lax.cond(always, lambda: x, lambda: jax.tree.map(jnp.zeros_like, x))

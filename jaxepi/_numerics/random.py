@@ -133,5 +133,14 @@ def below(words: Sequence[Array], n: ArrayLike) -> Int[Array, "*shape"]:
     """Uniform from 0 to n - 1. One word would favour some values by n / 2**32."""
     high, low, n = words[0], words[1], jnp.asarray(n, jnp.uint32)
     n = jnp.broadcast_to(n, high.shape)
-    carry = high * n + lax.mulhi(low, n) < high * n
-    return (lax.mulhi(high, n) + carry).astype(jnp.int32)
+    carry = high * n + _high_word(low, n) < high * n
+    return (_high_word(high, n) + carry).astype(jnp.int32)
+
+
+def _high_word(a: Array, b: Array) -> Array:
+    """The upper half of a product. JAX 0.10 cannot shard a program with `mulhi` in it."""
+    if jax.device_count() == 1:
+        return lax.mulhi(a, b)
+    (a1, a0), (b1, b0) = ((x >> 16, x & 0xFFFF) for x in (a, b))
+    middle = a1 * b0 + (a0 * b0 >> 16)
+    return a1 * b1 + (middle >> 16) + (a0 * b1 + (middle & 0xFFFF) >> 16)

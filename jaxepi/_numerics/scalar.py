@@ -5,12 +5,13 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, ArrayLike
 
-from jaxepi._numerics.fusion import stored
+from jaxepi._numerics.fusion import on_cpu, stored
 
 T = TypeVar("T")
 
@@ -40,7 +41,7 @@ def fast_while(
     and the large arrays of the carry, must not be constants: pass them through `stored`
     if they might be.
     """
-    if jax.__version_info__ >= (0, 11):
+    if jax.__version_info__ >= (0, 11) or not on_cpu():
         return lax.while_loop(going, body, carry)
 
     def loop(go: Array, carry: T) -> T:
@@ -50,19 +51,21 @@ def fast_while(
     large, small = eqx.partition(
         jax.tree.map(jnp.asarray, carry), lambda x: x.size > 64
     )
-    inputs = (always, eqx.filter_closure_convert(loop, always, carry), small)
+    program = jax.make_jaxpr(loop)(always, eqx.combine(large, small))
+    inputs = (always, program.consts, small)
     arrays, rest = eqx.partition(inputs, lambda x: eqx.is_array(x) and x.size > 0)
 
     @jax.jit
-    def kernel(arrays: Any, large: Any) -> T:
-        go, loop, small = eqx.combine(arrays, rest)
+    def kernel(arrays: Any, large: Any) -> list[Array]:
+        go, consts, small = eqx.combine(arrays, rest)
         for x in jax.tree.leaves((arrays, large)):
             go = go | (x.ravel()[0] != 0)
-        return loop(go, eqx.combine(large, small))
+        leaves = jax.tree.leaves(eqx.combine(large, small))
+        return jax.core.eval_jaxpr(program.jaxpr, consts, go, *leaves)
 
     safe = {id(x) for x in jax.tree.leaves(computed)}
     kept, copied = eqx.partition(arrays, lambda x: id(x) in safe)
     arrays = eqx.combine(kept, stored(copied))
-    (first, *others), structure = jax.tree.flatten(kernel(arrays, large))
+    first, *others = kernel(arrays, large)
     first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-    return jax.tree.unflatten(structure, [first, *others])
+    return jax.tree.unflatten(jax.tree.structure(carry), [first, *others])

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxepi._numerics.arrays import is_traced
 
+QUIET_SECONDS = 10  # Work that ends sooner shows no progress bar.
 _MOST_ROWS = 20
 
 

@@ -13,12 +13,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxepi._numerics.arrays import is_traced
 from jaxepi._numerics.fingerprint import closes_over_tracer
+from jaxepi._numerics.text import QUIET_SECONDS
 from jaxepi.inference.problem import Problem
 from jaxepi.inference.result import Status
 from jaxepi.inference.space import Vector
 
 _STRETCH = 50  # Steps between two updates of the bar.
-QUIET_SECONDS = 10  # Work that ends sooner shows no bar.
 
 
 class Found(NamedTuple):

@@ -1,6 +1,6 @@
 """Running a model on a population by a method."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from jaxepi._numerics.arrays import as_size
+from jaxepi._numerics.arrays import as_size, is_traced
 from jaxepi._numerics.closures import fingerprints
 from jaxepi._numerics.faults import Faults, any_failed, enforce, merge, spoil
 from jaxepi.methods.base import AbstractMethod, Init, prepare, run_trial
@@ -19,7 +19,7 @@ from jaxepi.methods.start import Start
 from jaxepi.methods.state import State
 from jaxepi.models.model import Model, layout_of
 from jaxepi.populations.base import AbstractPopulation
-from jaxepi.simulation import cores
+from jaxepi.simulation import sharing
 from jaxepi.simulation.run import Run
 from jaxepi.simulation.size import check_size
 
@@ -37,6 +37,7 @@ def simulate(
     trials: int | None = None,
     detail: Detail = False,
     throw: bool = True,
+    devices: Sequence[Any] | None = None,
 ) -> Run:
     """Run `model` on `population`. A pure function, fit for `jit`, `vmap` and `grad`.
 
@@ -57,6 +58,8 @@ def simulate(
             "counts" keeps the counts alone.
         throw: whether a bad value or a failed solver raises an error. With False, that
             run alone has `ok` False and NaN for results (-1 for integers).
+        devices: split `trials` among these, such as `jax.devices()`, which may be on
+            several hosts. The trials are the same, and the result stays sharded.
 
     Returns:
         A `Run`: `run["I"]` has shape (times,), or (trials, times).
@@ -66,6 +69,8 @@ def simulate(
             f"trials is {trials}, but {type(method).__name__} is deterministic. Leave "
             "trials out, or pass the method Chain() and a key."
         )
+    if devices is not None and trials is None:
+        raise ValueError("devices splits trials, and there are none. Pass trials= too.")
     method, start, key = prepare(method, model, population, init, key)
     if not isinstance(detail, bool) and detail != "counts":
         raise ValueError(f'detail is {detail!r}. Pass True, False or "counts".')
@@ -77,10 +82,11 @@ def simulate(
     cache_key = fingerprints((model, population), model.states)
     setting = (method, model, population, times, detail, cache_key)
     least = min(method._side_by_side(population), _FEWEST_TO_SHARE)
-    if trials is None and method._differentiable:
-        path, faults = _trial(setting, start, key)
+    if trials is None and throw and is_traced((setting, start, key)):
+        # In one program with the run, the check does not copy the result.
+        path, faults = _alone(_checked_trial, (setting, start, key), least)
     elif trials is None:
-        path, faults = cores.one(_trial, (setting, start, key), least)
+        path, faults = _alone(_trial, (setting, start, key), least)
     else:
         held = start.t.shape if isinstance(start, State) else ()
         if held not in ((), (trials,)):
@@ -95,7 +101,9 @@ def simulate(
             for leaf in jax.tree.leaves(part)
             if eqx.is_array(leaf)
         )
-        path, faults = cores.many(_trial, args, batched, trials, least)
+        split = None if devices is None else sharing.over(devices)
+        path, faults = sharing.many(_trial, args, batched, trials, least, split)
+        faults = faults if split is None else sharing.gathered(faults, split)
     path, faults = credited(path, trials), merge(time_faults, faults)
     if throw:
         path, ok = enforce(path, faults), jnp.ones(path.final.t.shape, bool)
@@ -103,6 +111,15 @@ def simulate(
         ok = jnp.broadcast_to(~any_failed(faults), path.final.t.shape)
         path = spoil(path, ~ok)
     return Run(times.ts, path.final, ok, path.snapshots, path.traffic)
+
+
+def _alone(fn: Callable[..., Any], args: Any, least: int) -> tuple[Path, Faults]:
+    own_adjoint = getattr(args[0][0], "adjoint", None) is not None  # It may lack a JVP.
+    return fn(*args) if own_adjoint else sharing.one(fn, args, least)
+
+
+def _checked_trial(*args: Any) -> tuple[Path, Faults]:
+    return enforce(*_trial(*args)), merge()
 
 
 @eqx.filter_jit

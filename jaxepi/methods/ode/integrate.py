@@ -44,9 +44,15 @@ def integrate(
     watched = [i for i, s in enumerate(schedules) if isinstance(s, Timed | Responsive)]
     no_deficit = [jnp.zeros(())] * len(watched)
     held, start_faults = system.start(start)
-    _, unravel = ravel_pytree((held, no_traffic, no_deficit))
+    _, to_tree = ravel_pytree((held, no_traffic, no_deficit))
 
-    def field(t: Array, y: Array, args: Any) -> Array:
+    def ravel(*parts: Any) -> Any:
+        return parts if settings.wide else ravel_pytree(parts)[0]
+
+    def unravel(y: Any) -> Any:
+        return y if settings.wide else to_tree(y)
+
+    def field(t: Array, y: Any, args: Any) -> Any:
         system, latest, fixed = args
         # A step that is far too long is rejected, but must not overflow on the way:
         # reverse mode would turn that into NaN.
@@ -57,7 +63,7 @@ def integrate(
         change, flows = system.change(held, values)
         deficit = [lax.stop_gradient(values[i]).min(initial=0) for i in watched]
         traffic = recorder.add(recorder.no_traffic(jnp.zeros(())), flows)
-        return ravel_pytree((change, traffic, deficit))[0]
+        return ravel(change, traffic, deficit)
 
     def check(
         t: Array, latest: Array, held: Held, deficit: list[Array], done: Any
@@ -92,7 +98,7 @@ def integrate(
         stop: Stop, held: Held, t: Array, traffic: Traffic, faults: Faults
     ) -> Any:
         until = jnp.where(any_failed(faults), t, stop.t)  # Fail once, and quickly.
-        y, _ = ravel_pytree((held, traffic, no_deficit))
+        y = ravel(held, traffic, no_deficit)
         turn = functools.partial(piece, until, stop.latest)
         carry = (y, t, jnp.array(True), jnp.array(True))
         if not patterns:
@@ -110,7 +116,8 @@ def integrate(
             done = done & ok.all()
         faults = merge(faults, check(stop.t, stop.latest, reached, deficit, done))
         faults = merge(faults, require(~unfinished, stop.t, _TOO_MANY_JUMPS))
-        held, traffic, _ = unravel(jnp.where(done, non_negative(end), y))
+        y = jax.tree.map(lambda a, b: jnp.where(done, non_negative(a), b), end, y)
+        held, traffic, _ = unravel(y)
         for move, due in zip(moves, stop.moves, strict=True):
             held, flows = system.move(held, move, due)
             traffic = recorder.add(traffic, flows)

@@ -8,6 +8,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxepi._numerics.arrays import as_size, is_traced
 from jaxepi._numerics.autodiff import both_ways
+from jaxepi._numerics.batching import each_trial, in_blocks, width
 from jaxepi._numerics.faults import Faults
 from jaxepi.methods.base import AbstractMethod
 from jaxepi.methods.ode.integrate import integrate
@@ -16,9 +17,13 @@ from jaxepi.methods.recorder import Detail, Path
 from jaxepi.methods.start import Start
 from jaxepi.methods.systems.base import AbstractSystem
 from jaxepi.methods.systems.closures import CLOSURES, read_closure
+from jaxepi.methods.systems.independent import Independent
 from jaxepi.methods.times import Times, read_times
 from jaxepi.models.model import Model
 from jaxepi.populations.base import AbstractPopulation
+
+_WIDE = 256  # From this many trials on, the written-out solver repays its compiling.
+_BLOCK = 1280  # Trials whose arrays stay in the cache.
 
 
 class ODE(AbstractMethod):
@@ -100,7 +105,7 @@ class ODE(AbstractMethod):
     def _solve(
         self, system: AbstractSystem, start: Start, times: Times, detail: Detail
     ) -> tuple[Path, Faults]:
-        def run(args: Any, reversible: bool) -> tuple[Path, Faults]:
+        def run(args: Any, reversible: bool, wide: bool = False) -> tuple[Path, Faults]:
             ode, *problem = args
             default = diffrax.DirectAdjoint() if reversible else diffrax.ForwardMode()
             settings = Settings(
@@ -112,8 +117,30 @@ class ODE(AbstractMethod):
                 ode.atol,
                 int(ode.max_steps),
                 reversible,
+                plain,
+                wide,
             )
             return integrate(settings, *problem, detail=detail)
 
-        args = (self, system, start, times.ts)
-        return both_ways(run, args) if self.adjoint is None else run(args, True)
+        def without_gradient(args: Any) -> tuple[Path, Faults]:
+            arrays, rest = eqx.partition(args, eqx.is_array)
+
+            def trials(_: None, block: Any) -> tuple[Path, Faults]:
+                wide = width(block) >= _WIDE
+                return each_trial(
+                    lambda x: run(eqx.combine(x, rest), False, wide), block
+                )
+
+            return in_blocks(trials, None, arrays, _BLOCK)
+
+        defaults = (type(self.solver), self.stepsize_controller, self.adjoint)
+        plain, args = (
+            defaults == (diffrax.Tsit5, None, None),
+            (self, system, start, times.ts),
+        )
+        if self.adjoint is not None:
+            return run(args, True)
+        mixed = (
+            plain and isinstance(system, Independent) and not system.population.shape
+        )
+        return both_ways(run, args, without_gradient if mixed else None)

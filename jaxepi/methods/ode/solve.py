@@ -1,14 +1,17 @@
 """One call of diffrax, over a stretch of time in which the equations are smooth."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from jaxepi._numerics.guards import epsilon
+from jaxepi.methods.ode.tsit5 import tsit5
 
 
 class Settings(NamedTuple):
@@ -22,17 +25,23 @@ class Settings(NamedTuple):
     atol: float | None
     max_steps: int
     reversible: bool  # Whether loops must allow a reverse gradient.
+    plain: (
+        bool  # Whether the solver, the controller and the adjoint are all the default.
+    )
+    wide: bool = (
+        False  # Whether each number is kept apart, for a `vmap` over many trials.
+    )
 
 
 def solve(
     settings: Settings,
-    field: Callable[[Array, Array, PyTree], Array],
-    y0: Float[Array, " size"],
+    field: Callable[[Array, PyTree, PyTree], PyTree],
+    y0: PyTree,
     t0: Array,
     t1: Array,
     args: PyTree,
     may_jump: bool,
-) -> tuple[Float[Array, " size"], Bool[Array, ""]]:
+) -> tuple[PyTree, Bool[Array, ""]]:
     """y at `t1`, and whether the solver got there.
 
     The solver's own clock is held fixed and mapped onto [t0, t1], so the gradients in
@@ -60,9 +69,15 @@ def solve(
         )
         dt0 = longest if dt0 is None else dt0
 
-    def stretched(s: Any, y: Array, args: PyTree) -> Array:
+    def stretched(s: Any, y: PyTree, args: PyTree) -> PyTree:
         t0, pace, first, args = args
-        return pace * field(t0 + (s - first) * pace, y, args)
+        return jax.tree.map(lambda x: pace * x, field(t0 + (s - first) * pace, y, args))
+
+    args = (t0, (t1 - t0) / (last - first), first, args)
+    if settings.plain and not settings.reversible:
+        assert isinstance(controller, diffrax.PIDController)
+        field_at = functools.partial(stretched, args=args)
+        return tsit5(field_at, y0, last, dt0, controller, settings.max_steps)
 
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(stretched),
@@ -71,7 +86,7 @@ def solve(
         last,
         dt0,
         y0,
-        (t0, (t1 - t0) / (last - first), first, args),
+        args,
         stepsize_controller=controller or diffrax.ConstantStepSize(),
         adjoint=settings.adjoint,
         max_steps=settings.max_steps,

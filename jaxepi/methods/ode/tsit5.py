@@ -1,0 +1,102 @@
+"""diffrax's Tsit5 tableau in a plain loop, for the default settings.
+
+`diffeqsolve` takes twice as long to compile, has checks that call the host, and keeps
+trials on the first axis under `vmap`. It serves reverse mode and every other setting.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, PyTree
+
+from jaxepi._numerics.fusion import stored
+
+Field = Callable[[Array, PyTree], PyTree]
+
+_TABLEAU = diffrax.Tsit5.tableau
+_TIMES = np.append(0, _TABLEAU.c)
+# The last row also gives the solution.
+_WEIGHTS = np.stack([np.pad(row, (0, 7 - len(row))) for row in ([], *_TABLEAU.a_lower)])
+
+
+def tsit5(
+    field: Field,
+    y0: PyTree,
+    last: Array,
+    dt0: Any,
+    controller: diffrax.PIDController,
+    max_steps: int,
+) -> tuple[PyTree, Bool[Array, ""]]:
+    """y at `last`, from `y0` at 0, and whether it got there. It has no reverse mode."""
+    step = _in_a_loop if isinstance(y0, jax.Array) else _written_out
+    shortest = 0 if controller.dtmin is None else controller.dtmin
+
+    def attempt(carry: Any) -> Any:
+        t, dt, y, count = carry
+        dt = jnp.clip(dt, shortest, controller.dtmax)
+        ends = t + dt >= last * (1 - 1e-6)
+        dt = jnp.where(ends, last - t, dt)
+        new, error = step(field, t, dt, y)
+
+        def excess(error: Array, a: Array, b: Array) -> Array:
+            scale = controller.atol + controller.rtol * jnp.maximum(abs(a), abs(b))
+            return jnp.where(jnp.isfinite(b), abs(error) / scale, jnp.inf).max()
+
+        parts = jax.tree.map(excess, *lax.stop_gradient((error, y, new)))
+        worst = functools.reduce(jnp.maximum, jax.tree.leaves(parts))
+        if step is _written_out:
+            worst = stored(worst)
+        kept = (worst <= 1) | (dt <= shortest)
+        factor = jnp.clip(0.9 * jnp.exp(-0.2 * jnp.log(worst)), 0.2, 10)
+        return (
+            jnp.where(kept, jnp.where(ends, last, t + dt), t),
+            dt * jnp.where(worst < jnp.inf, factor, 0.2),
+            jax.tree.map(lambda a, b: jnp.where(kept, a, b), new, y),
+            count + 1,
+        )
+
+    start = (jnp.zeros(()), jnp.asarray(dt0, float), y0, 0)
+    t, _, y, _ = lax.while_loop(
+        lambda c: (c[0] < last) & (c[3] < max_steps), attempt, start
+    )
+    return y, t == last
+
+
+def _in_a_loop(field: Field, t: Array, dt: Array, y: Array) -> tuple[Array, Array]:
+    """For one vector. The equations are compiled once."""
+
+    def combined(weights: Any, slopes: Array) -> Array:
+        terms = jnp.asarray(weights, float)[:, None] * slopes
+        return dt * sum(terms[1:], terms[0])  # Unlike a reduction, this is one pass.
+
+    def stage(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        at = y + combined(jnp.asarray(_WEIGHTS, float)[i], carry[0])
+        slope = field(t + jnp.asarray(_TIMES, float)[i] * dt, at)
+        return carry[0].at[i].set(slope), at
+
+    slopes, new = lax.fori_loop(0, 7, stage, (jnp.zeros((7, len(y))), y))
+    return new, combined(_TABLEAU.b_error, slopes)
+
+
+def _written_out(field: Field, t: Array, dt: Array, y: PyTree) -> tuple[PyTree, PyTree]:
+    """For a tree of single numbers, each of which `vmap` turns into a row of trials."""
+
+    def combined(weights: np.ndarray) -> PyTree:
+        def leaf(*ks: Array) -> Array:
+            terms = [float(w) * k for w, k in zip(weights, ks, strict=False)]
+            return dt * sum(terms[1:], terms[0])
+
+        return jax.tree.map(leaf, *slopes)
+
+    # Unless stored, each stage is worked out again in every later one.
+    slopes, at = [stored(field(t, y))], y
+    for time, weights in zip(_TIMES[1:], _WEIGHTS[1:], strict=True):
+        at = jax.tree.map(jnp.add, y, combined(weights))
+        slopes.append(stored(field(t + float(time) * dt, at)))
+    return at, combined(_TABLEAU.b_error)

@@ -1,0 +1,74 @@
+"""What the compiled programs are like, whatever the machine that runs them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxepi as je
+from tests.helpers import KEY
+from tests.test_contract import METHODS, PAIRS, POPULATIONS, SAMPLED, size
+
+TINY_RUNS = True
+CHOSEN = [p for p in PAIRS if p[0] in ("WellMixed", "Graph") or p[1] in SAMPLED]
+cases = pytest.mark.parametrize("pair", CHOSEN, ids="-".join)
+
+
+def ensemble(pair, times):
+    def trial(beta, key):
+        return je.simulate(
+            je.SIR(beta, 0.2),
+            POPULATIONS[pair[0]](size(pair), 1.0),
+            {"I": 1},
+            np.arange(times) * times,
+            METHODS[pair[1]],
+            key=key if pair[1] in SAMPLED else None,
+            throw=False,
+        )["I"]
+
+    return jax.jit(jax.vmap(trial))
+
+
+def inputs(trials):
+    return jnp.linspace(0.1, 1, trials), jax.random.split(KEY, trials)
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    jax.clear_caches()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    yield
+    jax.clear_caches()
+
+
+@cases
+def test_each_method_lowers_for_cuda_with_no_call_to_the_host(pair, accelerator):
+    exported = jax.export.export(ensemble(pair, 3), platforms=["cuda"])(*inputs(300))
+    assert exported.platforms == ("cuda",)
+    assert "callback" not in exported.mlir_module()
+
+
+def test_the_form_for_accelerators_draws_the_same_trials(request):
+    usual = ensemble(("Graph", "Chain"), 3)(*inputs(300))
+    request.getfixturevalue("accelerator")
+    np.testing.assert_array_equal(ensemble(("Graph", "Chain"), 3)(*inputs(300)), usual)
+
+
+@pytest.mark.parametrize(
+    "pair", [p for p in CHOSEN if p[0] in ("WellMixed", "Graph")], ids="-".join
+)
+def test_the_program_does_not_grow_with_steps_or_trials(pair):
+    short, long = (
+        ensemble(pair, times).lower(*inputs(trials)).as_text().count("\n")
+        for times, trials in ((10, 20_000), (300, 200_000))
+    )
+    assert long <= 1.02 * short
+
+
+def test_the_wide_ode_solver_works_out_each_stage_once():
+    with jax.enable_x64(False):
+        jax.config.update("jax_disable_most_optimizations", False)
+        compiled = ensemble(("WellMixed", "ODE"), 3).lower(*inputs(1000)).compile()
+        jax.config.update("jax_disable_most_optimizations", True)
+    # One division for each use of the equations; over a hundred if they are repeated.
+    assert compiled.as_text().count(" divide(") < 40
