@@ -1,0 +1,36 @@
+"""What both sides of a workload start from. `scale` is 1, or 10 for ten times the size."""
+
+import functools
+
+import numpy as np
+
+
+def side(usual, scale):
+    return round(usual * scale**0.5)
+
+
+@functools.cache
+def network(scale):
+    import networkx as nx
+
+    return nx.barabasi_albert_graph(10_000 * scale, 5, seed=0)
+
+
+def outbreaks(scale):
+    """The boarding school (BMJ, 4 March 1978), and then Poisson draws around it."""
+    in_bed = [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]
+    return np.array(
+        [in_bed, *np.random.default_rng(0).poisson(in_bed, (scale - 1, 14))]
+    )
+
+
+@functools.cache
+def seir_rates(scale):
+    low, high = [0.2, 0.1, 0.05], [0.8, 0.5, 0.2]
+    return np.random.default_rng(0).uniform(low, high, (10_000 * scale, 3))
+
+
+@functools.cache
+def grids():
+    order = np.tile(np.arange(2500), (1000, 1))
+    return (np.random.default_rng(0).permuted(order, axis=1) < 250).reshape(-1, 50, 50)
