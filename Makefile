@@ -1,23 +1,33 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/python -m pytest -n auto --dist worksteal
 
-.PHONY: demo test check benchmark
+.PHONY: demo test test-slow check docs benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/boarding_school.py
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -n auto --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.installed-dev
+	$(PYTEST) -m slow
 
 check: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
-benchmark: $(VENV)/.installed
-	$(BIN)/python -m pip install --quiet --editable '.[benchmark]'
-	$(BIN)/python -m benchmarks
+docs: $(VENV)/.installed-dev
+	$(BIN)/mkdocs build --strict
+
+# The peers get an environment of their own. One that fails to install is reported absent.
+benchmark:
+	$(PYTHON) -m venv $(VENV)-benchmark
+	$(VENV)-benchmark/bin/pip install --quiet --editable .
+	for peer in EoN numba rebop; do $(VENV)-benchmark/bin/pip install --quiet $$peer; done; true
+	$(VENV)-benchmark/bin/python -m benchmarks $(WORKLOADS)
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

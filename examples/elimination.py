@@ -12,6 +12,7 @@ parser.add_argument("--side", type=int, default=200)
 parser.add_argument("--k3", type=float, default=0.05, help="the rate of waning")
 parser.add_argument("--until", type=float, default=400)
 parser.add_argument("--trials", type=int, default=20)
+parser.add_argument("--highest", type=float, default=0.5, help="the share to go up to")
 options = parser.parse_args()
 
 model = je.SIRS(5, 1, options.k3).with_states("V")
@@ -26,7 +27,7 @@ def persists(share, key):
     return run["I"][-1] > 0
 
 
-shares = np.arange(0, 0.5, 0.025)
+shares = np.linspace(0, options.highest, 21)
 keys = jax.random.split(jax.random.key(0), (len(shares), options.trials))
 persisted = [
     jax.vmap(persists, (None, 0))(*pair) for pair in zip(shares, keys, strict=True)

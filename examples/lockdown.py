@@ -14,7 +14,9 @@ import jaxepi as je
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--trials", type=int, default=2000)
-trials = parser.parse_args().trials
+parser.add_argument("--cases", type=int, default=5, help="only the first so many")
+options = parser.parse_args()
+trials = options.trials
 
 model, key = je.SIRS(je.Prob(0.5), je.Prob(0.1), je.Prob(0.05)), jax.random.key(0)
 ts, chain = np.arange(0, 21), je.Chain(0.5)
@@ -38,7 +40,7 @@ cases = {
 }
 figure, panels = plt.subplots(2, 5, figsize=(21, 8), layout="constrained")
 for (name, (work, home, init)), (top, bottom) in zip(
-    cases.items(), panels.T, strict=True
+    list(cases.items())[: options.cases], panels.T, strict=False
 ):
     count = max(2, min(trials, 50 * trials // work.shape[0]))
     weak = je.Layers({"work": work}, {"work": 0.2})

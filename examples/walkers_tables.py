@@ -34,7 +34,9 @@ MISPRINTS = {
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--trials", type=int, default=80, help="for each cell of Table 2")
-trials = parser.parse_args().trials
+parser.add_argument("--rows", type=int, help="only the first so many of Table 2")
+options = parser.parse_args()
+trials = options.trials
 
 
 def sample(side, p, movement, first, trials):
@@ -69,7 +71,7 @@ for count, published in TABLE_1.items():
 
 print(f"\nTable 2: beta N ± standard error, from {trials} trials")
 print("  K      p  movement  I0  jaxepi             published")
-for (side, p, movement), published in TABLE_2.items():
+for (side, p, movement), published in list(TABLE_2.items())[: options.rows]:
     for i, first in enumerate((10, 20, 30)):
         line = f"{side:3}  {p:5}  {movement:8}  {first}  {rate(side, p, movement, first)}  "
         line += f"{published[i]:.5f}" if published else "(empty)"

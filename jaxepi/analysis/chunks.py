@@ -85,7 +85,8 @@ class _Running:
         self.shape, ordered = first.shape[1:], _ordered(first)
         ranks = np.linspace(0, len(first) - 1, min(len(first), _MARKS)).round()
         self.marks = ordered[:, ranks.astype(int)]
-        self.below, self.up_to = np.zeros((2, *self.marks.shape), np.int64)
+        self.below = np.zeros(self.marks.shape, np.int64)
+        self.up_to = self.below.copy()
         self.centre = ordered.mean(1, float)
         self.low, self.high = ordered[:, 0], ordered[:, -1]
         self.count, self.total, self.squares = 0, 0.0, 0.0

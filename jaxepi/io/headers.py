@@ -22,7 +22,7 @@ def split_header(table: Table, names: Iterable[Any], header: bool | None) -> Tab
     before = int(data.argmax()) if data.any() else len(top)
 
     known = each(lambda x: folded(x) in wanted, top[:before]).sum(1) >= 2
-    named = [i for i in np.flatnonzero(known) if not _recurs(table, i)]
+    named = [i for i in np.flatnonzero(known).tolist() if not _recurs(table, i)]
     if header is False:
         start = first
     elif named:

@@ -255,12 +255,12 @@ def _nodes(
     if not words and not all(
         isinstance(x, int) or re.match(r"0\d", str(x)) for x in ids
     ):
-        values = read_numbers(table, cells, at, whole=True)
+        values = read_numbers(table, np.asarray(cells), at, whole=True)
         ids = [
             int(v) if v.is_integer() else x for v, x in zip(values, ids, strict=True)
         ]
     if labels is None:
-        names = sorted(set(ids), key=lambda x: (isinstance(x, str), x))
+        names: list[Any] = sorted(set(ids), key=lambda x: (isinstance(x, str), x))
     else:
         names = list(Labels(labels).names)
     position = {name: i for i, name in enumerate(names)}

@@ -75,7 +75,7 @@ class Table:
                 "separator=."
             )
 
-    def name(self, column: int) -> str:
+    def name(self, column: Any) -> str:
         names = [str(x) for x in self.head[:, column] if x != ""]
         return f'"{names[-1]}"' if names else str(column)
 

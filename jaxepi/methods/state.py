@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Real
 
-from jaxepi._numerics.arrays import as_shape
+from jaxepi._numerics.arrays import as_shape, is_traced
+from jaxepi._numerics.text import number
 from jaxepi.methods.people import Counts, Flows, People, count_in, in_state
 from jaxepi.models.layout import Layout
 from jaxepi.populations.sites import Sites
@@ -50,6 +52,18 @@ class State(eqx.Module):
     _flows: Flows
     _layout: Layout = eqx.field(static=True)
     _sites: Sites = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not eqx.is_array(self.t):
+            return f"State(of the states {', '.join(self._layout.states)}; traced)"
+        with jax.ensure_compile_time_eval():
+            states = self._layout.states
+            t, *means = (
+                number(np.mean(x)) for x in (self.t, *(self[s] for s in states))
+            )
+        counts = ", ".join(f"{s} {x}" for s, x in zip(states, means, strict=True))
+        trials = f"; the mean of {self.t.size:,} trials" * (self.t.ndim > 0)
+        return f"State(t = {t}: {counts}{trials})"
 
     def __getitem__(self, state: str) -> Real[Array, "*trials"]:
         """The number of people in `state`."""

@@ -1,12 +1,15 @@
 """A disease: its states and the transitions between them."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import equinox as eqx
 
 from jaxepi._numerics.names import unknown
+from jaxepi._numerics.schedules import Timed, varies
+from jaxepi._numerics.text import number, table
 from jaxepi.models.layout import Layout, reachable
-from jaxepi.models.rates import After, Erlang
+from jaxepi.models.rates import After, Erlang, schedule_of
 from jaxepi.models.transitions import (
     AbstractTransition,
     Infection,
@@ -54,6 +57,11 @@ class Model(eqx.Module):
         for state in states:
             _stages(self, state)
 
+    def __repr__(self) -> str:
+        head = f"Model with the states {', '.join(self.states)}"
+        rows = [(str(t), _in_short(t)) for t in self.transitions]
+        return f"{head}\n{table(rows)}" if rows else head
+
     def with_transitions(self, *transitions: AbstractTransition) -> "Model":
         """This model with more transitions, and any new states that they name."""
         states = dict.fromkeys(self.states + _named_by(transitions))
@@ -91,6 +99,26 @@ def layout_of(model: Model) -> Layout:
         infected=infected,
         infections=tuple(dict.fromkeys(infections)),
     )
+
+
+def _in_short(t: Any) -> str:
+    if isinstance(t, Move):
+        amount = "fraction" if t.count is None else "count"
+        return f"at {number(t.at)}, {amount} {number(getattr(t, amount))}"
+    by = f", by {' and '.join(t.by)}" if hasattr(t, "by") else ""
+    if isinstance(t, Threshold):
+        return f"at least {number(t.at_least)}{by}"
+    x = schedule_of(t.rate)
+    text = (
+        "a function"
+        if isinstance(x, Timed)
+        else type(x).__name__
+        if varies(x)
+        else number(x)
+    )
+    if isinstance(t.rate, Erlang):
+        text += f", {t.rate.stages}"
+    return (text if x is t.rate else f"{type(t.rate).__name__}({text})") + by
 
 
 def _named_by(transitions: Iterable[AbstractTransition]) -> tuple[str, ...]:

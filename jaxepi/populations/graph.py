@@ -168,6 +168,12 @@ class Graph(AbstractFixedPopulation):
         raise_known(graph._faults())
         return graph
 
+    def __repr__(self) -> str:
+        kind = ", directed" * self.directed + ", weighted" * (self.weights is not None)
+        return (
+            f"Graph({self.shape[0]:,} nodes, {np.shape(self.edges)[-2]:,} edges{kind})"
+        )
+
     @property
     def labels(self) -> Sequence[Hashable]:
         """The names of the nodes, in order."""

@@ -24,6 +24,7 @@ from jaxepi._numerics.faults import (
 from jaxepi._numerics.fusion import stored
 from jaxepi._numerics.guards import log_complement
 from jaxepi._numerics.names import one_of
+from jaxepi._numerics.text import number
 from jaxepi.populations import neighbours
 from jaxepi.populations.base import AbstractFixedPopulation, Carriers, Links
 from jaxepi.populations.sites import Sites
@@ -75,6 +76,11 @@ class Lattice(AbstractFixedPopulation):
         if self.migration.ndim:
             raise ValueError(f"migration of Lattice is {migration}. Pass one number.")
         raise_known(self._faults())
+
+    def __repr__(self) -> str:
+        moving = f", migration {number(self.migration)}" * self._mobile
+        sides = " x ".join(map(str, self.shape))
+        return f"Lattice({sides}, {self.neighbourhood}, {self.boundary}{moving})"
 
     def _faults(self) -> Faults:
         message = (

@@ -162,6 +162,9 @@ class Layers(AbstractPopulation):
             raise ValueError("A Responsive strength has no value outside a run.")
         return self._at([value_at(s, as_float(t, "t"), {}) for s in schedules])
 
+    def __repr__(self) -> str:
+        return f"Layers({len(self._parts)} over {self._whole})"
+
     @property
     def labels(self) -> Sequence[Hashable]:
         """The names of the nodes or groups, in order."""

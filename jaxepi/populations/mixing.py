@@ -5,9 +5,10 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Real
 
-from jaxepi._numerics.arrays import as_float, as_people
+from jaxepi._numerics.arrays import as_float, as_people, is_traced
 from jaxepi._numerics.faults import (
     Faults,
     merge,
@@ -16,6 +17,7 @@ from jaxepi._numerics.faults import (
     require_non_negative,
 )
 from jaxepi._numerics.guards import divide, log_complement
+from jaxepi._numerics.text import number
 from jaxepi.populations.base import AbstractFixedPopulation, Carriers, per_trial, scaled
 from jaxepi.populations.sites import Labels, Sites
 
@@ -41,6 +43,9 @@ class WellMixed(AbstractFixedPopulation):
                 "use Groups."
             )
         raise_known(self._faults())
+
+    def __repr__(self) -> str:
+        return f"WellMixed({number(self.size)})"
 
     @property
     def _sites(self) -> Sites:
@@ -108,6 +113,14 @@ class Groups(AbstractFixedPopulation):
             )
         self._sites = Sites((n,), None if labels is None else Labels(labels))
         raise_known(self._faults())
+
+    def __repr__(self) -> str:
+        people = (
+            "traced"
+            if is_traced(self.sizes)
+            else number(np.sum(np.asarray(self.sizes)))
+        )
+        return f"Groups({self.shape[0]} groups, {people} people)"
 
     @property
     def labels(self) -> Sequence[Hashable]:

@@ -101,6 +101,10 @@ class Walkers(AbstractFixedPopulation):
             )
         raise_known(self._faults())
 
+    def __repr__(self) -> str:
+        cells = " x ".join(map(str, self.grid))
+        return f"Walkers({self.shape[0]:,} people on {cells} cells, {self.movement})"
+
     @property
     def grid(self) -> tuple[int, ...]:
         """The (rows, columns) of cells."""

@@ -38,7 +38,8 @@ def wave_front(
             the speed is about 9.
         key: a JAX random key.
         recovered: the chance of being recovered elsewhere.
-        vaccinated: each site's chance of being vaccinated instead.
+        vaccinated: each site's chance of being vaccinated. They take the place of
+            the recovered: on top of those, they would stop the wave from starting.
         states: the names of the infected, the recovered and the vaccinated.
     """
     if not isinstance(lattice, Lattice) or len(lattice.shape) != 2:
@@ -74,15 +75,15 @@ def _codes(
     middle = abs(2 * jnp.arange(columns) + 1 - columns) <= columns / 2
 
     def row(i: Array) -> Array:
-        words = Stream(seed[:, None], i[None]).words("front", (columns,))
+        u = uniform(Stream(seed[:, None], i[None]).bits("front", (columns,))[:, 0])
         behind = middle & (i < rows // 2)
         chance = jnp.maximum(
             jnp.where(behind, jnp.exp((i - rows // 2) / wake), 0), shares[0]
         )
         masks = (
             middle & (i == rows // 2),
-            uniform(words[0][:, 0]) < chance,
-            uniform(words[1][:, 0]) < shares[1],
+            u < chance,
+            u < shares[1],
         )
         codes = jnp.zeros(columns, code_type(layout))
         for k in (1, 0, 2)[: len(names)]:

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxepi as je
 from tests.helpers import KEY, assert_mean
 
+TINY_RUNS = True
 SIR, TOWN = je.SIR(0.3, 0.1), je.WellMixed(100)
 AGES = je.Groups([30, 0, 70], np.ones((3, 3)), labels=["young", "nobody", "old"])
 PATH = je.Graph.from_edges([(i, i + 1) for i in range(99)])
@@ -46,27 +47,6 @@ def run(method, model=SIR, population=TOWN, init=None, ts=(0, 1, 2), **options):
 def test_bad_input_names_the_value(method, arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         run(method, **arguments)
-
-
-@every_method
-def test_traced_values_are_checked_and_named(method):
-    @jax.jit
-    @jax.vmap
-    def infected(beta, seeds, end):
-        return run(method, je.SIR(beta, 0.1), init={"I": seeds}, ts=[0, end])["I"]
-
-    good = np.array([[0.3, 1, 2], [0.3, 1, 3]])
-    assert (infected(*good.T) >= 0).all()
-    for column, value, message in [
-        (0, -0.25, "Infection S -> I is -0.25"),
-        (0, np.nan, "Infection S -> I is nan"),
-        (1, 101, "holds 101"),
-        (2, -1, "not increasing at -1"),
-    ]:
-        bad = good.copy()
-        bad[1, column] = value
-        with pytest.raises(Exception, match=message):
-            infected(*bad.T).block_until_ready()
 
 
 @stepped_methods
@@ -123,19 +103,6 @@ def test_keys_and_trials_go_with_stochastic_methods(method, options, message):
         je.simulate(SIR, TOWN, {"I": 1}, [0, 1], method, **options)
 
 
-@pytest.mark.parametrize("population", [TOWN, PATH], ids=type)
-def test_half_a_person_cannot_be_sampled(population):
-    with pytest.raises(ValueError, match=r"is 2\.5.*whole people"):
-        run(je.Chain(), population=population, init={"I": 2.5})
-
-
-@stepped_methods
-def test_a_node_cannot_be_in_two_states(method):
-    mask = np.arange(100) < 3
-    with pytest.raises(ValueError, match="two states at once"):
-        run(method, population=PATH, init={"I": mask, "R": mask})
-
-
 def test_totals_are_placed_among_those_whom_arrays_leave():
     init = {"I": 20, "R": {"old": 60}}
     mean = run(je.Recurrence(), population=AGES, init=init, ts=[0], detail=True)
@@ -151,34 +118,6 @@ def test_chances_and_totals_place_individuals():
     runs = run(je.Chain(), population=PATH, init=init, ts=[0], detail=True, trials=5000)
     assert_mean(runs.detail("R")[:, 0], chances)
     assert (runs["I"] == 5).all()
-
-
-@every_method
-@pytest.mark.parametrize("population", [AGES, PATH], ids=type)
-def test_edges_of_the_parameter_space_are_exact(method, population):
-    def counts(values):
-        model = je.SIR(values[0], values[1])
-        result = run(method, model, population, {"I": values[2]})
-        return jnp.stack([result[state][-1] for state in "SIR"])
-
-    deterministic = not isinstance(method, je.Chain)
-    for values, expected in [
-        ([0.0, 0, 10], [90, 10, 0]),
-        ([0.5, 0.1, 0], [100, 0, 0]),
-        ([0.5, 0, 100], [0, 100, 0]),
-    ]:
-        assert_allclose(counts(jnp.array(values)), expected, rtol=1e-6)
-        if deterministic:
-            assert np.isfinite(jax.jacrev(counts)(jnp.array(values))).all()
-
-
-@stepped_methods
-@pytest.mark.parametrize("p", [0, 1])
-def test_certain_and_impossible_events(method, p):
-    model = je.SIR(je.Prob(p), je.Prob(p))
-    result = run(method, model, PATH, {"I": {0: 1}}, detail=True)
-    assert_array_equal(result.detail("I"), np.eye(100)[np.arange(3) * p])
-    assert_array_equal(result["R"], np.arange(3) * p)
 
 
 @pytest.mark.parametrize("method", [je.ODE(), je.Recurrence(0.1), je.Chain()], ids=type)

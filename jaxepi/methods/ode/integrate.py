@@ -185,6 +185,7 @@ _TOO_MANY_JUMPS = (
 def _stalled(settings: Settings) -> str:
     return (
         f"The ODE solver failed before t = <value>, within max_steps={settings.max_steps}."
-        " If a rate is very fast, the model is stiff: pass ODE(diffrax.Kvaerno5()). "
+        " If a rate is very fast, the model is stiff: pass ODE(diffrax.Kvaerno5()), "
+        "or Gillespie() for MasterEquation. "
         "Otherwise take shorter steps, raise max_steps, or see that no rate is NaN."
     )

@@ -1,0 +1,59 @@
+"""Every example and script, at a small size."""
+
+import pathlib
+import runpy
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+TINY_RUNS = True
+pytestmark = pytest.mark.slow
+ROOT = pathlib.Path(__file__).parent.parent
+# The arguments of each, and something that it prints.
+EXAMPLES = {
+    "age_groups": (". --last 2022-03-01", "work closed from day 7"),
+    "boarding_school": ("", "beta 1.689, gamma 0.476"),
+    "closures": ("--trials 50 --networks 1", "| pair |"),
+    "elimination": (
+        "--side 40 --k3 0.5 --until 30 --trials 2 --highest 0.9",
+        "ends at a share",
+    ),
+    "estimators": ("--trials 10 --cases 1", "straight_through"),
+    "feedback": ("", "days in lockdown: 16"),
+    "interventions": ("contacts.txt --doses 2 --trials 50 --steps 3", "from day 45.6"),
+    "lockdown": ("--trials 20 --cases 1", "work times 0.2"),
+    "mari_el": ("--last 2020-09-01", "SIMULATED"),
+    "migration": ("--side 20", "macro model: a peak of 0.403"),
+    "neural_beta": ("--steps 5", "mean error in beta"),
+    "nuts": ("--samples 400", "beta: 1.7"),
+    "spirals": ("--side 400 --until 4 --frames 2", "mean share in R"),
+    "threshold_automaton": ("--trials 4", "30% vaccinated"),
+    "town": ("--days 1", "of 1,500 were infected"),
+    "walkers_tables": ("--trials 2 --rows 2", "MISPRINT"),
+    "workplace": ("contacts.txt --trials 4", "10 people"),
+}
+
+
+def test_no_example_is_left_out():
+    assert {path.stem for path in (ROOT / "examples").glob("*.py")} == set(EXAMPLES)
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_an_example_runs(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    people = np.arange(200) % 10
+    np.savetxt(
+        "contacts.txt",
+        np.stack([600 * np.arange(200), people, (people + 3) % 10], 1),
+        "%d",
+    )
+    np.savetxt("age_distribution.csv", [2e5, 4e5])
+    for setting in ("household", "school", "work", "community"):
+        np.savetxt(f"{setting}_setting.csv", [[0.3, 0.2], [0.1, 0.4]], delimiter=",")
+    arguments, printed = EXAMPLES[name]
+    monkeypatch.setattr(sys, "argv", [name, *arguments.split()])
+    runpy.run_path(str(ROOT / f"examples/{name}.py"), run_name="__main__")
+    plt.close("all")
+    assert printed in capsys.readouterr().out
