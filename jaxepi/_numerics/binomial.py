@@ -4,12 +4,15 @@
 large n. Inversion vectorises, and similar (n, p) give similar draws from one word.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int, UInt32
 
+from jaxepi._numerics.fusion import on_cpu
 from jaxepi._numerics.random import uniform
 
 _EXACT_BELOW_MEAN = 12.0
@@ -28,7 +31,19 @@ def binomial(
     bits = jnp.where(flip, ~bits, bits)
     p = jnp.minimum(p, q)
     exact = (n * p < _EXACT_BELOW_MEAN) | (n <= _TERMS)
-    k = jnp.where(exact, _by_summation(bits, n, p), _by_expansion(bits, n, p))
+    bits, n, p = jnp.broadcast_arrays(bits, n, p)
+
+    def unless_unused(draw: Callable[..., Array], used: Array) -> Array:
+        if not on_cpu():
+            return draw(bits, n, p)
+        # Trials move in step, so for much of a run they all need the same way.
+        return lax.cond(used.any(), draw, lambda *_: jnp.zeros_like(n), bits, n, p)
+
+    small, large = (
+        unless_unused(_by_summation, exact),
+        unless_unused(_by_expansion, ~exact),
+    )
+    k = jnp.where(exact, small, large)
     k = jnp.clip(k, 0, n)
     return jnp.where(flip, n - k, k)
 

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Real
 
-from jaxepi._numerics.arrays import as_float, as_people
+from jaxepi._numerics.arrays import as_float, as_people, is_traced
 from jaxepi._numerics.faults import (
     Faults,
     merge,
@@ -32,7 +32,8 @@ class AbstractTransition(eqx.Module):
                 raise TypeError(f"A state is {state!r}. Name each state by a string.")
         if self.source == self.target:
             raise ValueError(f"{self} leads nowhere. Give a different target.")
-        raise_known(self._faults())
+        if not is_traced(self):  # A run checks the rest.
+            raise_known(self._faults())
 
     def __str__(self) -> str:
         return f"{type(self).__name__} {self.source} -> {self.target}"

@@ -118,6 +118,7 @@ def _alone(fn: Callable[..., Any], args: Any, least: int) -> tuple[Path, Faults]
     return fn(*args) if own_adjoint else sharing.one(fn, args, least)
 
 
+@eqx.filter_jit
 def _checked_trial(*args: Any) -> tuple[Path, Faults]:
     return enforce(*_trial(*args)), merge()
 

@@ -100,8 +100,8 @@ def test_the_wave_front():
     assert ill.sum() == ill[10, 2000:6000].sum()
     assert_mean(ill[10, 2000:6000], 0.9)
     behind = np.maximum(0.2, np.exp(-np.arange(10, 0, -1) / 4))
-    assert_mean(immune[:10, 2000:6000].T, 0.9 * behind)
-    assert_mean(np.r_[immune[11:].ravel(), immune[:, :2000].ravel()], 0.18)
+    assert_mean(immune[:10, 2000:6000].T, behind - 0.1)
+    assert_mean(np.r_[immune[11:].ravel(), immune[:, :2000].ravel()], 0.1)
 
 
 def test_the_critical_share_and_its_error():
