@@ -7,9 +7,11 @@ import sys
 
 import pytest
 
+TINY_RUNS = True
 ROOT = pathlib.Path(__file__).parent.parent
 
 
+@pytest.mark.slow
 def test_the_readme_example_is_the_demo_and_runs(tmp_path):
     block = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[
         0
@@ -25,11 +27,13 @@ def test_the_readme_example_is_the_demo_and_runs(tmp_path):
 def test_importing_changes_no_jax_setting_and_loads_no_plotting():
     script = (
         "import sys, jax, diffrax, optax; before = dict(jax.config.values); import jaxepi;"
-        "assert jax.config.values == before and 'matplotlib' not in sys.modules"
+        "assert jax.config.values == before;"
+        "assert not {'matplotlib', 'pandas'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", sorted((ROOT / "docs").glob("*.md")), ids=lambda p: p.name
 )

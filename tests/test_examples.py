@@ -16,6 +16,7 @@ EXAMPLES = {
     "age_groups": (". --last 2022-03-01", "work closed from day 7"),
     "boarding_school": ("", "beta 1.689, gamma 0.476"),
     "closures": ("--trials 50 --networks 1", "| pair |"),
+    "cluster": ("", "infected on day 70"),
     "elimination": (
         "--side 40 --k3 0.5 --until 30 --trials 2 --highest 0.9",
         "ends at a share",

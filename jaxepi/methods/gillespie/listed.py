@@ -16,18 +16,16 @@ from jaxepi._numerics.faults import Faults, any_failed, merge
 from jaxepi._numerics.fusion import stored
 from jaxepi._numerics.random import uniform
 from jaxepi._numerics.scalar import fast_while, read, write
+from jaxepi.methods.gillespie.attempts import Attempts, Odds
 from jaxepi.methods.gillespie.channels import (
-    Attempt,
-    Effect,
     Rates,
     channels_of,
-    possible,
 )
 from jaxepi.methods.gillespie.engine import AbstractEngine, Progress
 from jaxepi.methods.gillespie.outlets import GraphOutlets, Outlets
 from jaxepi.methods.gillespie.placing import scatter
-from jaxepi.methods.gillespie.pools import Drawn, Edits, Lists, Pools, among, either
-from jaxepi.methods.gillespie.timer import Dice, Timer, exponential, pick, widths
+from jaxepi.methods.gillespie.pools import Edits, Lists, Pools, among, either
+from jaxepi.methods.gillespie.timer import Dice, Timer, exponential
 from jaxepi.methods.gillespie.timetable import Timetable
 from jaxepi.methods.people import Flows, People, count_in
 from jaxepi.methods.recorder import Recorder, Traffic
@@ -49,23 +47,6 @@ class _Waiting(NamedTuple):
     edits: Edits
     flow: tuple[Array, Array, Array]  # (pair, site, 0 or 1)
     outlets: tuple[Array, Array, Array]  # (first, number, code) still to be listed.
-
-
-class _Odds(NamedTuple):
-    """How attempts are drawn until something changes."""
-
-    tops: list[Array]  # For each channel.
-    sizes: list[Array]  # For each list.
-    widths: list[Array]
-    total: Array
-
-
-class _Outcome(NamedTuple):
-    masks: list[Array]  # Which list was drawn from.
-    drawn: Drawn
-    attempt: Attempt
-    valid: Array  # Whether the person is in that list's state.
-    effects: list[Effect]
 
 
 class _Loop(NamedTuple):
@@ -92,6 +73,7 @@ class Listed(AbstractEngine):
         spreading = {c.state for c in self.channels if c.needs}
         stale = any(s in active for c in self.channels for s in c.needs)
         self.pools = Pools(active, spreading, stale, outlets, self.layout)
+        self.attempts = Attempts(self.pools, self.channels)
 
     def place(self, amounts: Amounts) -> tuple[People, Faults]:
         arrays, totals = in_order(amounts, self.layout, len(self.population.shape))
@@ -140,11 +122,13 @@ class Listed(AbstractEngine):
                 c = self._written(c)
                 if live:
                     now = self._rates(self.timetable.ceilings(stretch, c.held.totals))
-                    odds = self._odds(
-                        c.held, [x.top(now, self.outlets.slots) for x in self.channels]
+                    odds = self.attempts.odds(
+                        c.held.lists,
+                        c.held.totals,
+                        [x.top(now, self.outlets.slots) for x in self.channels],
                     )
                 else:
-                    odds = self._odds(c.held, tops)
+                    odds = self.attempts.odds(c.held.lists, c.held.totals, tops)
                     c = c._replace(timer=self._skipped(c, odds, fixed, own, first))
                 return self._turn(c, odds, own(c.timer), fixed, stretch, stop)
 
@@ -222,56 +206,10 @@ class Listed(AbstractEngine):
         lists = self.pools.applied(c.held.lists, c.waiting.edits)
         return c._replace(held=_Held(codes, lists, c.held.totals), site_flows=flows)
 
-    def _odds(self, held: _Held, tops: list[Array]) -> _Odds:
-        sizes = self.pools.sizes(held.lists, held.totals)
-        shares = [
-            jnp.where(
-                possible(c, held.totals),
-                top * sizes[self.pools.states.index(c.state)],
-                0,
-            )
-            for c, top in zip(self.channels, tops, strict=True)
-        ]
-        total = sum(shares[1:], shares[0])
-        return _Odds(tops, sizes, widths(shares, total), total)
-
-    def _try(
-        self,
-        held: _Held,
-        odds: _Odds,
-        draws: Sequence[Array],
-        rates: Rates,
-        real: Array | bool,
-    ) -> _Outcome:
-        """What the attempt with these draws would do, if it is `real`."""
-        pools, outlets, (_, which, high, low, u) = self.pools, self.outlets, draws
-        hits = [hit & real for hit in pick(which, odds.widths)]
-        masks = [
-            either(
-                hit for hit, c in zip(hits, self.channels, strict=True) if c.state == s
-            )
-            for s in pools.states
-        ]
-        drawn = pools.draw(held.lists, masks, odds.sizes, (high, low))
-        site, slot = (
-            outlets.owner(drawn.outlet),
-            (low % outlets.slots).astype(jnp.int32),
-        )
-        other, there, edge = outlets.follow(drawn.outlet, slot)
-        code, other_code = read(held.codes, site), read(held.codes, other)
-        first = drawn.outlet == outlets.span(site)[0]
-        attempt = Attempt(site, code, first, other, other_code, there, edge, u)
-        valid = either(m & x for m, x in zip(masks, pools.of_code(code), strict=True))
-        effects = []
-        for channel, hit, top in zip(self.channels, hits, odds.tops, strict=True):
-            effect = channel.effect(attempt, rates, top, outlets.slots)
-            effects.append(effect._replace(happens=hit & valid & effect.happens))
-        return _Outcome(masks, drawn, attempt, valid, effects)
-
     def _skipped(
         self,
         c: _Loop,
-        odds: _Odds,
+        odds: Odds,
         rates: Rates,
         draws: Callable[[Timer], list[Array]],
         first: Array,
@@ -283,8 +221,8 @@ class Listed(AbstractEngine):
         budget = jnp.where(self._busy(c), 0, c.timer.budget(odds.total))
 
         def idle(timer: Timer) -> Array:
-            _, drawn, _, valid, effects = self._try(
-                c.held, odds, draws(timer), rates, True
+            _, drawn, _, valid, effects = self.attempts.outcome(
+                c.held.codes, c.held.lists, odds, draws(timer), rates, True
             )
             acts = either(effect.happens for effect in effects)
             acts = acts | (either(drawn.masks) & ~valid) if self.pools.flagged else acts
@@ -298,7 +236,7 @@ class Listed(AbstractEngine):
     def _turn(
         self,
         c: _Loop,
-        odds: _Odds,
+        odds: Odds,
         draws: Sequence[Array],
         rates: Rates,
         stretch: Sequence[Array],
@@ -318,8 +256,8 @@ class Listed(AbstractEngine):
                 self._rates(values),
                 merge(faults, timetable.live_faults(values)),
             )
-        masks, drawn, attempt, valid, effects = self._try(
-            c.held, odds, draws, rates, fires & ~busy
+        masks, drawn, attempt, valid, effects = self.attempts.outcome(
+            c.held.codes, c.held.lists, odds, draws, rates, fires & ~busy
         )
         site, code, _, other, other_code, *_ = attempt
 
