@@ -42,6 +42,7 @@ def accelerator(monkeypatch):
 
 
 @cases
+@pytest.mark.slow
 def test_each_method_lowers_for_cuda_with_no_call_to_the_host(pair, accelerator):
     exported = jax.export.export(ensemble(pair, 3), platforms=["cuda"])(*inputs(300))
     assert exported.platforms == ("cuda",)
@@ -57,6 +58,7 @@ def test_the_form_for_accelerators_draws_the_same_trials(request):
 @pytest.mark.parametrize(
     "pair", [p for p in CHOSEN if p[0] in ("WellMixed", "Graph")], ids="-".join
 )
+@pytest.mark.slow
 def test_the_program_does_not_grow_with_steps_or_trials(pair):
     short, long = (
         ensemble(pair, times).lower(*inputs(trials)).as_text().count("\n")

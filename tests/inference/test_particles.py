@@ -24,6 +24,7 @@ def setting(theta):
         (je.Poisson(), je.Gillespie(), None),
     ],
 )
+@pytest.mark.slow
 def test_the_likelihood_is_unbiased(likelihood, method, dt):
     exact = je.exact_log_likelihood(*setting(THETA), likelihood, dt=dt)
     estimate = jax.jit(
@@ -34,6 +35,7 @@ def test_the_likelihood_is_unbiased(likelihood, method, dt):
     assert ratios.std() < 0.25
 
 
+@pytest.mark.slow
 def test_the_gradient_matches_the_exact_one_and_leads_to_its_optimum():
     def noise(theta):
         return je.NegativeBinomial(20 * theta[0])

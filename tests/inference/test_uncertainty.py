@@ -70,6 +70,7 @@ def test_forecasts_add_the_noise_to_the_spread_of_the_parameters(regression):
 
 
 @pytest.mark.parametrize("mean", [30.0, 3e6])
+@pytest.mark.slow
 def test_a_negative_binomial_forecast_has_the_fitted_scatter(mean):
     observed = np.random.default_rng(0).negative_binomial(4, 4 / (4 + mean), 3000)
     likelihood = je.NegativeBinomial(je.Positive(1.0))

@@ -38,6 +38,7 @@ def outcomes(result):
 
 
 @pytest.mark.parametrize("name", SMALL)
+@pytest.mark.slow
 def test_the_score_has_the_exact_gradient_for_its_mean(name):
     exact = jax.jacfwd(lambda x: outcomes(run(name, x, je.MasterEquation(1))))(THETA)
 
@@ -51,6 +52,7 @@ def test_the_score_has_the_exact_gradient_for_its_mean(name):
 
 
 @pytest.mark.parametrize("method", [SCORE, STRAIGHT], ids=["score", "straight"])
+@pytest.mark.slow
 def test_the_sample_is_the_plain_one_and_many_inputs_run_in_reverse(method):
     ring = np.stack([np.arange(20), np.roll(np.arange(20), 1)], 1)
 
@@ -139,6 +141,7 @@ def recovered(curves, truth, guess):
     assert_allclose(fit.params, truth, 0.05)
 
 
+@pytest.mark.slow
 def test_the_walkers_chance_of_infection_is_recovered():
     def curves(p, key, method, trials):
         walkers, ts = je.Walkers(200, (30, 30)), np.arange(0, 41, 10)
@@ -150,6 +153,7 @@ def test_the_walkers_chance_of_infection_is_recovered():
     recovered(curves, 0.3, 0.6)
 
 
+@pytest.mark.slow
 def test_a_graphs_beta_and_gamma_are_recovered():
     graph = je.Graph.from_networkx(nx.gnm_random_graph(200, 500, seed=0))
 

@@ -59,6 +59,7 @@ CHANGING = (
 
 
 @pytest.mark.parametrize("groups", [False, True])
+@pytest.mark.slow
 def test_rates_and_contacts_that_change(groups):
     a, b = je.Graph.cycle(4, 0.4), je.Graph.households(4, 3)
     if groups:
@@ -70,6 +71,7 @@ def test_rates_and_contacts_that_change(groups):
 
 
 @pytest.mark.parametrize("directed", [False, True])
+@pytest.mark.slow
 def test_a_weighted_graph_with_a_hub_and_rates_for_each_node(directed):
     edges = [(0, 1), (0, 2), (0, 3), (0, 4), (2, 3), (4, 5)]
     graph = je.Graph.from_edges(edges, [1, 0.3, 2, 0.8, 0.5, 1.5], directed=directed)
@@ -100,6 +102,7 @@ def test_a_three_by_three_lattice_with_migration(options):
 
 
 @pytest.mark.parametrize("flagged", [False, True])
+@pytest.mark.slow
 def test_a_list_that_fills_drops_no_event(flagged, monkeypatch):
     monkeypatch.setattr(pools, "ROOM", 4)
     model = je.SIRS(2, 1, 1).with_transitions(*[je.Transition("S", "R", 0.3)] * flagged)

@@ -148,6 +148,7 @@ def test_the_final_size_follows_the_embedded_jump_chain():
 
 
 @pytest.mark.parametrize("dt", [None, 0.5])
+@pytest.mark.slow
 def test_the_likelihood_of_pure_recovery_and_its_gradient(dt):
     def value(gamma, counts=(7, np.nan, 2)):
         setting = je.SIR(0.0, gamma), je.WellMixed(10), {"I": 10}, [0, 1, 1.5, 4]

@@ -53,6 +53,7 @@ def test_a_line_of_sites_is_a_tree_and_a_vaccination_day_keeps_it_exact():
     )
 
 
+@pytest.mark.slow
 def test_on_a_sparse_graph_pairs_halve_the_error_and_the_bias_of_a_fit():
     graph, ts = (
         je.Graph.from_networkx(nx.gnm_random_graph(500, 1000, seed=0)),

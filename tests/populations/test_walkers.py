@@ -60,6 +60,7 @@ def test_the_reference_means(setting, means, sds):
         ((84, 0.015, "walk", 20), 0.00207),
     ],
 )
+@pytest.mark.slow
 def test_the_reference_logistic_rates(setting, reference):
     fit = je.fit_logistic(paper(*setting, trials=480))
     # The reference has half as many trials, and is rounded to 1e-5.
@@ -118,6 +119,7 @@ def test_nobody_crosses_a_diagonal_wall_and_everyone_stays_evenly_spread(movemen
 @pytest.mark.parametrize(
     "kind", ["count", "infectiousness", "both", "rate", "threshold"]
 )
+@pytest.mark.slow
 def test_those_who_share_a_cell_each_get_their_chance(kind):
     positions = np.array([[0, 0], [1, 1], [0, 0], [0, 0], [1, 1], [0, 1], [0, 0]])
     ill = np.array([1, 1, 1, 0, 0, 0, 0], bool)
