@@ -23,9 +23,10 @@ print(f"macro model: a peak of {top.value:.4f} at t = {top.time:.1f}")
 figure, ax = plt.subplots(layout="constrained")
 ax.plot(ts, macro["I"], "k--", label="macro model")
 # Each runs to well past its peak: migration would go on costing time after that.
-for d, end in [(0, 60), (0.5, 120), (1, 60), (3, 25), (10, 12), (100, 5.5)]:
+spans = {0: (60, 121), 0.5: (60, 61), 1: (40, 81), 3: (25, 121), 10: (12, 121)}
+for d, (end, saves) in (spans | {100: (5.5, 121)}).items():
     side, trials = options.side or (1000 if d <= 1 else 400), 6 if d == 0.5 else 2
-    ts, lattice = np.linspace(0, end, 121), je.Lattice((side, side), migration=d)
+    ts, lattice = np.linspace(0, end, saves), je.Lattice((side, side), migration=d)
     init, key = {"I": max(1, side**2 // 10_000)}, jax.random.key(0)
     runs = je.simulate(
         je.SIR(1, 1), lattice, init, ts, je.Gillespie(), key=key, trials=trials
