@@ -14,6 +14,7 @@ import jaxepi as je
 from tests.helpers import KEY, assert_mean
 
 TINY_RUNS = True
+pytestmark = pytest.mark.slow
 
 
 def ring(n, c):
@@ -164,7 +165,6 @@ def test_people_are_conserved_and_flows_add_up(pair):
 
 
 @cases()
-@pytest.mark.slow
 def test_jit_equals_eager(pair):
     # The times are traced too.
     jitted = jax.jit(lambda theta, ts, key: run(pair, theta, ts, key=key))
@@ -181,7 +181,6 @@ def test_new_values_cause_no_retrace(pair):
 
 
 @cases()
-@pytest.mark.slow
 def test_going_on_equals_one_long_run(pair):
     if pair[1] == "Gillespie":  # In distribution.
         first = run(pair, ts=[0, 0.5, 2.5, 3], trials=2000)
@@ -195,7 +194,6 @@ def test_going_on_equals_one_long_run(pair):
 
 
 @cases(sampled=True)
-@pytest.mark.slow
 def test_trials_equal_vmap_and_keys_decide_the_run(pair):
     keys = jax.random.split(KEY, 5)
     trials = counts(run(pair, trials=5))
@@ -212,7 +210,6 @@ def test_a_gradient_through_a_sample_is_refused(pair):
 
 
 @cases(sampled=False)
-@pytest.mark.slow
 def test_gradients_match_finite_differences(pair, float64):
     def outcome(theta):
         result = run(pair, theta)
@@ -251,7 +248,6 @@ def models(draw):
     return je.Model(*transitions, states=states)
 
 
-@pytest.mark.slow
 @cases()
 @settings(max_examples=3)
 @given(data=st.data())

@@ -16,6 +16,7 @@ def paper(work, k, method, **options):
     return je.lockdown_effect(MODEL, work, home, init, range(9), method, **options)
 
 
+@pytest.mark.slow
 def test_the_exact_peaks_on_the_complete_graph():
     method = je.MasterEquation(0.5)
     peak = paper(
@@ -27,6 +28,7 @@ def test_the_exact_peaks_on_the_complete_graph():
     assert_array_equal(peak.standard_error, 0)
 
 
+@pytest.mark.slow
 def test_the_sampled_peaks_on_the_cycle_and_their_map():
     effect = paper(
         je.Graph.cycle(15),
@@ -45,6 +47,7 @@ def test_the_sampled_peaks_on_the_cycle_and_their_map():
     plt.close()
 
 
+@pytest.mark.slow
 def test_scenarios_share_their_history_and_pairing_narrows_the_error():
     home = je.Graph.households(60, range(1, 6), 0.3, key=KEY)
     day = je.Layers.in_turns({"work": je.Graph.complete(60, 0.01), "home": home}, 0.5)

@@ -81,6 +81,7 @@ def test_a_negative_binomial_forecast_has_the_fitted_scatter(mean):
     assert_mean((draws - m) ** 2, m + m**2 / k.value)
 
 
+@pytest.mark.slow
 def test_parameters_that_the_data_cannot_tell_apart_are_named(precision):
     def cases(p):
         model = je.SEIR(p["infectivity"] * p["contacts"], 0.1, p["gamma"])
@@ -96,6 +97,7 @@ def test_parameters_that_the_data_cannot_tell_apart_are_named(precision):
     assert found["gamma"].standard_error < 0.01
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_in_500_outbreaks():
     def in_bed(p):
         return je.simulate(je.SIR(*p), je.WellMixed(763), {"I": 1}, np.arange(15))["I"][

@@ -70,6 +70,7 @@ def test_the_sample_is_the_plain_one_and_many_inputs_run_in_reverse(method):
     assert one > 0 and np.isclose(many.sum(), one, 1e-4)
 
 
+@pytest.mark.slow
 def test_any_outcome_has_an_unbiased_gradient_through_expectation():
     def runs(beta, method, **options):
         return je.simulate(
@@ -87,6 +88,7 @@ def test_any_outcome_has_an_unbiased_gradient_through_expectation():
 
 
 @pytest.mark.parametrize("method", [SCORE, STRAIGHT], ids=["score", "straight"])
+@pytest.mark.slow
 def test_stepping_by_hand_keeps_the_gradient(method):
     def by_hand(beta):
         model, town = je.SIR(beta, 0.1), je.WellMixed(500)

@@ -96,6 +96,7 @@ def test_a_weighted_graph_with_a_hub_and_rates_for_each_node(directed):
         },
     ],
 )
+@pytest.mark.slow
 def test_a_three_by_three_lattice_with_migration(options):
     lattice = je.Lattice((3, 3), migration=0.8, **options)
     assert_exact(je.SIRS(0.6, 1, 0.4), lattice, {"I": {(0, 0): 1}, "R": 2}, [0, 1.5])
@@ -110,6 +111,7 @@ def test_a_list_that_fills_drops_no_event(flagged, monkeypatch):
 
 
 @pytest.mark.parametrize("threshold", [False, True])
+@pytest.mark.slow
 def test_the_automaton_updated_at_random_times(threshold):
     rule = (
         je.Threshold("S", "I", at_least=1.5) if threshold else je.Infection("S", "I", 1)
@@ -121,6 +123,7 @@ def test_the_automaton_updated_at_random_times(threshold):
 @pytest.mark.parametrize(
     "population", [je.WellMixed(300), je.Graph.cycle(300)], ids=type
 )
+@pytest.mark.slow
 def test_an_intervention_that_changes_nothing_leaves_the_run(population):
     idle = je.SIR(je.Steps([2.3], [2, 2]), 0.5).with_transitions(
         je.Move("S", "R", at=1.5, count=0), je.Transition("S", "R", 0.0)

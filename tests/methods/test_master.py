@@ -83,6 +83,7 @@ def rich():
     )
 
 
+@pytest.mark.slow
 def test_chain_agrees_in_distribution_on_a_graph_that_changes():
     home = je.Graph.households(5, 2, 0.9)
     day = je.Layers.in_turns({"work": je.Graph.cycle(5, 0.4), "home": home}, 0.5)
@@ -99,6 +100,7 @@ def test_chain_agrees_in_distribution_on_a_graph_that_changes():
     assert_allclose(je.risk(runs), je.risk(exact), atol=4.5 * 0.5 / 200_000**0.5)
 
 
+@pytest.mark.slow
 def test_chain_agrees_in_distribution_in_groups():
     model = rich().with_transitions(je.Move("S", "R", at=2, fraction=[0.2, 0.6]))
     setting = (
@@ -119,6 +121,7 @@ def test_chain_agrees_in_distribution_in_groups():
     assert_mean(runs.flow("S", "R"), exact.flow("S", "R"))
 
 
+@pytest.mark.slow
 def test_sirs_on_ten_nodes_tends_to_all_susceptible():
     model = je.SIRS(je.Prob(0.5), je.Prob(0.3), je.Prob(0.2))
     run = je.simulate(

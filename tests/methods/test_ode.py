@@ -148,6 +148,7 @@ def test_euler_steps_give_the_walker_papers_difference_equation():
     [diffrax.RecursiveCheckpointAdjoint(), diffrax.BacksolveAdjoint()],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_users_solver_controller_and_adjoint(adjoint):
     method = je.ODE(diffrax.Dopri5(), diffrax.PIDController(1e-6, 1e-6), adjoint)
     slope = jax.grad(lambda k: decay(lambda t: k * t, [1, 2, 3], method)[-1])(0.2)

@@ -19,6 +19,7 @@ RATES = np.linspace(0.5, 0.9, 7)
         (je.SIR(RATES, je.Erlang(0.3, 2)), 0.5, True),
     ],
 )
+@pytest.mark.slow
 def test_sir_on_a_tree_from_one_seed_is_exact(model, dt, directed):
     edges = [*TREE, (1, 0), (3, 1)] if directed else TREE
     tree = je.Graph.from_edges(

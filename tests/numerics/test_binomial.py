@@ -47,6 +47,7 @@ def assert_binomial(tick, n, p):
 
 
 @pytest.mark.parametrize(("n", "p"), GRID)
+@pytest.mark.slow
 def test_ten_million_draws_fit_the_binomial(n, p):
     assert_binomial(GRID.index((n, p)), n, p)
 

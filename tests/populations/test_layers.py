@@ -76,6 +76,7 @@ def test_brief_contacts_are_felt_once_in_every_round(method):
 @pytest.mark.parametrize(
     "method", [je.ODE(), je.Recurrence(0.1), je.Recurrence(4)], ids=str
 )
+@pytest.mark.slow
 def test_a_periodic_rate_and_its_gradient(method):
     def left(values):
         model = je.Model(je.Transition("I", "R", je.Periodic([0.1] * 20, values)))

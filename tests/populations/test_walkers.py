@@ -46,6 +46,7 @@ def paper(side, p, movement, first, trials=240):
         ),
     ],
 )
+@pytest.mark.slow
 def test_the_reference_means(setting, means, sds):
     infected = paper(*setting, 20, trials=480)["I"][:, 1:]
     assert_mean(infected, means, expected_se=np.array(sds) / 2000**0.5, sigmas=4)

@@ -30,6 +30,7 @@ def threads(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 def test_trials_are_the_same_however_they_are_shared(threads, precision):
     def infected(beta, key, trials=None):
         model, town = je.SIR(beta, 0.1), je.WellMixed(500)
@@ -62,6 +63,7 @@ def test_equations_are_shared_too_and_keep_their_gradient(threads):
     np.testing.assert_allclose(found, slope, 1e-3)
 
 
+@pytest.mark.slow
 def test_chunks_give_the_summary_of_the_whole_ensemble():
     def run(key, trials=None):
         model, town = je.SIR(0.3, 0.1), je.WellMixed(10**5)
