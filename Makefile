@@ -1,18 +1,21 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-PYTEST = $(BIN)/python -m pytest -n auto --dist worksteal
+PYTEST = $(BIN)/python -m pytest -n auto
 
-.PHONY: demo test test-slow check docs benchmark
+.PHONY: demo test test-slow test-contract check docs benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/boarding_school.py
 
 test: $(VENV)/.installed-dev
-	$(PYTEST) -m "not slow"
+	JAXEPI_QUICK=1 $(PYTEST) --dist worksteal -m "not slow"
 
 test-slow: $(VENV)/.installed-dev
-	$(PYTEST) -m slow
+	JAXEPI_QUICK=1 $(PYTEST) --dist worksteal -m "slow and not contract"
+
+test-contract: $(VENV)/.installed-dev
+	$(PYTEST) --dist loadgroup -m contract
 
 check: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -28,6 +31,8 @@ benchmark:
 	$(VENV)-benchmark/bin/pip install --quiet --editable .
 	for peer in EoN numba rebop; do $(VENV)-benchmark/bin/pip install --quiet $$peer; done; true
 	$(VENV)-benchmark/bin/python -m benchmarks $(WORKLOADS)
+	$(VENV)-benchmark/bin/python -m benchmarks.first_fit
+	$(VENV)-benchmark/bin/python -m benchmarks.wide_ode
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -3,9 +3,11 @@ import os
 import jax
 import matplotlib
 import pytest
-from hypothesis import HealthCheck, Phase, settings
 
-if jax.__version_info__ < (0, 11):
+# Tests run with XLA's default settings, as users do, unless this asks for quick compiling.
+QUICK = bool(os.environ.get("JAXEPI_QUICK"))
+
+if QUICK and jax.__version_info__ < (0, 11):
     # XLA's older code generator halves the time to compile. The flag is read once, so
     # the examples, which run in processes of their own, still meet the default.
     os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
@@ -13,15 +15,6 @@ if jax.__version_info__ < (0, 11):
     del os.environ["XLA_FLAGS"]
 
 matplotlib.use("Agg")
-settings.register_profile(
-    "seeded",
-    derandomize=True,
-    database=None,
-    phases=[Phase.generate],  # Shrinking would compile hundreds of models.
-    deadline=None,
-    suppress_health_check=list(HealthCheck),
-)
-settings.load_profile("seeded")
 
 
 @pytest.fixture(params=["float32", "float64"])
@@ -39,7 +32,7 @@ def float64():
 @pytest.fixture(autouse=True, scope="module")
 def _compiled_programs(request):
     # Modules of tiny runs spend their time compiling, so they may skip LLVM's passes.
-    tiny = getattr(request.module, "TINY_RUNS", False)
+    tiny = QUICK and getattr(request.module, "TINY_RUNS", False)
     jax.config.update("jax_disable_most_optimizations", tiny)
     yield
     # Thousands of live programs would exhaust the process's memory mappings.

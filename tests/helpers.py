@@ -1,6 +1,7 @@
 """Shared statistics, and references that solve small cases by brute force."""
 
 import collections
+import contextlib
 import itertools
 
 import jax
@@ -12,6 +13,27 @@ import jaxepi as je
 KEY = jax.random.key(0)
 # BMJ, 4 March 1978.
 IN_BED = [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]
+SCHOOL = (1.68943, 0.47612)  # Its Poisson optimum, by SciPy.
+
+
+def in_bed(rates):
+    return je.simulate(je.SIR(*rates), je.WellMixed(763), {"I": 1}, range(15))["I"][1:]
+
+
+@contextlib.contextmanager
+def compilations():
+    """The names of the programs that XLA compiles meanwhile."""
+    names = []
+
+    def listen(event, seconds, fun_name="", **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name.removeprefix("jit(").removesuffix(")"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def assert_mean(samples, expected, *, expected_se=0.0, sigmas=4.5):

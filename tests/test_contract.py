@@ -7,14 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import jaxepi as je
 from tests.helpers import KEY, assert_mean
 
-TINY_RUNS = True
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.contract]
 
 
 def ring(n, c):
@@ -38,7 +35,7 @@ POPULATIONS = {
     "Groups": groups,
     "Graph": ring,
     "Lattice": lambda n, c: je.Lattice(
-        (2, n // 2), neighbourhood="moore", boundary="closed"
+        (1, n) if n % 2 else (2, n // 2), neighbourhood="moore", boundary="closed"
     ),
     "Walkers": lambda n, c: je.Walkers(
         n, (6, 5), walls=np.arange(30).reshape(6, 5) == 12
@@ -79,7 +76,12 @@ def size(pair):
 
 def cases(sampled=None):
     chosen = [p for p in PAIRS if sampled in (None, p[1] in SAMPLED)]
-    return pytest.mark.parametrize("pair", chosen, ids="-".join)
+    # One worker takes all the tests of a pair, one after another, and compiles them once.
+    grouped = [
+        pytest.param(p, id="-".join(p), marks=pytest.mark.xdist_group("-".join(p)))
+        for p in chosen
+    ]
+    return pytest.mark.parametrize("pair", grouped)
 
 
 class Caution(eqx.Module):
@@ -112,8 +114,9 @@ def disease(theta):
     )
 
 
-def run(pair, theta=THETA, ts=TS, init=None, key=KEY, **options):
-    population, method = POPULATIONS[pair[0]](size(pair), theta[6]), METHODS[pair[1]]
+def run(pair, theta=THETA, ts=TS, init=None, key=KEY, people=None, **options):
+    population = POPULATIONS[pair[0]](people or size(pair), theta[6])
+    method = METHODS[pair[1]]
     if pair[1] in SAMPLED:
         options["key"] = key
     if init is None:
@@ -164,11 +167,19 @@ def test_people_are_conserved_and_flows_add_up(pair):
     assert result["I"].dtype.kind == ("i" if pair[1] in SAMPLED else "f")
 
 
+@functools.cache
+def jitted(pair):
+    """The rest of the reference run, with the times traced too."""
+    later = jax.jit(lambda theta, ts, init, key: run(pair, theta, ts, init, key))
+    if pair[1] == "Gillespie":  # It draws other numbers when it goes on.
+        return later(THETA, TS, None, KEY)
+    return later(THETA, TS[2:], run(pair, ts=[0, 0.5, 2.5, 3]).final, KEY)
+
+
 @cases()
 def test_jit_equals_eager(pair):
-    # The times are traced too.
-    jitted = jax.jit(lambda theta, ts, key: run(pair, theta, ts, key=key))
-    assert_same(counts(jitted(THETA, TS, KEY)), counts(reference(pair)))
+    found = counts(jitted(pair))
+    assert_same(found, counts(reference(pair))[-len(found) :])
 
 
 @cases()
@@ -187,20 +198,19 @@ def test_going_on_equals_one_long_run(pair):
         ends = counts(run(pair, ts=TS[2:], init=first.final, trials=2000))[:, -1]
         whole = counts(run(pair, trials=2000, key=jax.random.key(1)))[:, -1]
         return assert_mean(ends - whole, 0)
-    first = run(pair, ts=[0, 0.5, 2.5, 3])
-    second = run(pair, ts=TS[2:], init=first.final)
+    second = jitted(pair)
     assert_same(counts(second), counts(reference(pair))[2:])
     assert_same(second.flow("S", "V"), reference(pair).flow("S", "V")[2:])
 
 
 @cases(sampled=True)
 def test_trials_equal_vmap_and_keys_decide_the_run(pair):
-    keys = jax.random.split(KEY, 5)
-    trials = counts(run(pair, trials=5))
+    many = 2000 if pair[1] == "Gillespie" else 5  # As above, to share the program.
+    keys, trials = jax.random.split(KEY, many), counts(run(pair, trials=many))
     assert_same(counts(jax.vmap(lambda key: run(pair, key=key))(keys)), trials)
     assert_same(counts(run(pair, key=keys[3])), trials[3])
     assert_same(counts(run(pair, key=jax.random.PRNGKey(0))), counts(reference(pair)))
-    assert len({trial.tobytes() for trial in trials}) == 5
+    assert len({trial.tobytes() for trial in trials[:5]}) == 5
 
 
 @cases(sampled=True)
@@ -212,54 +222,54 @@ def test_a_gradient_through_a_sample_is_refused(pair):
 @cases(sampled=False)
 def test_gradients_match_finite_differences(pair, float64):
     def outcome(theta):
-        result = run(pair, theta)
+        # In float64, each run over the 6,561 configurations of four sites takes seconds.
+        result = run(pair, theta, people=3 if pair == ("Lattice", "Master") else None)
         return result["R"][-1] + result.flow("S", "E")[1] + result["I"].mean()
 
-    @jax.jit
-    def forward(theta, direction):
-        return jax.jvp(outcome, (theta,), (direction,))
-
-    axes = np.eye(len(THETA))
-    ends = [[forward(THETA + h * e, e)[0] for h in (-1e-4, 1e-4)] for e in axes]
+    forward = jax.jit(jax.jacfwd(lambda theta: (outcome(theta),) * 2, has_aux=True))
+    ends = [
+        [forward(THETA + h * e)[1] for h in (-1e-4, 1e-4)] for e in np.eye(len(THETA))
+    ]
     numeric = np.diff(ends)[:, 0] / 2e-4
     assert (abs(numeric[:6]) > 1e-3).all()
-    for gradient in (
-        jax.jit(jax.grad(outcome))(THETA),
-        [forward(THETA, e)[1] for e in axes],
-    ):
+    for gradient in (jax.jit(jax.grad(outcome))(THETA), forward(THETA)[0]):
         np.testing.assert_allclose(gradient, numeric, 1e-4, 1e-6)
 
 
-@st.composite
-def models(draw):
-    states = list("ABCDEF")[: draw(st.integers(2, 6))]
-    pairs = st.permutations(states).map(lambda order: order[:2])
-    rates = st.sampled_from([0.0, 0.05, 0.7, 5.0])
-    transitions = [je.Infection("A", "B", draw(rates))]
-    for source, target in draw(st.lists(pairs, min_size=1, max_size=4)):
-        rate, by = draw(rates), draw(st.sampled_from(states))
+def random_model(rng):
+    states = list("ABCDEF")[: rng.integers(2, 7)]
+    rates = [0.0, 0.05, 0.7, 5.0]
+    transitions = [je.Infection("A", "B", rng.choice(rates))]
+    for _ in range(rng.integers(2, 5)):
+        source, target = rng.permutation(states)[:2].tolist()
+        rate, by = rng.choice(rates), states[rng.integers(len(states))]
         kinds = [
             je.Transition(source, target, rate),
             je.Transition(source, target, je.Erlang(rate, 3)),
             je.Infection(source, target, rate, by={by: 0.5}),
             je.Move(source, target, at=rate, count=3),
         ]
-        transitions.append(draw(st.sampled_from(kinds)))
+        transitions.append(kinds[rng.integers(4)])
     return je.Model(*transitions, states=states)
 
 
 @cases()
-@settings(max_examples=3)
-@given(data=st.data())
-def test_random_models_keep_their_accounts(pair, data):
-    model = data.draw(models())
-    result = je.simulate(
-        model,
-        POPULATIONS[pair[0]](size(pair), 1.0),
-        {"B": data.draw(st.integers(0, size(pair)))},
-        [0, 1, 2],
-        METHODS[pair[1]],
-        key=KEY if pair[1] in SAMPLED else None,
-        detail=True,
-    )
-    assert_accounts_balance(result, model, size(pair))
+@pytest.mark.filterwarnings("ignore:In steps of dt")
+def test_random_models_keep_their_accounts(pair):
+    """Each pair has a structure of its own, and runs it with several sets of numbers."""
+    rng = np.random.default_rng(PAIRS.index(pair))
+    first = random_model(rng)
+    for factor in (1, 0, 0.1, 1.5):
+        model = jax.tree.map(
+            lambda x, k=factor: x * k if x.dtype.kind == "f" else x, first
+        )
+        result = je.simulate(
+            model,
+            POPULATIONS[pair[0]](size(pair), 1.0),
+            {"B": rng.integers(size(pair) + 1)},
+            [0, 1, 2],
+            METHODS[pair[1]],
+            key=KEY if pair[1] in SAMPLED else None,
+            detail=True,
+        )
+        assert_accounts_balance(result, model, size(pair))

@@ -17,6 +17,7 @@ EXAMPLES = {
     "boarding_school": ("", "beta 1.689, gamma 0.476"),
     "closures": ("--trials 50 --networks 1", "| pair |"),
     "cluster": ("", "infected on day 70"),
+    "ebola": ("--off 2", "Liberia: R0 1.5"),
     "elimination": (
         "--side 40 --k3 0.5 --until 30 --trials 2 --highest 0.9",
         "ends at a share",

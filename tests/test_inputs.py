@@ -3,13 +3,17 @@
 Those for likelihoods and for the builders of graphs are with their own modules.
 """
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.integrate import odeint
 
 import jaxepi as je
+from jaxepi.methods.base import prepare
 from tests.helpers import KEY, assert_mean
 
 TINY_RUNS = True
@@ -87,6 +91,7 @@ def test_bad_counts_rates_and_times(name):
 
 
 @on()
+@pytest.mark.slow
 def test_a_node_cannot_be_in_two_states(name):
     def infected(recovered):
         init = {"I": np.array([1, 0, 0]), "R": recovered * jnp.array([1, 1, 0])}
@@ -127,6 +132,7 @@ def test_keys_and_trials_go_with_stochastic_methods(name):
 
 
 @on()
+@pytest.mark.slow
 def test_the_edges_of_the_parameter_space_with_an_empty_group(name):
     ages = je.Groups([2, 0, 3], np.ones((3, 3)))
 
@@ -177,6 +183,7 @@ def test_billions_of_people(name):
 
 
 @on(*SMOOTH)
+@pytest.mark.slow
 def test_the_gradient_in_the_day_of_a_jump(name, float64):
     @jax.jit
     def recovered(day):
@@ -220,6 +227,7 @@ def test_a_fast_recovery_leaves_a_finite_likelihood(name):
 
 
 @on()
+@pytest.mark.slow
 def test_a_stiff_model(name):
     def solve():
         return run(
@@ -235,6 +243,7 @@ def test_a_stiff_model(name):
 
 
 @on()
+@pytest.mark.slow
 def test_an_intervention_that_changes_nothing(name):
     same = je.SIR(je.Steps([1.5], [0.3, 0.3]), 0.1).with_transitions(
         je.Move("S", "R", at=1, fraction=0)
@@ -244,6 +253,7 @@ def test_an_intervention_that_changes_nothing(name):
 
 
 @on()
+@pytest.mark.slow
 def test_labels_weights_of_zero_and_repeated_edges(name):
     star = je.Graph.from_edges([("a", 10), ("a", 20), (20, "a")], [0, 5, 5])
     result = run(name, je.SI(0.1), star, {"I": {"a": 1}}, [0, 1], 20_000, detail=True)
@@ -290,3 +300,106 @@ def test_sizes_that_cannot_fit_are_refused_at_once(name):
                 ts=range(1000),
                 detail=True,
             )
+
+
+@on("ODE", "Gillespie", "Master")
+def test_decimal_years_give_what_days_from_zero_give(name):
+    days, model = np.arange(30), je.SIR(0.4 * 365, 0.2 * 365)
+    town = TOWN if name == "Master" else je.WellMixed(20_000)
+    near, far = (
+        run(name, model, town, {"I": 5}, origin + days / 365).flow("S", "I")
+        for origin in (0, 2020.25)
+    )
+    assert_allclose(far, near, 1e-4, 2 * (name in SAMPLED))
+
+
+def test_times_that_are_float32_already_stand_for_an_even_grid_or_are_refused():
+    def cases(ts):
+        return run("ODE", je.SIR(0.4 * 365, 0.2 * 365), je.WellMixed(1e6), ts=ts).flow(
+            "S", "I"
+        )
+
+    rounded = 2020.25 + jnp.arange(90) / 365
+    for found in (cases(rounded), jax.jit(cases)(rounded)):
+        assert_allclose(found, cases(np.arange(90) / 365), 1e-3)
+    with pytest.raises(ValueError, match=r"2020\.25.*float32 blurs"):
+        cases(rounded[np.array([0, 1, 3, 4, 7])])
+
+
+@on("ODE", "Recurrence")
+@pytest.mark.parametrize(
+    "ts", [np.arange(6000), [0, 6000]], ids=["daily", "at the end"]
+)
+def test_a_wave_that_float32_would_lose_is_an_error(name, ts):
+    with pytest.raises(ValueError, match="float64"):
+        run(name, je.SIRS(0.4, 0.2, 1 / 3650), je.WellMixed(1e6), {"I": 10}, ts)
+
+
+@pytest.mark.parametrize("unit", [1, 365], ids=["days", "years"])
+def test_that_wave_comes_in_float64(unit, float64):
+    def field(y, t):  # S, and the logarithm of I.
+        i = np.exp(y[1])
+        return (1e6 - y[0] - i) / 3650 - 0.4e-6 * y[0] * i, 0.4e-6 * y[0] - 0.2
+
+    days = np.array([0, 3750, 3800, 3850])
+    exact = np.exp(
+        odeint(field, [1e6 - 10, np.log(10)], days, rtol=1e-12, mxstep=10**5)[:, 1]
+    )
+    model = je.SIRS(0.4 * unit, 0.2 * unit, unit / 3650)
+    found = run("ODE", model, je.WellMixed(1e6), {"I": 10}, days / unit)["I"]
+    assert exact[2] > 35_000
+    assert_allclose(found, exact, 1e-4)
+
+
+@on("ODE", "Recurrence")
+def test_an_epidemic_that_is_over_for_good_or_comes_back_by_import_is_no_error(name):
+    def ill(*more):
+        model = je.SIR(je.Steps([20, 900], [0.3, 0, 0.3]), 0.2).with_transitions(*more)
+        return run(name, model, je.WellMixed(1e6), ts=[0, 800, 900, 930])["I"]
+
+    assert (ill()[1:] == 0).all()
+    fresh = run(name, je.SIR(0.3, 0.2), je.WellMixed(1e6), ts=[0, 30])["I"][-1]
+    assert_allclose(ill(je.Move("S", "I", at=900, count=1))[-1], fresh, 1e-3)
+
+
+@on(*SMOOTH[:3])
+@pytest.mark.slow
+def test_a_failed_member_adds_nothing_to_a_shared_gradient(name):
+    def total(gamma, betas):
+        def member(beta):
+            return run(name, je.SIR(beta, gamma), throw=False)["I"][-1]
+
+        return jnp.nansum(jax.vmap(member)(betas))
+
+    slope, good = jax.jit(jax.grad(total)), jnp.full(3, 0.5)
+    stiff = 1e9 if name == "ODE" else -1
+    assert_allclose(
+        slope(0.1, jnp.array([0.5, np.nan, stiff])), slope(0.1, good) / 3, 1e-5
+    )
+
+
+@on(*STEPPED)
+def test_steps_that_are_long_for_the_rates_give_a_warning_with_a_dt(name):
+    with pytest.warns(
+        RuntimeWarning, match=r"in I lasts 1\.26 times.*dt=0\.2\)"
+    ) as seen:
+        run(name, je.SIR(1.689, 0.476))
+    assert seen[0].filename == __file__
+    with pytest.warns(RuntimeWarning, match=r"2\.31 times.*dt=0\.05"):
+        prepare(
+            METHODS[name],
+            je.SIR(1, je.Erlang(0.5, 4)),
+            TOWN,
+            {},
+            KEY if name in SAMPLED else None,
+        )
+    with warnings.catch_warnings(action="error"):
+        run(name, je.SIR(5.0, 0.1))
+
+
+def test_a_failed_run_stays_nan_under_exp():
+    def growth(beta):
+        return jnp.exp(run("Recurrence", je.SIR(beta, 0.1), throw=False)["I"])
+
+    found = jax.jit(jax.vmap(growth))(jnp.array([0.3, -1]))
+    assert np.isfinite(found[0]).all() and np.isnan(found[1]).all()

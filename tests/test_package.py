@@ -54,9 +54,15 @@ def described(name, x):
 
 def test_public_names_and_signatures_are_pinned():
     found = [*described("jaxepi", je), *described("jaxepi.io", je.io)]
+    pinned = PINNED.read_text().splitlines()
     if os.environ.get("JAXEPI_PIN"):
-        PINNED.write_text("\n".join(found) + "\n")
-    assert found == PINNED.read_text().splitlines()
+        pinned += [line for line in found if line not in pinned]
+        PINNED.write_text("\n".join(pinned) + "\n")
+    assert set(found) <= set(pinned)
+    for line in set(pinned) - set(found):
+        # An earlier signature holds if only arguments with defaults have followed it.
+        later = re.escape(line[:-1]) + r"(, \*)?(, \w+=[^,]+)+\)"
+        assert any(re.fullmatch(later, x) for x in found), line
 
 
 @pytest.mark.parametrize("layer", LEVELS)

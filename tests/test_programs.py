@@ -69,8 +69,9 @@ def test_the_program_does_not_grow_with_steps_or_trials(pair):
 
 def test_the_wide_ode_solver_works_out_each_stage_once():
     with jax.enable_x64(False):
+        before = jax.config.read("jax_disable_most_optimizations")
         jax.config.update("jax_disable_most_optimizations", False)
         compiled = ensemble(("WellMixed", "ODE"), 3).lower(*inputs(1000)).compile()
-        jax.config.update("jax_disable_most_optimizations", True)
+        jax.config.update("jax_disable_most_optimizations", before)
     # One division for each use of the equations; over a hundred if they are repeated.
     assert compiled.as_text().count(" divide(") < 40

@@ -12,12 +12,28 @@ from jaxtyping import Array
 
 def is_traced(x: Any) -> bool:
     """Whether any part of `x` is unknown until the program runs."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(x))
+    return any(
+        issubclass(t, jax.core.Tracer) for t in set(map(type, jax.tree.leaves(x)))
+    )
+
+
+def library_for(*trees: Any) -> Any:
+    """NumPy if every number is known, and else `jax.numpy`.
+
+    Outside `jit`, JAX compiles each small operation for each new shape.
+    """
+    return jnp if is_traced(trees) else np
 
 
 def on_host(x: Any, name: str) -> np.ndarray:
-    """A concrete `x` as a NumPy array of numbers, at its full precision."""
+    """A concrete `x` as a NumPy array of numbers, at its full precision.
+
+    A masked entry becomes NaN, and never the number that lies under the mask.
+    """
     try:
+        rows = x if isinstance(x, list | tuple) else [x]
+        if any(map(np.ma.isMaskedArray, rows)):
+            x = np.ma.asarray(x, float).filled(np.nan)
         array = np.asarray(x)
     except ValueError as error:
         raise ValueError(
@@ -31,14 +47,27 @@ def on_host(x: Any, name: str) -> np.ndarray:
 def constant(x: np.ndarray) -> Array:
     """`x` as a JAX array that can still be read on the host, even under `jit`."""
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(x)
+        return jax.device_put(x)
 
 
 def as_float(x: Any, name: str) -> Array:
     """`x` in JAX's default float type, so that equal shapes share one compilation."""
+    dtype = jnp.result_type(float)
+    if isinstance(x, jax.Array) and x.dtype == dtype and not jax.typeof(x).weak_type:
+        return x
     if isinstance(x, jax.Array) or is_traced(x):
         return jnp.asarray(x, dtype=float)
-    return jnp.asarray(on_host(x, name).astype(jnp.result_type(float)))
+    return to_jax(on_host(x, name).astype(dtype))
+
+
+def to_jax(x: Any) -> Array:
+    """Like `jnp.asarray`, which compiles a program for each new shape."""
+    return x if isinstance(x, jax.Array) else jax.device_put(x)
+
+
+def as_numbers(x: Any, name: str) -> Any:
+    """`as_float`, but in NumPy if `x` is known."""
+    return as_float(x, name) if is_traced(x) else on_host(x, name).astype(float)
 
 
 def as_people(x: Any, name: str) -> Array:

@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, PyTree
 
 from jaxepi._numerics.batching import highest_in_batch
+from jaxepi._numerics.settings import searching, usual_promotion
 
 T = TypeVar("T")
 
@@ -30,15 +31,17 @@ def both_ways(
     taken forward, and a product with a matrix can be reversed. `value(args)` is a faster
     way to the same result, for when no derivative is taken.
     """
+    if searching.value == "forward":
+        return fn(args, False)
 
     @eqx.filter_custom_jvp
     def call(args: PyTree) -> T:
         return fn(args, False) if value is None else value(args)
 
     @call.def_jvp
+    @usual_promotion
     def _(primals: Any, tangents: Any) -> Any:
-        moving = jax.tree.map(lambda _, t: t is not None, primals[0], tangents[0])
-        varied, fixed = eqx.partition(primals[0], moving)
+        varied, fixed = moving(primals[0], tangents[0])
         x, unravel = ravel_pytree(varied)
         dx, _ = ravel_pytree(tangents[0])
         few = x.size <= _FEW_INPUTS
@@ -60,6 +63,41 @@ def both_ways(
         return eqx.combine(out, rest), tangent
 
     return call(args)
+
+
+def isolate_failure(
+    fn: Callable[[PyTree], T], args: PyTree, failed: Callable[[T], Any]
+) -> T:
+    """`fn(args)`, with no derivative where it has `failed`.
+
+    A failed run's derivatives are NaN, and zero times NaN would spoil the gradient of a
+    parameter that it shares with others. So it is cut off at its inputs.
+    """
+
+    @eqx.filter_custom_jvp
+    def call(args: PyTree) -> T:
+        return fn(args)
+
+    @call.def_jvp
+    @usual_promotion
+    def _(primals: Any, tangents: Any) -> Any:
+        varied, fixed = moving(primals[0], tangents[0])
+
+        def floats(varied: PyTree) -> tuple[PyTree, PyTree]:
+            return eqx.partition(fn(eqx.combine(varied, fixed)), eqx.is_inexact_array)
+
+        out, push, rest = jax.linearize(floats, varied, has_aux=True)
+        out = eqx.combine(out, rest)
+        cut = failed(out)
+        return out, push(jax.tree.map(lambda x: jnp.where(cut, 0, x), tangents[0]))
+
+    return call(args)
+
+
+def moving(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+    """The leaves that have a tangent, and the others."""
+    varied = jax.tree.map(lambda _, t: t is not None, primals, tangents)
+    return eqx.partition(primals, varied)
 
 
 def repeat(

@@ -14,6 +14,7 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, PyTree
 
 from jaxepi._numerics.fusion import on_cpu
+from jaxepi._numerics.settings import usual_promotion
 
 T = TypeVar("T")
 
@@ -74,9 +75,11 @@ def in_blocks(
         block = jax.tree.map(lambda x: x[..., None], own)
         return jax.tree.map(lambda x: x[..., 0], fn(shared, block))
 
+    @usual_promotion
     def rule(size: int, batched: PyTree, shared: PyTree, own: PyTree) -> Any:
         if any(jax.tree.leaves(batched[0])):
             # Each trial has a population or times of its own: no rows to share.
+            @usual_promotion
             def many(*args: PyTree) -> T:
                 def one(i: Array) -> T:
                     return single(*_select(args, tuple(batched), lambda x: x[i]))
@@ -84,6 +87,7 @@ def in_blocks(
                 return lax.map(one, jnp.arange(size), batch_size=min(block_size, size))
         else:
 
+            @usual_promotion
             def many(*args: PyTree) -> T:
                 return _blockwise(fn, args[0], args[1], batched[1], size, block_size)
 

@@ -14,8 +14,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool
 
-from jaxepi._numerics.arrays import is_traced
+from jaxepi._numerics.arrays import is_traced, library_for
 from jaxepi._numerics.batching import highest_in_batch
+from jaxepi._numerics.compiling import compiled_small
+from jaxepi._numerics.guards import nan_where
+from jaxepi._numerics.settings import searching
+from jaxepi._numerics.waiting import wait_for
 
 T = TypeVar("T")
 
@@ -25,24 +29,28 @@ Faults: TypeAlias = OrderedDict[str, tuple[Array, Array]]
 
 def require(ok: Any, value: ArrayLike, message: str) -> Faults:
     """A fault unless `ok` holds everywhere. `<value>` in `message` is filled in."""
-    if isinstance(ok, np.ndarray | np.bool_):  # Known now, even while tracing.
-        first = np.ravel(value)[np.argmin(ok)] if ok.size else np.float32(0)
-        return OrderedDict({message: (~ok.all(), first)})  # pyright: ignore
+    if not is_traced((ok, value)):  # Known now, even while tracing.
+        ok, value = np.broadcast_arrays(np.asarray(ok), np.asarray(value))
+        failed = ~ok.all()
+        worst = value[~ok].min() if failed else value.dtype.type(0)
+        return OrderedDict({message: (failed, worst)})  # pyright: ignore
     return OrderedDict({message: _first_failure(ok, lax.stop_gradient(value))})
 
 
-@jax.jit
+@compiled_small
 def _first_failure(ok: Array, value: Array) -> tuple[Array, Array]:
     ok, value = jnp.broadcast_arrays(ok, value)
     is_float = jnp.issubdtype(value.dtype, jnp.floating)
     top = jnp.inf if is_float else jnp.iinfo(value.dtype).max
-    return ~ok.all(), jnp.min(value, where=~ok, initial=top)
+    return ~ok.all(), jnp.where(ok.all(), 0, jnp.min(value, where=~ok, initial=top))
 
 
 def require_non_negative(value: Array, name: str) -> Faults:
     """A fault if `value` is negative, infinite or NaN anywhere."""
+    xp = library_for(value)
+    value = xp.asarray(value)
     return require(
-        (value >= 0) & jnp.isfinite(value),
+        (value >= 0) & xp.isfinite(value),
         value,
         f"{name} is <value>. It must be finite and not negative.",
     )
@@ -55,7 +63,9 @@ def merge(*many: Faults) -> Faults:
         for message, (failed, value) in faults.items():
             if message in merged:
                 before, earlier = merged[message]
-                failed, value = before | failed, jnp.where(before, earlier, value)
+                xp = library_for(before, earlier, failed, value)
+                failed = xp.logical_or(before, failed)
+                value = xp.where(before, earlier, value)
             merged[message] = (failed, value)
     return merged
 
@@ -74,7 +84,7 @@ def earliest(faults: Faults) -> Faults:
 def any_failed(faults: Faults) -> Bool[Array, "*batch"]:
     """Whether any check failed, for each member of a batch."""
     flags = (failed for failed, _ in faults.values())
-    return functools.reduce(jnp.logical_or, flags, jnp.array(False))
+    return functools.reduce(library_for(faults).logical_or, flags, np.False_)
 
 
 def raise_known(faults: Faults) -> None:
@@ -88,16 +98,18 @@ def raise_known(faults: Faults) -> None:
 
 def enforce(result: T, faults: Faults) -> T:
     """Raise on any failure: now if it is known, or else when `result` is computed."""
-    raise_known(faults)
+    raise_known(wait_for(faults))
     return _enforce_at_run_time(result, faults) if is_traced(faults) else result
 
 
-@jax.jit
+@compiled_small
 def _enforce_at_run_time(result: T, faults: Faults) -> T:
     def report(faults: Faults) -> np.ndarray:
         raise_known(faults)
         return np.array(True)
 
+    if searching.value:
+        return spoil(result, any_failed(faults).any())
     # Under vmap a batched `cond` would call the host whether or not anything failed.
     failed, faults = highest_in_batch(
         any_failed(faults).any(), lax.stop_gradient(faults)
@@ -113,12 +125,12 @@ def _enforce_at_run_time(result: T, faults: Faults) -> T:
 
 
 def spoil(result: T, failed: Bool[Array, "*batch"]) -> T:
-    """Where `failed`, make floats and their gradients NaN, and signed integers -1."""
+    """Where `failed`, make floats NaN, and signed integers -1."""
 
     def leaf(x: Array) -> Array:
         where = failed.reshape(failed.shape + (1,) * (x.ndim - failed.ndim))
         if jnp.issubdtype(x.dtype, jnp.floating):
-            return x * jnp.where(where, jnp.nan, 1).astype(x.dtype)
+            return nan_where(where, x)
         return jnp.where(where, ~jnp.zeros((), x.dtype), x)
 
     return jax.tree.map(leaf, result)

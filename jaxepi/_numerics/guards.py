@@ -1,9 +1,14 @@
 """Arithmetic whose value and gradient stay finite and right at the edges."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
+
+from jaxepi._numerics.arrays import is_traced
 
 # Stands for a chance of zero under a logarithm. Its square is still a float32.
 _NEGLIGIBLE = 1e-18
@@ -21,12 +26,31 @@ def non_negative(x: Array) -> Array:
 
 def epsilon() -> float:
     """The relative spacing of JAX's default floats."""
-    return float(jnp.finfo(jnp.result_type(float)).eps)
+    return 2.0**-52 if jax.enable_x64.value else 2.0**-23
+
+
+def solver_error() -> float:
+    """A generous bound on the relative error of a prediction, at default tolerances."""
+    return 1e-5 if epsilon() > 1e-10 else 1e-8
 
 
 def with_value(x: Array, value: ArrayLike) -> Array:
     """`value`, with the derivatives of `x`: for corrections of rounding error."""
     return lax.stop_gradient(jnp.asarray(value)) + (x - lax.stop_gradient(x))
+
+
+def nan_where(condition: Any, x: Any) -> Any:
+    """NaN where the condition holds, with a derivative of zero there.
+
+    On a CPU, XLA gives an arbitrary number for `exp(where(condition, nan, x))`. So the
+    NaN is computed here, and is no constant.
+    """
+    if not is_traced((condition, x)):
+        return np.where(condition, np.nan, x)
+    blank = jnp.sqrt(
+        -jnp.asarray(condition).astype(x.dtype) * (1 + abs(lax.stop_gradient(x)))
+    )
+    return jnp.where(condition, blank, x)
 
 
 def log_complement(p: Array) -> Array:

@@ -1,5 +1,7 @@
-"""Numbers and tables for a terminal."""
+"""Numbers, tables and warnings for a terminal."""
 
+import inspect
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,8 +9,16 @@ import numpy as np
 
 from jaxepi._numerics.arrays import is_traced
 
-QUIET_SECONDS = 10  # Work that ends sooner shows no progress bar.
 _MOST_ROWS = 20
+_LIBRARIES = ("jaxepi", "jax", "equinox")
+
+
+def warn(message: str) -> None:
+    """A `RuntimeWarning` that points at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in _LIBRARIES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RuntimeWarning, stacklevel=level)
 
 
 def number(x: Any) -> str:

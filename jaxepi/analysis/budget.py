@@ -9,8 +9,10 @@ from jaxepi._numerics.arrays import as_float
 from jaxepi._numerics.faults import enforce, merge, require, require_non_negative
 from jaxepi._numerics.guards import divide, with_value
 from jaxepi._numerics.schedules import Numbers
+from jaxepi._numerics.settings import usual_promotion
 
 
+@usual_promotion
 def allocate(
     priorities: Numbers, budget: ArrayLike, sizes: Numbers = 1.0
 ) -> Float[Array, "*shape"]:

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from jaxepi._numerics.arrays import as_size, is_traced, on_host
-from jaxepi._numerics.text import QUIET_SECONDS
+from jaxepi._numerics.settings import usual_promotion
+from jaxepi._numerics.waiting import progress_bar
 from jaxepi.analysis.ensemble import Summary
 from jaxepi.methods.base import read_key
 from jaxepi.simulation import sharing
@@ -17,6 +18,7 @@ from jaxepi.simulation import sharing
 _MARKS = 2048  # Values at which the running distribution is known exactly.
 
 
+@usual_promotion
 def summarise_trials(
     trial: Callable[[PRNGKeyArray], PyTree],
     *,
@@ -45,8 +47,6 @@ def summarise_trials(
     Returns:
         A `Summary` in the place of each array.
     """
-    from tqdm.auto import tqdm
-
     if is_traced(key):
         raise TypeError("summarise_trials cannot be traced. Under jit, use summarise.")
     trials, levels = as_size(trials, "trials", 2), on_host(quantiles, "quantiles")
@@ -61,7 +61,7 @@ def summarise_trials(
     split = None if devices is None else sharing.over(devices)
     chunk += -chunk % (split.mesh.size if split else 1)
     running = None
-    with tqdm(total=trials, delay=QUIET_SECONDS, disable=not progress) as bar:
+    with progress_bar("trials", trials, progress) as bar:
         for first in range(0, trials, chunk):
             # The last chunk is filled up, to share the others' compilation.
             own = keys[np.minimum(np.arange(first, first + chunk), trials - 1)]

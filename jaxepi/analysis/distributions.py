@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxepi._numerics.faults import enforce, require
+from jaxepi._numerics.settings import usual_promotion
 from jaxepi.methods.master import compositions
 from jaxepi.methods.master.method import space_for
 from jaxepi.methods.master.system import Distribution
@@ -24,6 +25,7 @@ class Configurations(NamedTuple):
     probability: Float[Array, "*batch configurations"]
 
 
+@usual_promotion
 def distribution(
     run: Run, states: str | Sequence[str] = "I"
 ) -> Float[Array, "*batch times people+1"]:
@@ -31,11 +33,13 @@ def distribution(
     return _of_sum(run, [states] if isinstance(states, str) else states)
 
 
+@usual_promotion
 def extinction(run: Run) -> Float[Array, "*batch times"]:
     """The probability that nobody is infected, at each saved time."""
     return _of_sum(run, run.final._layout.infected)[..., 0]
 
 
+@usual_promotion
 def final_size_distribution(run: Run) -> Float[Array, "*batch people+1"]:
     """The probability that `final_size` is 0, 1, ... by the last saved time.
 
@@ -62,6 +66,7 @@ def final_size_distribution(run: Run) -> Float[Array, "*batch people+1"]:
     )
 
 
+@usual_promotion
 def configurations(state: State) -> Configurations:
     """The whole distribution in `state`, such as `run.final`.
 

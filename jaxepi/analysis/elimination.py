@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi._numerics.arrays import as_float
 from jaxepi._numerics.faults import enforce, merge, require
+from jaxepi._numerics.settings import usual_promotion
 
 
 class Estimate(NamedTuple):
@@ -15,6 +16,7 @@ class Estimate(NamedTuple):
     standard_error: Float[Array, ""]
 
 
+@usual_promotion
 def critical_share(
     shares: ArrayLike | Sequence[float], persisted: ArrayLike | Sequence[Any]
 ) -> Estimate:

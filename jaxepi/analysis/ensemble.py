@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi._numerics.arrays import as_float
 from jaxepi._numerics.faults import enforce, require
+from jaxepi._numerics.settings import usual_promotion
 from jaxepi.simulation.run import Run
 
 
@@ -20,6 +21,7 @@ class Summary(NamedTuple):
     quantiles: Float[Array, "levels *shape"]
 
 
+@usual_promotion
 def summarise(
     values: Float[ArrayLike, "trials *shape"],
     quantiles: Sequence[float] | ArrayLike = (0.025, 0.5, 0.975),
@@ -53,6 +55,7 @@ class Difference(NamedTuple):
     scenario: Float[Array, "*shape"]
 
 
+@usual_promotion
 def compare(
     baseline: Float[ArrayLike, "trials *shape"],
     scenario: Float[ArrayLike, "trials *shape"],
@@ -72,6 +75,7 @@ def compare(
     return Difference(mean, error, a.mean(0), b.mean(0))
 
 
+@usual_promotion
 def expectation(runs: Run, outcome: Callable[[Run], Array]) -> Float[Array, "*shape"]:
     """The mean over trials of any outcome, with an unbiased gradient.
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxepi._numerics.arrays import as_float
 from jaxepi._numerics.faults import enforce, merge, require, require_non_negative
 from jaxepi._numerics.guards import chance_within
+from jaxepi._numerics.settings import quiet_about_nan
 from jaxepi.simulation.run import Run
 
 
@@ -26,6 +27,7 @@ class Beds(NamedTuple):
     time_over: Float[Array, "*trials"]
 
 
+@quiet_about_nan
 def beds(
     run: Run,
     source: str,

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxepi._numerics.arrays import as_float
+from jaxepi._numerics.settings import usual_promotion
 from jaxepi.analysis.ensemble import Difference, compare
 from jaxepi.analysis.outcomes import final_size
 from jaxepi.methods.base import AbstractMethod, Init
@@ -31,6 +32,7 @@ class LockdownEffect(NamedTuple):
     total: Difference
 
 
+@usual_promotion
 def lockdown_effect(
     model: Model,
     work: Graph | Groups | Layers,

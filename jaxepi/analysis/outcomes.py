@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Real
 
 from jaxepi._numerics.guards import divide
+from jaxepi._numerics.settings import usual_promotion
 from jaxepi.simulation.run import Run
 
 
@@ -16,6 +17,7 @@ class Peak(NamedTuple):
     value: Real[Array, "*trials"]
 
 
+@usual_promotion
 def peak(run: Run, state: str = "I") -> Peak:
     """The peak of `state` in each trial, among the saved times: save often to refine it."""
     counts = run[state]
@@ -25,6 +27,7 @@ def peak(run: Run, state: str = "I") -> Peak:
     return Peak(jnp.where(run.ok, time[..., 0], jnp.nan), value[..., 0])
 
 
+@usual_promotion
 def final_size(run: Run) -> Float[Array, "*trials"]:
     """The infections in each trial, in people: those at the start, and all that follow.
 
@@ -39,6 +42,7 @@ def final_size(run: Run) -> Float[Array, "*trials"]:
     return jnp.where(run.ok, total, jnp.nan)
 
 
+@usual_promotion
 def risk(run: Run, *, ever: bool = False) -> Float[Array, "times *shape"]:
     """Each node's or site's chance of being infected at each time; for a group, the share.
 

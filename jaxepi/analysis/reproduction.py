@@ -1,16 +1,17 @@
 """The reproduction number, by the next-generation matrix."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi._numerics.arrays import as_float
-from jaxepi._numerics.closures import explicit, fingerprints
+from jaxepi._numerics.closures import explicit, with_programs
+from jaxepi._numerics.compiling import compiled
 from jaxepi._numerics.faults import Faults, enforce, merge
 from jaxepi._numerics.schedules import value_at
+from jaxepi._numerics.settings import quiet_about_nan
 from jaxepi._numerics.spectral import spectral_radius
 from jaxepi.methods.base import AbstractMethod, Init, check_setting
 from jaxepi.methods.checks import moment_faults, schedules_of, setting_faults
@@ -27,6 +28,7 @@ from jaxepi.models.transitions import Threshold
 from jaxepi.populations.base import AbstractPopulation
 
 
+@quiet_about_nan
 def r0(
     model: Model,
     population: AbstractPopulation,
@@ -67,26 +69,17 @@ def r0(
         raise ValueError("r0 would ignore the Lattice's migration. Leave it at 0.")
     if getattr(method, "closure", None) == "pair":
         raise ValueError('r0 takes sites as independent. Leave out closure="pair".')
-    return enforce(
-        *_r0(
-            model,
-            population,
-            start,
-            when,
-            method._dt,
-            fingerprints((model, population), model.states),
-        )
-    )
+    setting = with_programs((model, population), model.states)
+    return enforce(*_r0(*setting, start, when, method._dt))
 
 
-@eqx.filter_jit
+@compiled
 def _r0(
     model: Model,
     population: AbstractPopulation,
     start: Start,
     t: Array,
     dt: float | None,
-    cache_key: Hashable,
 ) -> tuple[Array, Faults]:
     model, population = explicit((model, population), model.states)
     layout = layout_of(model)

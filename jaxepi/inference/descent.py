@@ -2,13 +2,14 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxepi.inference.driver import AbstractSearch, Found, where
-from jaxepi.inference.result import Status
+from jaxepi.inference.driver import AbstractSearch, Found, Status, where
 from jaxepi.inference.space import Vector
 
 _PATIENCE = 500  # Steps without a new best loss.
@@ -16,16 +17,23 @@ _SURE = 4.0  # Standard errors by which a mean gradient differs from zero.
 
 
 class _AbstractDescent(AbstractSearch):
+    """`structure` is that of the tree which the optimiser sees."""
+
     optimizer: optax.GradientTransformation | None
+    structure: Any = eqx.field(static=True)
+
+    def _vector(self, free: PyTree) -> Vector:
+        return ravel_pytree(free)[0] / self.problem.space.units
 
     def _optimizer(self) -> optax.GradientTransformationExtraArgs:
         default = optax.adam(
-            optax.cosine_decay_schedule(0.05, self.max_steps, 0.05), b2=0.95
+            optax.cosine_decay_schedule(0.05, self.length, 0.05), b2=0.95
         )
         return optax.with_extra_args_support(self.optimizer or default)
 
     def _first(self, x: Vector) -> tuple[PyTree, Any]:
-        free = self.problem.space.free(x)
+        space = self.problem.space
+        free = jax.tree.unflatten(self.structure, space.leaves(x * space.units))
         return free, self._optimizer().init(free)
 
     def _step(
@@ -35,18 +43,18 @@ class _AbstractDescent(AbstractSearch):
         space = self.problem.space
 
         def loss(free: PyTree) -> tuple[Array, Array]:
-            return self.problem.loss(space.vector(free), key)
+            return self.problem.loss(self._vector(free), key)
 
         values, grad = jax.value_and_grad(loss, has_aux=True)(free)
         updates, state = self._optimizer().update(
             grad, state, free, value=values[0], grad=grad, value_fn=lambda x: loss(x)[0]
         )
         free = optax.apply_updates(free, updates)
-        alive = jnp.isfinite(space.values(space.vector(free))).all()
+        alive = jnp.isfinite(space.values(self._vector(free))).all()
         return (
             (free, state),
             values,
-            space.vector(grad),
+            self._vector(grad),
             alive & jnp.isfinite(values[0]),
         )
 
@@ -61,9 +69,7 @@ class Descent(_AbstractDescent):
         (free, state), since = memory
         following, (loss, value), _, alive = self._step(free, state, None)
         better = (loss < found.loss) | (found.steps == 0)
-        here = found._replace(
-            x=self.problem.space.vector(free), loss=loss, log_likelihood=value
-        )
+        here = found._replace(x=self._vector(free), loss=loss, log_likelihood=value)
         since = jnp.where(better, 0, since + 1)
         status = jnp.where(since < _PATIENCE, Status.OUT_OF_STEPS, Status.STALLED)
         status = jnp.where(alive, status, Status.DIVERGED)
@@ -81,18 +87,16 @@ class NoisyDescent(_AbstractDescent):
         assert self.problem.key is not None
         key = jax.random.fold_in(self.problem.key, found.steps)
         following, (loss, value), grad, alive = self._step(free, state, key)
-        count = jnp.maximum(found.steps + 1 - 2 * self.max_steps // 3, 1)
+        count = jnp.maximum(found.steps + 1 - 2 * self.length // 3, 1)
         x, mean_loss, value, mean, square = jax.tree.map(
             lambda old, new: jnp.where(count > 1, old + (new - old) / count, new),
             (found.x, found.loss, found.log_likelihood, *moments),
-            (self.problem.space.vector(free), loss, value, grad, grad**2),
+            (self._vector(free), loss, value, grad, grad**2),
         )
         # At an optimum, gradients scatter around zero.
         level = (count * mean**2 <= _SURE**2 * (square - mean**2)).all() & square.any()
         status = jnp.where(level & (count > 9), Status.CONVERGED, Status.STALLED)
-        status = jnp.where(
-            found.steps + 1 < self.max_steps, Status.OUT_OF_STEPS, status
-        )
+        status = jnp.where(found.steps + 1 < self.length, Status.OUT_OF_STEPS, status)
         status = jnp.where(alive, status, Status.DIVERGED)
         averaged = found._replace(x=x, loss=mean_loss, log_likelihood=value)
         found = where(alive | (found.steps == 0), averaged, found)

@@ -1,15 +1,21 @@
 """The exact likelihood of counts in a small population."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxepi._numerics.closures import fingerprints
+from jaxepi._numerics.autodiff import repeat
+from jaxepi._numerics.closures import explicit, with_programs
+from jaxepi._numerics.compiling import compiled
 from jaxepi._numerics.faults import Faults, earliest, enforce, merge
+from jaxepi._numerics.guards import epsilon
+from jaxepi._numerics.precision import in_float64
+from jaxepi._numerics.settings import quiet_about_nan
 from jaxepi.inference.counts import log_weights, read_counts
 from jaxepi.inference.likelihoods import AbstractLikelihood
 from jaxepi.methods.base import Init, prepare, run_trial
@@ -20,7 +26,11 @@ from jaxepi.methods.times import Times
 from jaxepi.models.model import Model, layout_of
 from jaxepi.populations.base import AbstractPopulation
 
+_LEAST = 1e-300  # A smaller chance counts as none.
+_ATTEMPTS = 8
 
+
+@quiet_about_nan
 def exact_log_likelihood(
     model: Model,
     population: AbstractPopulation,
@@ -33,8 +43,9 @@ def exact_log_likelihood(
 ) -> Float[Array, ""]:
     """The log-probability of counts seen along one run, by `MasterEquation(dt)`.
 
-    It allows for the dependence between times, and is differentiable. Counts that cannot
-    happen give minus infinity.
+    It allows for the dependence between times, and is differentiable. It works in float64
+    whatever JAX's mode. Counts that cannot happen give minus infinity, as does a chance
+    below 1e-300 in one interval.
 
     Args:
         model: as for `simulate`.
@@ -50,15 +61,21 @@ def exact_log_likelihood(
     times, faults = method._times(ts)
     names, series, counted = read_counts(observed, len(times.ts), likelihood)
     seen = dict(zip(map(layout_of(model).known, names), series, strict=True))
-    cache_key = fingerprints((model, population), model.states)
-    value, during = _filter(
-        method, model, population, start, times, seen, likelihood, cache_key
-    )
+    setting = with_programs((model, population), model.states)
+    value, during = _likelihood.waited(method, *setting, start, times, seen, likelihood)
     return enforce(value, merge(faults, counted, during))
 
 
-@eqx.filter_jit
+@compiled
+def _likelihood(method: Any, model: Model, population: Any, *rest: Any) -> Any:
+    """Under a poor guess, the chance of a count lies far below the smallest float32."""
+    args = (method, *explicit((model, population), model.states), *rest)
+    rtol = 1e-6 if epsilon() > 1e-10 else 1e-9
+    return in_float64(lambda args: _filter(rtol, *args), args)
+
+
 def _filter(
+    rtol: float,
     method: Any,
     model: Model,
     population: AbstractPopulation,
@@ -66,11 +83,10 @@ def _filter(
     times: Times,
     seen: dict[str, Array],
     likelihood: AbstractLikelihood | None,
-    cache_key: Hashable,
 ) -> tuple[Array, Faults]:
-    def advance(start: Start, ts: Array, steps: Any) -> tuple[State, Faults]:
-        span = Times(ts, steps, times.most, times.even)
-        path, faults = run_trial(method, model, population, start, span, None, False)
+    def advance(start: Start, span: Times, atol: Array) -> tuple[State, Faults]:
+        solver = method._within(rtol, atol)
+        path, faults = run_trial(solver, model, population, start, span, None, False)
         return path.final, faults
 
     def log_weight(state: str, count: Array) -> Array:
@@ -78,22 +94,35 @@ def _filter(
         return log_weights(likelihood, pool.reshape(-1, pool.shape[-1]).sum(0), count)
 
     def observe(state: State, interval: Any) -> tuple[State, Any]:
-        ts, steps, counts = interval
-        state, faults = advance(state, ts, steps)
+        i, counts = interval
         logs = sum((log_weight(*item) for item in counts.items()), jnp.zeros(()))
-        p = state._joint.p
-        top = lax.stop_gradient(logs.max(where=p > 0, initial=-1e30))
-        weighted = p * jnp.exp(jnp.minimum(logs - top, 0))
-        possible = weighted.sum() > 0
-        total = jnp.where(possible, weighted.sum(), 1)
-        p = jnp.where(possible, weighted / total, p)
-        value = jnp.where(possible, top + jnp.log(total), -jnp.inf)
-        return eqx.tree_at(lambda s: s._joint.p, state, p), (value, faults)
+        top = lax.stop_gradient(logs.max(initial=-1e30))
+        weights = jnp.exp(logs - top)
 
-    steps = None if times.steps is None else times.steps[:, None]
-    state, before = advance(
-        start, times.ts[:1], None if steps is None else steps[:0, 0]
-    )
-    spans = jnp.stack([times.ts[:-1], times.ts[1:]], -1)
-    _, (values, during) = lax.scan(observe, state, (spans, steps, seen))
+        def attempt(carry: Any) -> Any:
+            # Every path to the counts goes through configurations at least as likely as
+            # they are, so their chance is the scale on which errors matter.
+            atol = carry[0]
+            end, faults = advance(state, times.span(i, 2), atol)
+            chance = lax.stop_gradient(end._joint.p * weights).sum()
+            again = (atol > 100 * rtol * chance) & (atol > _LEAST) & (method.dt is None)
+            finer = jnp.maximum(
+                jnp.maximum(rtol * chance, atol**4 * (chance == 0)), _LEAST
+            )
+            return finer, again, end, faults
+
+        first = (jnp.array(1e-7 * rtol), jnp.array(True))
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, first)[2:])
+        _, _, end, faults = repeat(lambda c: c[1], attempt, first + blank, _ATTEMPTS)
+        weighted = end._joint.p * weights
+        possible = weighted.sum() > _LEAST
+        total = jnp.where(possible, weighted.sum(), 1)
+        # Dividing would square the total in the gradient, and that may underflow.
+        p = jnp.where(possible, weighted * jnp.exp(-jnp.log(total)), end._joint.p)
+        value = jnp.where(possible, top + jnp.log(total), -jnp.inf)
+        return eqx.tree_at(lambda s: s._joint.p, end, p), (value, faults)
+
+    state, before = advance(start, times.span(0, 1), jnp.ones(()))
+    intervals = (jnp.arange(len(times.ts) - 1), seen)
+    _, (values, during) = lax.scan(observe, state, intervals)
     return values.sum(), merge(before, earliest(during))

@@ -2,17 +2,19 @@
 
 import abc
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxepi._numerics.arrays import as_float
+from jaxepi._numerics.arrays import as_float, is_traced, library_for
 from jaxepi._numerics.faults import Faults, enforce, merge, raise_known, require
 from jaxepi._numerics.guards import epsilon
 from jaxepi._numerics.saddle_point import deviance, stirling_error
+from jaxepi._numerics.settings import quiet_about_nan
+from jaxepi._numerics.text import number, warn
 from jaxepi.inference.constraints import Positive, is_constraint
 
 # A count above zero is scored as if at least this many were expected. The likelihood
@@ -23,6 +25,9 @@ _LEAST_MEAN = 1e-12
 class AbstractLikelihood(eqx.Module):
     """Scores expected values against observed ones. NaN marks a missing observation."""
 
+    _estimates_variance: ClassVar[bool] = False
+
+    @quiet_about_nan
     def log_likelihood(
         self, expected: ArrayLike, observed: ArrayLike
     ) -> Float[Array, ""]:
@@ -31,17 +36,22 @@ class AbstractLikelihood(eqx.Module):
             as_float(expected, "expected"),
             as_float(observed, "observed"),
         )
+        self._warn(observed)
         loss = self._loss(*self._paired(expected, observed))
         value = self._from_loss(loss, (~jnp.isnan(observed)).sum())
         return enforce(value, self._faults(observed))
 
-    def _paired(self, expected: Array, observed: Array) -> tuple[Array, Array, Array]:
+    @staticmethod
+    def _check_shapes(expected: Array, observed: Array) -> None:
         if expected.shape != observed.shape:
             raise ValueError(
                 f"The prediction has shape {expected.shape}, and observed has shape "
                 f"{observed.shape}. Make them equal: a run also saves ts[0], and has one "
                 "flow fewer than it has times."
             )
+
+    def _paired(self, expected: Array, observed: Array) -> tuple[Array, Array, Array]:
+        self._check_shapes(expected, observed)
         seen = ~jnp.isnan(observed)
         return jnp.where(seen, expected, 1), jnp.where(seen, observed, 1), seen
 
@@ -52,21 +62,42 @@ class AbstractLikelihood(eqx.Module):
     def _from_loss(self, loss: Array, count: Array) -> Array:
         return -loss
 
+    def _cost(self, loss: Array, observed: Array) -> tuple[Array, Array]:
+        """The loss in units of log-likelihood, up to a constant, and its slope."""
+        return loss, jnp.ones(())
+
+    def _at_floor(self, expected: Array, observed: Array) -> Array:
+        """Where the loss no longer follows what is expected."""
+        return (expected <= _LEAST_MEAN) & (observed > 0)
+
     def _along(self, expected: Array, change: Array) -> Array:
         """`expected + change` to first order, along a curve on which the loss is convex."""
         return expected * jnp.exp(change / jnp.maximum(expected, _LEAST_MEAN))
 
     @abc.abstractmethod
-    def _draw(self, key: PRNGKeyArray, expected: Array, mean_loss: Array) -> Array:
-        """Observations, given the fit's loss for each observation."""
+    def _draw(self, rng: np.random.Generator, expected: Any, variance: Any) -> Any:
+        """Observations in NumPy, given their variance if that is estimated."""
 
     def _unit(self, loss: Array, observed: Array) -> Array:
         """The change in the loss that is worth one unit of log-likelihood."""
         return jnp.ones(())
 
-    def _faults(self, observed: Array) -> Faults:
+    def _warn(self, observed: Array) -> None:
+        """Of values that are allowed, but are probably a mistake."""
+        known = np.zeros(0) if is_traced(observed) else np.asarray(observed)
+        known = known[np.isfinite(known) & (known >= 0)]
+        if (parts := known[abs(known - known.round()) > 1e-3]).size:
+            warn(
+                f"observed holds {number(parts[0])}, which is no count, and "
+                f"{type(self).__name__} takes the size of the errors from the counts. For "
+                "rates per 100,000 or means, standard errors would be wrong: fit the "
+                "counts behind them, or use LeastSquares."
+            )
+
+    def _faults(self, observed: Any) -> Faults:
+        observed = library_for(observed).asarray(observed)
         return require(
-            ~((observed < 0) | jnp.isinf(observed)),
+            ~((observed < 0) | (observed == math.inf)),
             observed,
             f"observed holds <value>, but {type(self).__name__} is for counts. Mark it "
             "as missing with NaN, or use LeastSquares.",
@@ -83,8 +114,8 @@ class Poisson(AbstractLikelihood):
         )
         return jnp.where(observed > 0, some, mean).sum(where=seen)
 
-    def _draw(self, key: PRNGKeyArray, expected: Array, mean_loss: Array) -> Array:
-        return _poisson(key, expected)
+    def _draw(self, rng: np.random.Generator, expected: Any, variance: Any) -> Any:
+        return _poisson(rng, expected)
 
 
 class NegativeBinomial(AbstractLikelihood):
@@ -102,16 +133,16 @@ class NegativeBinomial(AbstractLikelihood):
             self.dispersion = dispersion
         else:
             self.dispersion = as_float(dispersion, "dispersion")
-            raise_known(self._faults(jnp.zeros(())))
+            raise_known(self._faults(np.zeros(())))
 
     def _size(self) -> Array:
         r = self.dispersion
-        return r.value if is_constraint(r) else jnp.asarray(r)
+        return library_for(r).asarray(r.value if is_constraint(r) else r)
 
-    def _faults(self, observed: Array) -> Faults:
+    def _faults(self, observed: Any) -> Faults:
         r, message = self._size(), "dispersion is <value>. Make it positive and finite."
         return merge(
-            super()._faults(observed), require((r > 0) & jnp.isfinite(r), r, message)
+            super()._faults(observed), require((r > 0) & (r < math.inf), r, message)
         )
 
     def _loss(self, expected: Array, observed: Array, seen: Array) -> Array:
@@ -125,9 +156,9 @@ class NegativeBinomial(AbstractLikelihood):
         )
         return jnp.where(observed > 0, some, r * jnp.log1p(mean / r)).sum(where=seen)
 
-    def _draw(self, key: PRNGKeyArray, expected: Array, mean_loss: Array) -> Array:
-        (mixing, key), r = jax.random.split(key), self._size()
-        return _poisson(key, expected * jax.random.gamma(mixing, r, expected.shape) / r)
+    def _draw(self, rng: np.random.Generator, expected: Any, variance: Any) -> Any:
+        r = self._size()
+        return _poisson(rng, expected * rng.standard_gamma(r, expected.shape) / r)
 
 
 class LeastSquares(AbstractLikelihood):
@@ -136,14 +167,28 @@ class LeastSquares(AbstractLikelihood):
     The log-likelihood takes that variance at its best value, the mean squared error.
     """
 
+    _estimates_variance: ClassVar[bool] = True
+
     def _loss(self, expected: Array, observed: Array, seen: Array) -> Array:
         return jnp.square(expected - observed).sum(where=seen)
+
+    def _cost(self, loss: Array, observed: Array) -> tuple[Array, Array]:
+        # A perfect fit has no scatter to measure by: rounding takes its place.
+        loss += jnp.nansum(jnp.square(epsilon() * observed)) + 1e-30
+        half = (~jnp.isnan(observed)).sum() / 2
+        return half * jnp.log(loss), half / loss
+
+    def _at_floor(self, expected: Array, observed: Array) -> Array:
+        return jnp.zeros(observed.shape, bool)
+
+    def _warn(self, observed: Array) -> None:
+        pass
 
     def _along(self, expected: Array, change: Array) -> Array:
         return expected + change
 
-    def _draw(self, key: PRNGKeyArray, expected: Array, mean_loss: Array) -> Array:
-        return expected + jnp.sqrt(mean_loss) * jax.random.normal(key, expected.shape)
+    def _draw(self, rng: np.random.Generator, expected: Any, variance: Any) -> Any:
+        return expected + np.sqrt(variance) * rng.standard_normal(expected.shape)
 
     def _from_loss(self, loss: Array, count: Array) -> Array:
         variance = jnp.maximum(loss / jnp.maximum(count, 1), _LEAST_MEAN**2)
@@ -154,9 +199,9 @@ class LeastSquares(AbstractLikelihood):
         rounding = epsilon() * jnp.nansum(jnp.square(observed))
         return 2 * (loss + rounding) / (~jnp.isnan(observed)).sum()
 
-    def _faults(self, observed: Array) -> Faults:
+    def _faults(self, observed: Any) -> Faults:
         message = "observed holds <value>. Mark it as missing with NaN."
-        return require(~jnp.isinf(observed), observed, message)
+        return require(~library_for(observed).isinf(observed), observed, message)
 
 
 def _guarded(expected: Array, observed: Array) -> tuple[Array, Array, Array]:
@@ -165,8 +210,7 @@ def _guarded(expected: Array, observed: Array) -> tuple[Array, Array, Array]:
     return mean, jnp.where(observed > 0, observed, 1), jnp.maximum(mean, _LEAST_MEAN)
 
 
-def _poisson(key: PRNGKeyArray, mean: Array) -> Array:
-    """JAX's sampler works in float32, so large means take the normal approximation."""
-    mean, large = jnp.maximum(mean, 0), ~(mean < 1e4)
-    normal = jnp.round(mean + jnp.sqrt(mean) * jax.random.normal(key, mean.shape))
-    return jnp.where(large, normal, jax.random.poisson(key, jnp.where(large, 0, mean)))
+def _poisson(rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
+    """A mean that is NaN, or too large for the sampler, is left as it is."""
+    usable = mean < 1e18
+    return np.where(usable, rng.poisson(np.where(usable, np.maximum(mean, 0), 0)), mean)

@@ -7,13 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxepi._numerics.compiling import compiled
 from jaxepi._numerics.faults import enforce, merge, require
+from jaxepi._numerics.settings import usual_promotion
 from jaxepi.inference.constraints import Positive
 from jaxepi.inference.fit import fit
 from jaxepi.inference.likelihoods import LeastSquares
 from jaxepi.simulation.run import Run
 
-_quietly_fit = eqx.filter_jit(fit)  # A failure is an error here, not a warning.
+_quietly_fit = compiled(fit)  # A failure is an error here, not a warning.
 
 
 class LogisticFit(NamedTuple):
@@ -27,6 +29,7 @@ class LogisticFit(NamedTuple):
     curve: Float[Array, " times"]
 
 
+@usual_promotion
 def fit_logistic(runs: Run, state: str = "I") -> LogisticFit:
     """Fit I(t) = N / (1 + (N / I0 - 1) exp(-beta t)) to the mean of trials.
 

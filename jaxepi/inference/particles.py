@@ -1,18 +1,19 @@
 """The likelihood of a stochastic model of any size."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxepi._numerics.arrays import as_float, as_size
-from jaxepi._numerics.closures import fingerprints
+from jaxepi._numerics.closures import with_programs
+from jaxepi._numerics.compiling import compiled
 from jaxepi._numerics.faults import enforce, merge, require
 from jaxepi._numerics.guards import with_value
+from jaxepi._numerics.settings import quiet_about_nan
 from jaxepi.inference.counts import log_weights, read_counts
 from jaxepi.inference.likelihoods import AbstractLikelihood
 from jaxepi.methods.base import AbstractMethod, Init, prepare
@@ -39,6 +40,7 @@ class Filtered(NamedTuple):
     final: State
 
 
+@quiet_about_nan
 def particle_filter(
     model: Model,
     population: AbstractPopulation,
@@ -87,21 +89,18 @@ def particle_filter(
     ok = (fraction > 0) & (fraction <= 1) & ((fraction == 1) | (likelihood is not None))
     message = "fraction is <value>. Pass one above 0 and up to 1, and a likelihood."
     faults = merge(faults, counted, require(ok, fraction, message))
-    result = _filter(
-        (method, model, population, start),
+    result = _filter.waited(
+        (method, *with_programs((model, population), model.states), start),
         times.ts,
         (names, series, likelihood, fraction),
         read,
         as_size(particles, "particles", 2),
-        fingerprints((model, population), model.states),
     )
     return enforce(result, faults)
 
 
-@eqx.filter_jit
-def _filter(
-    setting: Any, ts: Array, seen: Any, key: Any, particles: int, cache_key: Hashable
-) -> Filtered:
+@compiled
+def _filter(setting: Any, ts: Array, seen: Any, key: Any, particles: int) -> Filtered:
     (method, model, population, start), (names, series, likelihood, fraction) = (
         setting,
         seen,

@@ -1,6 +1,7 @@
-"""What a fit minimises."""
+"""What a fit minimises, with the user's functions held as programs."""
 
-from collections.abc import Callable, Hashable, Mapping
+import dataclasses
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,22 +10,29 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxepi._numerics.arrays import as_float
+from jaxepi._numerics.arrays import as_float, library_for
 from jaxepi._numerics.faults import Faults, merge, require
-from jaxepi._numerics.fingerprint import fingerprint
 from jaxepi._numerics.guards import with_value
-from jaxepi.inference.constraints import constraint_faults
+from jaxepi._numerics.programs import Program
+from jaxepi._numerics.settings import searching
+from jaxepi.inference.constraints import constraint_faults, is_constraint
 from jaxepi.inference.likelihoods import AbstractLikelihood
-from jaxepi.inference.space import Space, Vector
+from jaxepi.inference.space import Space, Vector, split
 
 # Arrays by the name of their series. A lone series has the name "".
 Series = dict[str, Array]
+Likelihoods = dict[str, AbstractLikelihood]
 
 
-class Outputs(NamedTuple):
-    expected: Series
-    likelihoods: dict[str, AbstractLikelihood]
-    penalty: Array
+class Functions(NamedTuple):
+    """What the user wrote. `likelihood` is None unless it was a function."""
+
+    predict: Any
+    likelihood: Callable[[Any], Any] | None = None
+    penalty: Callable[[Any], Any] | None = None
+
+    def likelihood_at(self, params: PyTree, otherwise: Any) -> Any:
+        return self.likelihood(params) if self.likelihood else otherwise
 
 
 def read_series(x: Any, name: str) -> Series:
@@ -36,26 +44,55 @@ def read_series(x: Any, name: str) -> Series:
 
 
 class Problem(eqx.Module):
-    """With nothing `observed`, `predict` gives the log-likelihood itself."""
+    """With nothing `observed`, `predict` gives the log-likelihood itself.
 
-    predict: Callable[..., Any]
-    penalty: Callable[[Any], Any] | None
+    The programs take the fitted leaves, and are None until `traced`.
+    """
+
     space: Space
     observed: Series
     key: PRNGKeyArray | None  # For a random `predict`.
+    penalised: bool = eqx.field(static=True)
+    predict: Program | None = None  # Of the guess's own entries: the expected series.
+    scoring: Program | None = None  # Of all entries: the likelihoods and the penalty.
+    forward: bool = eqx.field(static=True, default=False)  # It has no reverse mode.
 
-    def outputs(self, free: PyTree, key: PRNGKeyArray | None = None) -> Outputs:
-        params, likelihood = self.space.at(free)
-        result = self.predict(params) if key is None else self.predict(params, key)
-        expected = read_series(result, "The result of predict")
-        if self.observed:
-            self.check_names("predict returns", expected)
-        elif [(k, x.shape) for k, x in expected.items()] != [("", ())]:
-            raise ValueError(f"objective returns {result!r:.80}. Return one number.")
-        penalty = as_float(self.penalty(params) if self.penalty else 0, "penalty")
-        return Outputs(expected, self.for_each_series(likelihood), penalty.sum())
+    def traced(self, functions: Functions, tree: PyTree, forward: bool) -> "Problem":
+        """With the functions as they are now. `forward` gives a shorter program."""
+        space, keys = self.space, () if self.key is None else (self.key,)
 
-    def for_each_series(self, likelihood: Any) -> dict[str, AbstractLikelihood]:
+        def predict(fitted: list[Array], *key: PRNGKeyArray) -> Series:
+            result = functions.predict(space.filled(tree[0], fitted), *key)
+            expected = read_series(result, "The result of predict")
+            if self.observed:
+                self.check_names("predict returns", expected)
+            elif [(k, x.shape) for k, x in expected.items()] != [("", ())]:
+                raise ValueError(
+                    f"objective returns {result!r:.80}. Return one number."
+                )
+            for k, x in self.observed.items():
+                AbstractLikelihood._check_shapes(expected[k], x)
+            return expected
+
+        def scoring(fitted: list[Array]) -> tuple[Likelihoods, Array]:
+            params, likelihood = space.filled(tree, fitted)
+            likelihood = functions.likelihood_at(params, likelihood)
+            penalty = functions.penalty(params) if functions.penalty else 0
+            return self.for_each_series(likelihood), as_float(penalty, "penalty").sum()
+
+        leaves = [jax.ShapeDtypeStruct(s, space.start.dtype) for _, s in space.shapes]
+        own = sum(i < len(jax.tree.leaves(tree[0], is_constraint)) for i in space.slots)
+        with searching("forward" if forward else "any"):
+            first = Program(predict, leaves[:own], *keys)
+        with searching("any"):
+            second = Program(scoring, leaves)
+        return dataclasses.replace(self, predict=first, scoring=second, forward=forward)
+
+    def without_model(self) -> "Problem":
+        """For code that need not be compiled again for another `predict`."""
+        return dataclasses.replace(self, predict=None, forward=False)
+
+    def for_each_series(self, likelihood: Any) -> Likelihoods:
         if not isinstance(likelihood, Mapping):
             likelihood = dict.fromkeys(self.observed, likelihood)
         self.check_names("likelihood is for", likelihood)
@@ -74,61 +111,67 @@ class Problem(eqx.Module):
                 f"{subject} {theirs}, and observed is {ours}. Make them match."
             )
 
-    def losses(self, outputs: Outputs) -> Series:
+    def faults(self, tree: PyTree, likelihood: Any) -> Faults:
+        faults, likelihoods = (
+            [constraint_faults(tree)],
+            self.for_each_series(likelihood),
+        )
+        for k, x in self.observed.items():
+            message = "observed holds only nan. Give at least one observation."
+            faults.append(require(self.count(k) > 0, 0, message))
+            faults.append(likelihoods[k]._faults(x))
+            likelihoods[k]._warn(x)
+        return merge(*faults)
+
+    def count(self, name: str) -> Any:
+        xp = library_for(self.observed)
+        return (~xp.isnan(xp.asarray(self.observed[name]))).sum()
+
+    def scored(self, x: Vector) -> tuple[Likelihoods, Array]:
+        assert self.scoring is not None
+        return on_row(self.scoring, self.space.values(x))
+
+    def losses(self, expected: Series, likelihoods: Likelihoods) -> Series:
         """Each series' own loss."""
         return {
-            k: one._loss(*one._paired(outputs.expected[k], self.observed[k]))
-            for k, one in outputs.likelihoods.items()
+            k: one._loss(*one._paired(expected[k], self.observed[k]))
+            for k, one in likelihoods.items()
         }
 
-    def log_likelihood(self, outputs: Outputs) -> Array:
-        if not self.observed:
-            return outputs.expected[""]
+    def totals(self, x: Vector, expected: Series) -> tuple[Array, Array]:
+        """`Fit.loss`, and the log-likelihood."""
+        likelihoods, penalty = self.scored(x)
+        losses = self.losses(expected, likelihoods)
         terms = (
-            outputs.likelihoods[k]._from_loss(loss, self.count(k))
-            for k, loss in self.losses(outputs).items()
+            one._from_loss(losses[k], self.count(k)) for k, one in likelihoods.items()
         )
-        return sum(terms, jnp.zeros(()))
-
-    def cost(self, outputs: Outputs) -> Array:
-        """Minus the log of the likelihood times the prior."""
-        return outputs.penalty - self.log_likelihood(outputs)
-
-    def count(self, name: str) -> Array:
-        return (~jnp.isnan(self.observed[name])).sum()
-
-    @property
-    def _plain(self) -> bool:
-        return list(self.observed) == [""] and self.penalty is None
+        value = sum(terms, jnp.zeros(())) if self.observed else expected[""]
+        return losses[""] if self._plain else penalty - value, value
 
     def loss(self, x: Vector, key: PRNGKeyArray | None = None) -> tuple[Array, Array]:
-        """What is minimised, and the log-likelihood."""
-        free = self.space.free(x)
-        outputs = self.outputs(free, key)
+        """`totals`, with the model run."""
+        assert self.predict is not None
+        values = self.space.values(x)[: self.space.own]
+        expected = on_row(self.predict, values, *(() if key is None else (key,)))
         if key is not None and self.observed:
             # Residuals and slopes from one sample are correlated, which would be a bias.
-            other = self.outputs(lax.stop_gradient(free), jax.random.fold_in(key, 1))
-            expected = jax.tree.map(with_value, outputs.expected, other.expected)
-            outputs = outputs._replace(expected=expected)
-        loss = self.losses(outputs)[""] if self._plain else self.cost(outputs)
-        return loss, self.log_likelihood(outputs)
+            other = on_row(
+                self.predict, lax.stop_gradient(values), jax.random.fold_in(key, 1)
+            )
+            expected = jax.tree.map(with_value, expected, other)
+        return self.totals(x, expected)
 
     def unit(self, loss: Array) -> Array:
         """The change in the loss that is worth one unit of log-likelihood."""
         if not self._plain:
             return jnp.ones(())
-        likelihood = self.space.at(self.space.start())[1]
-        return likelihood._unit(loss, self.observed[""])
+        return self.scored(self.space.start)[0][""]._unit(loss, self.observed[""])
 
-    def faults(self) -> Faults:
-        faults = [constraint_faults(self.space.tree)]
-        likelihoods = self.for_each_series(self.space.at(self.space.start())[1])
-        for k, x in self.observed.items():
-            message = "observed holds only <value>. Give at least one observation."
-            faults.append(require((~jnp.isnan(x)).any(), jnp.nan, message))
-            faults.append(likelihoods[k]._faults(x))
-        return merge(*faults)
+    @property
+    def _plain(self) -> bool:
+        return list(self.observed) == [""] and not self.penalised
 
-    def cache_key(self) -> Hashable:
-        """What the user's functions compute now."""
-        return fingerprint(lambda p: p.outputs(p.space.start(), p.key), self)
+
+def on_row(program: Program, values: Vector, *key: PRNGKeyArray) -> Any:
+    shapes = program.in_shapes
+    return program(split(values, shapes[: len(shapes) - len(key)]), *key)

@@ -1,4 +1,4 @@
-"""The default search."""
+"""The default search for many parameters, which needs only gradients."""
 
 from typing import Any, NamedTuple
 
@@ -8,8 +8,7 @@ import optax
 from jaxtyping import Array
 
 from jaxepi._numerics.guards import epsilon
-from jaxepi.inference.driver import AbstractSearch, Found, where
-from jaxepi.inference.result import Status
+from jaxepi.inference.driver import AbstractSearch, Found, Status, where
 from jaxepi.inference.space import Vector
 
 _LBFGS = optax.scale_by_lbfgs(20)
@@ -36,6 +35,7 @@ class _Memory(NamedTuple):
     calm: Array  # Steps in a row with nothing left to gain.
     verdict: Array  # The status to end with, once `untried` is empty.
     untried: Array  # The way to the bound, for each entry that may be on one.
+    felt: Array  # Whether each entry has ever had a slope of note.
 
 
 class QuasiNewton(AbstractSearch):
@@ -47,12 +47,12 @@ class QuasiNewton(AbstractSearch):
     bound that is near: if the loss is no worse there, the fit has ended on it.
     """
 
-    held: Array | None = None  # A mask of entries that stay as they start.
+    held: Array  # A mask of entries that stay as they start.
 
     def memory(self, x: Vector) -> _Memory:
         zero, going = jnp.zeros_like(x), jnp.array(Status.OUT_OF_STEPS, int)
         line, _ = self._new_line(x, zero, _LBFGS.init(x), jnp.array(True))
-        return _Memory(zero, line, _LBFGS.init(x), jnp.array(0), going, zero)
+        return _Memory(zero, line, _LBFGS.init(x), jnp.array(0), going, zero, zero > 0)
 
     def turn(self, found: Found, memory: _Memory) -> tuple[Found, _Memory]:
         probing = memory.verdict != Status.OUT_OF_STEPS
@@ -62,8 +62,10 @@ class QuasiNewton(AbstractSearch):
         (loss, value), grad = jax.value_and_grad(self.problem.loss, has_aux=True)(x)
         trial = found._replace(x=x, loss=loss, log_likelihood=value)
         no_worse = loss <= found.loss + _NO_WORSE * self.problem.unit(found.loss)
+        # An entry that has never had an effect is on a plateau if it still slopes down.
+        stranded = entry & no_worse & (memory.felt | (grad * memory.untried < 0))
         probed = (
-            found._replace(on_bound=found.on_bound | (entry & no_worse)),
+            found._replace(on_bound=found.on_bound | stranded),
             memory._replace(untried=jnp.where(entry, 0, memory.untried)),
         )
         moved = self._moved(found, trial, self._unheld(grad), memory)
@@ -73,7 +75,7 @@ class QuasiNewton(AbstractSearch):
         return found.stepped(found.loss, status), memory
 
     def _unheld(self, x: Vector) -> Vector:
-        return x if self.held is None else jnp.where(self.held, 0, x)
+        return jnp.where(self.held, 0, x)
 
     def _new_line(
         self, x: Vector, grad: Vector, curvature: Any, steepest: Array
@@ -84,7 +86,7 @@ class QuasiNewton(AbstractSearch):
         size = jnp.abs(grad).max()
         downhill = -0.25 * grad / jnp.where(size > 0, size, 1)
         direction = jnp.where(steepest, downhill, -jnp.asarray(update))
-        longest = (self.problem.space.each(lambda c: c._reach) / abs(direction)).min()
+        longest = (jnp.where(self.problem.space.bounded, 1, 1e6) / abs(direction)).min()
         zero, step = jnp.zeros(()), jnp.minimum(1, longest)
         line = _Line(
             direction, step, zero, zero + jnp.inf, longest, jnp.array(0), steepest
@@ -134,17 +136,21 @@ class QuasiNewton(AbstractSearch):
         stuck = exhausted & ~accept & (line.steepest | (calm > 0))
         flat = ~(grad != 0).any()
         valid = jnp.isfinite(point.loss) & jnp.isfinite(grad).all()
+        ends = Status.FAILED, Status.DIVERGED, Status.CONVERGED, Status.STALLED
         verdict = jnp.select(
-            [~valid | (stuck & ~finite), (calm >= 3) | (flat & ~first) | stuck, flat],
-            [Status.DIVERGED.value, Status.CONVERGED.value, Status.STALLED.value],
+            [~valid, stuck & ~finite, (calm >= 3) | (flat & ~first) | stuck, flat],
+            [status.value for status in ends],
             Status.OUT_OF_STEPS.value,
         )
-        outward = self._unheld(self.problem.space.outward(point.x))
+        space = self.problem.space
+        felt = memory.felt | (abs(grad) > _NO_WORSE * self.problem.unit(point.loss))
+        downhill = -jnp.sign(grad) * space.bounded
+        outward = self._unheld(jnp.where(felt, space.outward(point.x), downhill))
         untried = jnp.where(verdict == Status.CONVERGED, outward, 0)
         line, curvature = where(
             accept | exhausted, (fresh, remembered), (narrowed, curvature)
         )
-        return point, _Memory(grad, line, curvature, calm, verdict, untried)
+        return point, _Memory(grad, line, curvature, calm, verdict, untried, felt)
 
 
 def _negligible(step: Array, x: Array) -> Array:

@@ -1,22 +1,23 @@
 """The result of a fit, and its verdict."""
 
-import enum
+import dataclasses
+import os
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxepi._numerics.arrays import is_traced
-from jaxepi._numerics.closures import Sealed
 from jaxepi._numerics.text import number, table
+from jaxepi.inference import storage
+from jaxepi.inference.curvature import Optimum
+from jaxepi.inference.driver import Status
 from jaxepi.inference.problem import Problem
-from jaxepi.inference.space import entry_names
-
-
-class Status(enum.IntEnum):
-    CONVERGED, OUT_OF_STEPS, STALLED, DIVERGED, ON_A_BOUND = range(5)
-
+from jaxepi.inference.storage import Source
+from jaxepi.inference.upgrade import upgraded
 
 _REMEDIES = {
     Status.OUT_OF_STEPS: "The fit ran out of steps. Raise max_steps, or guess better.",
@@ -25,18 +26,26 @@ _REMEDIES = {
         "parameter, or try another guess or learning rate."
     ),
     Status.DIVERGED: (
-        "The fit diverged: its loss or gradient stopped being finite. Lower the learning "
-        "rate, or keep parameters in range with Positive or UnitInterval."
+        "The fit diverged: the model failed, or its loss or gradient stopped being finite. "
+        "Keep parameters in range with Positive or UnitInterval, or lower the learning "
+        "rate."
     ),
     Status.ON_A_BOUND: (
-        "The fit ended on a bound: {} ran to an end of the range. Fix each at that "
-        "value, or add a penalty."
+        "The fit ended on a bound: {} ran to an end of the range, or to where the loss is "
+        "flat. Fix each at that value, add a penalty, or guess again."
+    ),
+    Status.FAILED: (
+        "The fit failed: its data are not valid, or its loss is not finite. Fit it with "
+        "throw=True to see why."
     ),
 }
 
 
 class Fit(eqx.Module):
     """The result of `fit` or `maximise`.
+
+    It holds `predict` as it was when fitted, whatever becomes of the variables that the
+    function reads. It can be pickled, or stored by `save`.
 
     Attributes:
         params: the estimates, as plain arrays in the structure of the guess.
@@ -61,27 +70,80 @@ class Fit(eqx.Module):
     _status: Int[Array, ""]
     _on_bound: Bool[Array, " size"]
     _x: Float[Array, " size"]
-    _problem: Sealed
+    _problem: Problem
+    _optimum: Optimum | None
+    _source: Source = eqx.field(static=True)
 
     @property
     def status(self) -> Any:
-        """One of "converged", "out of steps", "stalled", "diverged" and "on a bound".
-
-        After `vmap` it is an array of them. It cannot be read under `jit`.
+        """One of "converged", "out of steps", "stalled", "diverged", "on a bound" and
+        "failed". After `vmap` it is an array of them. It cannot be read under `jit`.
         """
         names = np.array([s.name.lower().replace("_", " ") for s in Status], object)
         return names[np.asarray(self._status)]
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one fit, with its data, to a file that holds no code and no pickle.
+
+        ```python
+        found = je.fit(lambda m: m * jnp.ones(3), je.Positive(1.0), [4, 7, 7], je.Poisson())
+        found.save("fit.npz")
+        again = je.Fit.load("fit.npz", lambda m: m * jnp.ones(3))
+        ```
+        """
+        storage.save(single(self), path)
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        predict: Callable[..., Any] | None = None,
+        *,
+        guess: PyTree = None,
+        likelihood: Callable[[Any], Any] | None = None,
+        penalty: Callable[[Any], Any] | None = None,
+    ) -> "Fit":
+        """Open a fit that `save` wrote. Functions that give other values are refused.
+
+        Args:
+            path: the file.
+            predict: the function that was fitted. Without it the fit has its estimates
+                and its `uncertainty`, but no `profile` or `forecast`.
+            guess: needed only if it held objects of your own, such as an Equinox module.
+                Its structure is used, and its numbers are not.
+            likelihood: the same function again, if the fit's was a function.
+            penalty: the same function again, if the fit had one.
+        """
+        return storage.load(cls, path, guess, predict, likelihood, penalty)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return storage.unpickled, (type(self), *storage.pickled(self))
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(upgraded(fields))  # Later pickles go by `__reduce__`.
+
+    def __copy__(self) -> "Fit":
+        return dataclasses.replace(self)
+
+    def __deepcopy__(self, memo: Any) -> "Fit":
+        return jax.tree.map(lambda x: x, self)
+
     def _complaint(self) -> str:
-        names = np.array(entry_names(single_problem(self).space.shapes()))
-        bound = ", ".join(names[np.asarray(self._on_bound)][:10])
-        return _REMEDIES.get(Status(int(self._status)), "").format(bound)
+        space, status = self._problem.space, Status(int(self._status))
+        names = np.array(space.names)
+        text = _REMEDIES.get(status, "").format(
+            _listed(names[np.asarray(self._on_bound)])
+        )
+        far = names[space.outward(self._x) != 0]
+        if status not in (Status.CONVERGED, Status.ON_A_BOUND) and far.size:
+            text += f" These ran far from the guess: {_listed(far)}."
+        return text
 
     def __repr__(self) -> str:
         if is_traced(self) or self.loss.ndim:
             return f"Fit(a batch of shape {self.loss.shape}, or traced)"
-        space = single_problem(self).space
-        rows = zip(entry_names(space.shapes()), space.values(self._x), strict=True)
+        space = self._problem.space
+        rows = zip(space.names, space.values(self._x), strict=True)
         head = (
             f"Fit: {self.status} after {self.steps} steps, log-likelihood "
             f"{number(self.log_likelihood)}"
@@ -89,9 +151,16 @@ class Fit(eqx.Module):
         return "\n".join([head, table(list(rows)), self._complaint()]).rstrip()
 
 
-def single_problem(fit: Fit) -> Problem:
+def single(fit: Fit) -> Fit:
     if not isinstance(fit, Fit):
         raise TypeError(f"fit is {fit!r:.80}. Pass the result of fit or maximise.")
     if fit.loss.ndim:
-        raise ValueError(f"fit holds a batch of shape {fit.loss.shape}. Use jax.vmap.")
-    return fit._problem.open()
+        raise ValueError(
+            f"fit holds a batch of shape {fit.loss.shape}. Use jax.vmap, or take one by "
+            "jax.tree.map(lambda x: x[i], fit)."
+        )
+    return fit
+
+
+def _listed(names: np.ndarray) -> str:
+    return ", ".join(names[:10]) + ", ..." * (len(names) > 10)

@@ -1,7 +1,7 @@
 """What every method offers, and the checks around each run."""
 
 import abc
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any, ClassVar, TypeAlias
 
 import equinox as eqx
@@ -9,9 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxepi._numerics.closures import explicit, fingerprints
+from jaxepi._numerics.closures import explicit, with_programs
+from jaxepi._numerics.compiling import compiled
 from jaxepi._numerics.faults import Faults, enforce, merge
-from jaxepi.methods.checks import check_time, setting_faults
+from jaxepi._numerics.settings import usual_promotion
+from jaxepi.methods.checks import check_time, setting_faults, warn_of_long_steps
 from jaxepi.methods.recorder import Detail, Path
 from jaxepi.methods.start import Start, check_sampled, read_start, start_faults
 from jaxepi.methods.state import Clock, State
@@ -41,7 +43,7 @@ class AbstractMethod(eqx.Module):
 
         The other arguments are those of `simulate`.
         """
-        return _final(self, model, population, init, self._times([t]), key)
+        return advance(self, model, population, init, self._times([t]), key)
 
     def step(
         self,
@@ -66,7 +68,7 @@ class AbstractMethod(eqx.Module):
             times = self._one_step(state.t), merge()
         else:
             times = self._times([state.t, until])
-        return _final(self, model, population, state, times, key)
+        return advance(self, model, population, state, times, key)
 
     @property
     def _dt(self) -> float | None:
@@ -137,6 +139,7 @@ def prepare(
     """Check all that needs no values, and read the start and the key."""
     check_setting(model, population, method)
     name = type(method).__name__
+    warn_of_long_steps(model, name, method._dt)
     if method._sampled and key is None:
         raise ValueError(
             f"{name} is random and needs a key. Pass key=jax.random.key(0)."
@@ -201,7 +204,8 @@ def read_key(key: Any) -> PRNGKeyArray:
     return key
 
 
-def _final(
+@usual_promotion
+def advance(
     method: AbstractMethod,
     model: Model,
     population: AbstractPopulation,
@@ -209,20 +213,14 @@ def _final(
     times: tuple[Times, Faults],
     key: Any,
 ) -> State:
+    """The state at the last of the times."""
     method, start, key = prepare(method, model, population, init, key)
-    state, faults = _compiled_final(
-        method,
-        model,
-        population,
-        start,
-        times[0],
-        key,
-        fingerprints((model, population), model.states),
-    )
+    setting = with_programs((model, population), model.states)
+    state, faults = _compiled_final.waited(method, *setting, start, times[0], key)
     return enforce(state, merge(times[1], faults))
 
 
-@eqx.filter_jit
+@compiled
 def _compiled_final(
     method: AbstractMethod,
     model: Model,
@@ -230,7 +228,6 @@ def _compiled_final(
     start: Start,
     times: Times,
     key: PRNGKeyArray | None,
-    cache_key: Hashable,
 ) -> tuple[State, Faults]:
     path, faults = run_trial(method, model, population, start, times, key, False)
     return path.final, faults

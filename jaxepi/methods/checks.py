@@ -1,13 +1,17 @@
 """Checking that a model's numbers make sense on a population."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
+from jaxepi._numerics.arrays import is_traced
 from jaxepi._numerics.faults import Faults, merge, require
-from jaxepi._numerics.schedules import Schedule
+from jaxepi._numerics.schedules import Schedule, varies
+from jaxepi._numerics.text import warn
 from jaxepi.methods.start import check_shape, require_whole
 from jaxepi.models.model import Model, moves_of, rules_of
 from jaxepi.models.rates import After, Prob, schedule_of, value_faults
@@ -23,6 +27,8 @@ from jaxepi.populations.base import AbstractPopulation
 from jaxepi.populations.neighbours import LARGEST_THRESHOLD
 
 _ONE = 1 + 2.0**-22  # And rounding.
+_LONG_STEP = 0.376  # The rate times dt at which a stay is a fifth too long.
+_DIVISORS = [n * 10**k for k in range(12) for n in (1, 2, 5)]
 
 
 def setting_faults(model: Model, population: AbstractPopulation, whole: bool) -> Faults:
@@ -87,6 +93,28 @@ def check_time(
                 f"{rule} uses {type(rate).__name__}, which counts in steps, and {name} "
                 f"has none. Use Recurrence or Chain, or give it {instead}."
             )
+
+
+def warn_of_long_steps(model: Model, name: str, dt: float | None) -> None:
+    """A stage that is left at the rate r lasts x / (1 - exp(-x)) times too long in steps,
+    where x = r dt. Only rates that are known before the run can be checked."""
+    leaving: dict[str, Any] = {}
+    for rule in rules_of(model) if dt else ():
+        rate = rate_of(rule)
+        known: Any = schedule_of(rate)
+        known = 0 if is_traced(known) else getattr(known, "values", known)
+        counted = isinstance(rule, Transition) and not isinstance(rate, Prob | After)
+        if counted and not varies(known):
+            fastest = np.asarray(known).max(initial=0) * getattr(rate, "stages", 1)
+            leaving[rule.source] = leaving.get(rule.source, 0) + float(fastest)
+    state = max(leaving, key=leaving.__getitem__, default=None)
+    if dt and state and _LONG_STEP < (x := leaving[state] * dt) < math.inf:
+        shorter = dt / next(n for n in _DIVISORS if x / n <= 0.1 or n == _DIVISORS[-1])
+        warn(
+            f"In steps of dt={dt:g}, a stay in {state} lasts {x / -math.expm1(-x):.3g} "
+            f"times as long as its rates say, which changes R0 and the timing. Pass "
+            f"{name}(dt={shorter:g}), or give chances per step by Prob."
+        )
 
 
 def moment_faults(

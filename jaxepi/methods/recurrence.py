@@ -10,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxepi._numerics.autodiff import repeat
 from jaxepi._numerics.faults import Faults, merge
+from jaxepi._numerics.guards import non_negative
 from jaxepi._numerics.schedules import varies
 from jaxepi.methods.discrete import AbstractDiscreteMethod, traced_step_faults
 from jaxepi.methods.recorder import Detail, Path
@@ -57,7 +58,7 @@ class Recurrence(AbstractDiscreteMethod):
         self, system: AbstractSystem, start: Start, times: Times, detail: Detail
     ) -> tuple[Path, Faults]:
         schedules = [schedule for _, schedule in system.schedules]
-        recorder = system.recorder(detail)
+        recorder, underflow = system.recorder(detail), system.underflow()
 
         def values_at(held: Held, clock: Clock) -> list[Array]:
             return system.values(
@@ -75,6 +76,10 @@ class Recurrence(AbstractDiscreteMethod):
                 faults = merge(faults, system.faults(values))
             held, flows = system.step(held, values, self.dt)
             clock = Clock(clock.origin, clock.tick + 1)
+            if underflow.states:
+                held = held._replace(counts=underflow.pushed(held.counts, held.counts))
+                faults = merge(faults, underflow.faults(held.counts, self._now(clock)))
+                flows = jax.tree.map(non_negative, flows)
             return held, clock, faults, recorder.add(traffic, flows)
 
         def interval(carry: Any, steps: Array) -> Any:
@@ -92,6 +97,7 @@ class Recurrence(AbstractDiscreteMethod):
         clock = self._first_clock(start, times.ts[0])
         most, too_many = traced_step_faults(times)
         faults = merge(faults, system.faults(values_at(held, clock)), too_many)
+        faults = merge(faults, underflow.faults(held.counts, self._now(clock)))
         (held, clock, faults), snapshots, traffic = recorder.scan(
             interval,
             lambda c: system.snapshot(c[0], detail),

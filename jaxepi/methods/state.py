@@ -11,6 +11,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int, Real
 
 from jaxepi._numerics.arrays import as_shape, is_traced
+from jaxepi._numerics.compiling import compiled_small
+from jaxepi._numerics.guards import non_negative
 from jaxepi._numerics.text import number
 from jaxepi.methods.people import Counts, Flows, People, count_in, in_state
 from jaxepi.models.layout import Layout
@@ -74,6 +76,8 @@ class State(eqx.Module):
     ) -> Real[Array, "*trials_shape"]:
         """The people in `state` in each group, node or site; or in the one `at`."""
         x = read_people(self._people, self._layout, self._sites, state, at)
+        if x.dtype.kind == "f":  # An underflow is marked by a count just below zero.
+            x = non_negative(x)
         if isinstance(self._joint, Slopes) and self._joint.counts:
             x = x + read_people(
                 self._joint.counts, self._layout, self._sites, state, at
@@ -120,7 +124,7 @@ class State(eqx.Module):
         return self._scored(self._flows[self._layout.known_pair(source, target)])
 
 
-@eqx.filter_jit
+@compiled_small
 def _total(state: State, name: str) -> Array:
     if isinstance(state._people, dict) or isinstance(state._joint, Slopes):
         x = state.detail(name)

@@ -5,9 +5,10 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxepi._numerics.arrays import as_float, is_traced, on_host
+from jaxepi._numerics.arrays import as_float, is_traced, library_for, on_host, to_jax
 from jaxepi._numerics.faults import Faults, any_failed, merge, raise_known, require
 
 
@@ -19,6 +20,24 @@ class Times(eqx.Module):
     # The most steps in any interval, if known, and whether all have that many.
     most: int | None = eqx.field(static=True, default=None)
     even: bool = eqx.field(static=True, default=False)
+    # What rounding took from each time, where that would show in the gaps.
+    remainders: Float[Array, " times"] | None = None
+
+    def span(self, first: Any, count: int) -> "Times":
+        """`count` of the times in a row, from the one with the index `first`."""
+
+        def part(x: Array | None, size: int) -> Any:
+            return None if x is None else lax.dynamic_slice_in_dim(x, first, size)
+
+        ts, steps = part(self.ts, count), part(self.steps, count - 1)
+        return Times(ts, steps, self.most, self.even, part(self.remainders, count))
+
+    def remainder_at(self, t: Array) -> Array:
+        """That of the saved time which equals `t`, or else zero."""
+        if self.remainders is None:
+            return jnp.zeros_like(t)
+        i = jnp.searchsorted(lax.stop_gradient(self.ts), lax.stop_gradient(t))
+        return jnp.where(self.ts[i] == t, self.remainders[i], 0)
 
 
 def slack(*times: Any) -> Any:
@@ -53,7 +72,9 @@ def read_times(ts: Any, dt: float | None) -> tuple[Times, Faults]:
     )
     raise_known(faults)
     if dt is None:
-        return Times(jnp.asarray(held)), faults
+        remainders, coarse = _remainders(exact, held)
+        raise_known(coarse)
+        return Times(to_jax(held), remainders=remainders), merge(faults, coarse)
     position = (exact - exact[0]) / dt
     ticks = xp.round(position)
     near = abs(position - ticks) <= xp.minimum(slack(exact, exact[0], dt) / dt, 0.25)
@@ -74,7 +95,35 @@ def read_times(ts: Any, dt: float | None) -> tuple[Times, Faults]:
     raise_known(faults)
     steps = xp.diff(ticks).astype(jnp.result_type(int))
     if not known:
-        return Times(jnp.asarray(held), jnp.where(any_failed(faults), 0, steps)), faults
+        return Times(to_jax(held), jnp.where(any_failed(faults), 0, steps)), faults
     most = int(steps.max(initial=1))
     even = bool((steps == most).all())
-    return Times(jnp.asarray(held), jnp.asarray(steps), most, even), faults
+    return Times(to_jax(held), to_jax(steps), most, even), faults
+
+
+def _remainders(exact: Any, held: Any) -> tuple[Array | None, Faults]:
+    """Near 2020.25, float32 times are an hour apart, which is 4% of a day."""
+    if len(held) < 2 or held.dtype != np.float32:
+        return None, merge()
+    xp, faults = library_for(held), merge()
+    if xp is jnp:
+        exact = held = lax.stop_gradient(held)
+    spacing, gap = abs(xp.spacing(held)), (held[-1] - held[0]) / (len(held) - 1)
+    remainders = exact - held
+    if len(held) > 2 and (xp is jnp or not remainders.any()):
+        # The times came as float32. If an even grid rounds to them, they stand for it.
+        i = xp.arange(len(held)) - (len(held) - 1) / 2
+        offsets = exact - exact[0] - (i - i[0]) * gap
+        line = offsets.mean() + i * (i * offsets).sum() / (i * i).sum()
+        even = (abs(line - offsets) <= spacing.max()).all()
+        rounded = ((held / spacing.max()) % 8 != 0).any()
+        remainders = xp.where(even & rounded, line - offsets, 0)
+        faults = require(
+            even | ~rounded | (spacing[0] < 0.01 * gap),
+            held[0],
+            "ts starts at <value>, where float32 blurs its gaps by over 1%. Pass a NumPy "
+            "array of float64, or count time from the start of the run.",
+        )
+    if xp is np and abs(remainders).max() < 2e-5 * gap:
+        return None, faults
+    return to_jax(remainders.astype(held.dtype)), faults

@@ -47,7 +47,10 @@ def trajectories(
         ts = run._dates(origin)
     chosen = [series] if isinstance(series, str) else series or run.states
     curves = {name: _values(run, name)[ok] for name in chosen}
-    points = {name: np.asarray(x, float) for name, x in (observed or {}).items()}
+    points = {
+        name: np.ma.filled(np.ma.asarray(x, float), np.nan)
+        for name, x in (observed or {}).items()
+    }
     for name, values in points.items():
         _values(run, name)
         if name not in dated and values.shape not in (ts.shape, ts[1:].shape):

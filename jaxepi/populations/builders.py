@@ -31,13 +31,10 @@ def cliques(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def household_sizes(people: int, size: Any, key: Any) -> np.ndarray:
     """Sizes that add up to `people`. The last household takes whoever is left."""
-    if isinstance(size, numbers.Real) != (key is None):
-        raise ValueError(
-            f"size is {size}, and key is {key}. Pass a key if and only if there are "
-            "several sizes to draw from."
-        )
-    if key is None:
+    if isinstance(size, numbers.Real):  # Every key draws it.
         sizes = np.full(people, as_size(size, "size"))
+    elif key is None:
+        raise ValueError(f"size is {size}. Pass a key, to draw from these sizes.")
     else:
         if is_traced(key):
             raise TypeError(

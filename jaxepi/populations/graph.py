@@ -137,7 +137,7 @@ class Graph(AbstractFixedPopulation):
                 from each size to its share of the households.
             weight: one for all edges, or a function of an array of household sizes, such
                 as `lambda k: 1 / (k - 1)`.
-            key: a JAX random key, if the sizes are drawn.
+            key: a JAX random key, to draw the sizes. One size needs none.
         """
         sites = builders.read_nodes(nodes)
         pairs, sizes = builders.cliques(

@@ -1,25 +1,61 @@
 """The file from which a long run goes on.
 
-It is a NumPy `.npz` archive with no pickles. `header` holds JSON: the `format`, its
-`version`, the `setting` (a digest of all that decides the run), and how many times are
-`done`. Every other entry is an array, under a name that the writer chose.
+It is an `archive`. The header has the `setting` (a digest of the numbers and names that
+decide the run), the `kinds` of its parts, and how many times are `done`. Files from before
+`kinds` was added lack it. The writer names the arrays.
 """
 
 import dataclasses
 import hashlib
-import json
-import os
 import pathlib
-import tempfile
-import zipfile
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 
+from jaxepi._numerics import archive
+
 FORMAT, VERSION = "jaxepi checkpoint", 1
+# The public classes that give the same numbers different meanings.
+_KINDS = [
+    "After",
+    "Erlang",
+    "Infection",
+    "Knots",
+    "Move",
+    "Periodic",
+    "Prob",
+    "Responsive",
+    "Steps",
+    "Threshold",
+    "Transition",
+    "Graph",
+    "Groups",
+    "Lattice",
+    "Layers",
+    "Walkers",
+    "WellMixed",
+]
+
+
+class Setting(NamedTuple):
+    digest: str
+    kinds: list[str]
+
+
+def kinds(x: Any) -> list[str]:
+    """The names of the classes in `x`, in order, and of a move's kind of amount."""
+    if isinstance(x, Mapping):
+        x = [x[k] for k in sorted(x, key=str)]
+    if isinstance(x, tuple | list):
+        return [name for item in x for name in kinds(item)]
+    if not isinstance(x, eqx.Module):
+        return []
+    own = [name for name in _KINDS if name == type(x).__name__]
+    own += ["fraction"] * (getattr(x, "fraction", None) is not None)
+    return own + kinds([getattr(x, f.name) for f in dataclasses.fields(x) if f.repr])
 
 
 def digest(*setting: Any) -> str:
@@ -48,44 +84,19 @@ def _parts(x: Any) -> Iterator[Any]:
 
 
 def save(
-    path: pathlib.Path, setting: str, done: int, arrays: Mapping[str, Any]
+    path: pathlib.Path, setting: Setting, done: int, arrays: Mapping[str, Any]
 ) -> None:
-    """Replace the file in one step, so that a failure leaves the earlier one whole."""
-    header = {"format": FORMAT, "version": VERSION, "setting": setting, "done": done}
-    handle, temporary = tempfile.mkstemp(".partial", path.name, path.parent)
-    try:
-        with os.fdopen(handle, "wb") as file:
-            np.savez(file, allow_pickle=False, header=json.dumps(header), **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, path)
-    finally:
-        pathlib.Path(temporary).unlink(missing_ok=True)
+    header = {"setting": setting.digest, "kinds": setting.kinds, "done": done}
+    archive.write(path, {"format": FORMAT, "version": VERSION, **header}, arrays)
 
 
-def load(path: pathlib.Path, setting: str) -> tuple[int, dict[str, np.ndarray]]:
+def load(path: pathlib.Path, setting: Setting) -> tuple[int, dict[str, np.ndarray]]:
     """How many times are done, and the arrays."""
     aside = "It was left as it is: move it aside to start anew, or name another file."
-    try:
-        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
-            header = json.loads(str(archive["header"]))
-            if header["format"] != FORMAT:
-                raise KeyError("format")
-            version, found, done = header["version"], header["setting"], header["done"]
-            arrays = {name: archive[name] for name in archive if name != "header"}
-    except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:
-        raise ValueError(
-            f"{path} is not a whole jaxepi checkpoint: it is cut short, damaged or "
-            f"another kind of file. {aside}"
-        ) from error
-    if version != VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, and this jaxepi reads version "
-            f"{VERSION}. Upgrade jaxepi."
-        )
-    if found != setting:
+    header, arrays = archive.read(path, FORMAT, VERSION, ("setting", "done"), aside)
+    if (header["setting"], header.get("kinds", setting.kinds)) != setting:
         raise ValueError(
             f"{path} is from another run: its model, population, init, ts, method, key "
             f"or precision differs. {aside}"
         )
-    return done, arrays
+    return header["done"], arrays

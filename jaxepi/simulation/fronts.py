@@ -1,13 +1,14 @@
 """A start from which spiral waves grow."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxepi._numerics.arrays import as_float
+from jaxepi._numerics.compiling import compiled
 from jaxepi._numerics.faults import enforce, merge, require
 from jaxepi._numerics.random import Stream, seed_from, uniform
+from jaxepi._numerics.settings import usual_promotion
 from jaxepi.methods.base import read_key
 from jaxepi.methods.people import code_type
 from jaxepi.methods.state import Clock, State
@@ -16,6 +17,7 @@ from jaxepi.models.model import Model, layout_of
 from jaxepi.populations.lattice import Lattice
 
 
+@usual_promotion
 def wave_front(
     model: Model,
     lattice: Lattice,
@@ -62,7 +64,7 @@ def wave_front(
     return State(t, Clock(t, none), codes, None, None, flows, layout, lattice._sites)
 
 
-@eqx.filter_jit
+@compiled
 def _codes(
     layout: Layout,
     names: tuple[str, ...],

@@ -1,5 +1,6 @@
 """A run that takes hours: one call for each saved time, with a bar and a checkpoint."""
 
+import dataclasses
 import os
 import pathlib
 import time
@@ -13,15 +14,19 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from jaxepi._numerics.arrays import is_traced
-from jaxepi.methods.base import AbstractMethod, Init, prepare
+from jaxepi._numerics.faults import Faults
+from jaxepi._numerics.settings import usual_promotion
+from jaxepi.methods.base import AbstractMethod, Init, advance, prepare
 from jaxepi.methods.recorder import Snapshot, Traffic
 from jaxepi.methods.state import State
+from jaxepi.methods.times import Times
 from jaxepi.models.model import Model
 from jaxepi.populations.base import AbstractPopulation
 from jaxepi.simulation import checkpoint as files
 from jaxepi.simulation.run import Run
 
 
+@usual_promotion
 def simulate_long(
     model: Model,
     population: AbstractPopulation,
@@ -62,7 +67,8 @@ def simulate_long(
             "simulate_long cannot be traced. Under jit or vmap, use simulate."
         )
     _, start, key = prepare(method, model, population, init, key)
-    held = np.asarray(method._times(ts)[0].ts)
+    times = method._times(ts)[0]
+    held = np.asarray(times.ts)
     path = None if checkpoint is None else pathlib.Path(checkpoint)
     if path and not path.parent.is_dir():
         raise ValueError(
@@ -82,9 +88,18 @@ def simulate_long(
     def first() -> State:
         return method.init(model, population, init, held[0], key=key)
 
+    def span(i: int) -> tuple[Times, Faults]:
+        pair, faults = method._times(held[i - 1 : i + 1])
+        if times.remainders is not None:
+            pair = dataclasses.replace(pair, remainders=times.remainders[i - 1 : i + 1])
+        return pair, faults
+
     origin = _public(start) if isinstance(start, State) else start
     kind = (type(method).__name__, method._dt, getattr(method, "closure", ""))
-    setting = path and files.digest(model, population, origin, held, kind, key)
+    setting = path and files.Setting(
+        files.digest(model, population, origin, held, kind, key),
+        files.kinds((model, population)),
+    )
     if path and setting and path.exists():
         like = eqx.filter_eval_shape(first)
         state, records = _restored(
@@ -100,7 +115,7 @@ def simulate_long(
         initial=len(records) - 1,
         disable=not progress,
     ):
-        state = method.step(model, population, state, held[i], key=key)
+        state = advance(method, model, population, state, span(i), key)
         records.append(jax.device_get(record(state)))
         if (
             path
@@ -150,7 +165,7 @@ def _named(contents: tuple[PyTree, PyTree]) -> dict[str, Any]:
 
 
 def _restored(
-    path: pathlib.Path, setting: str, state: State, record: PyTree
+    path: pathlib.Path, setting: files.Setting, state: State, record: PyTree
 ) -> tuple[State, list[PyTree]]:
     done, arrays = files.load(path, setting)
     stacked = jax.tree.map(

@@ -4,7 +4,6 @@ XLA runs a loop on one core, and one loop after another. Calls from several Pyth
 threads do run at once, so trials are shared out wherever no `jit` encloses them.
 """
 
-import concurrent.futures
 import os
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -18,7 +17,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from jaxepi._numerics.arrays import is_traced
+from jaxepi._numerics.compiling import compiled, compiled_small, runs_now
 from jaxepi._numerics.fusion import on_cpu
+from jaxepi._numerics.settings import searching, usual_promotion
+from jaxepi._numerics.waiting import in_threads
 
 T = TypeVar("T")
 
@@ -40,13 +42,13 @@ def over(devices: Sequence[Any]) -> NamedSharding:
     return NamedSharding(Mesh(listed, ("trials",)), PartitionSpec("trials"))
 
 
-def one(fn: Callable[..., T], args: tuple[Any, ...], least: int) -> T:
+def one(fn: compiled[T], args: tuple[Any, ...], least: int, progress: bool) -> T:
     """`fn(*args)`, which `vmap` turns into `many`."""
     arrays, static = eqx.partition(args, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
     # Only a short cut: the rules below take time to trace, and serve `vmap` alone.
-    if not any("Batch" in type(x).__name__ for x in leaves):
-        return fn(*args)
+    if searching.value or not any("Batch" in type(x).__name__ for x in leaves):
+        return fn.waited(*args, progress=progress)
 
     def joined(leaves: list[Any]) -> tuple[Any, ...]:
         return eqx.combine(jax.tree.unflatten(structure, leaves), static)
@@ -59,10 +61,11 @@ def one(fn: Callable[..., T], args: tuple[Any, ...], least: int) -> T:
     call = custom_vmap(single)
 
     @call.def_vmap
+    @usual_promotion
     def _(size: int, batched: PyTree, leaves: list[Any]) -> tuple[T, PyTree]:
         splits = [_split_of(x) for x, b in zip(leaves, batched[0], strict=True) if b]
         split = next(filter(None, splits), None)
-        out = many(fn, joined(leaves), tuple(batched[0]), size, least, split)
+        out = many(fn, joined(leaves), tuple(batched[0]), size, least, split, progress)
         return out, jax.tree.map(lambda _: True, out)
 
     # A batching rule has no reverse mode, so derivatives go round it.
@@ -81,24 +84,19 @@ def many(
     batched: tuple[bool, ...],
     size: int,
     least: int,
-    split: NamedSharding | None = None,
+    split: NamedSharding | None,
+    progress: bool,
 ) -> T:
     """`vmap(fn)` over the array leaves marked `batched`, `least` or more to a core."""
     if split is not None:
         return _mapped(fn, args, batched, None, split)
     parts = min(cores(), size // least)
-    if parts < 2 or is_traced(args) or not _on_one_cpu(args):
-        return _mapped(fn, args, batched, None, None)
-    each, x64 = -(-size // parts), jax.config.read("jax_enable_x64")
-
-    def part(i: int) -> T:
-        # Parts of one size share a compilation, so the last repeats a trial to fill up.
-        rows = np.minimum(np.arange(i * each, (i + 1) * each, dtype=np.int32), size - 1)
-        with jax.enable_x64(x64):  # Each thread has its own setting.
-            return jax.block_until_ready(_mapped(fn, args, batched, rows, None))
-
-    with concurrent.futures.ThreadPoolExecutor(parts) as pool:
-        return _joined(list(pool.map(part, range(parts))), size)
+    if parts < 2 or not runs_now(args) or not _on_one_cpu(args):
+        return _mapped.waited(fn, args, batched, None, None, progress=progress)
+    # Parts of one size share a compilation, so the last repeats a trial to fill up.
+    rows = np.minimum(np.arange(size + -size % parts, dtype=np.int32), size - 1)
+    calls = [_mapped.ready(fn, args, batched, x, None) for x in np.split(rows, parts)]
+    return _joined(in_threads(calls, progress), size)
 
 
 def placed(tree: T, sharding: NamedSharding) -> T:
@@ -128,7 +126,7 @@ def _on_one_cpu(args: PyTree) -> bool:
     return on_cpu() and devices <= {jax.local_devices()[0]}
 
 
-@eqx.filter_jit
+@compiled
 def _mapped(
     fn: Callable[..., T],
     args: tuple[Any, ...],
@@ -158,6 +156,6 @@ def _mapped(
     return jax.tree.map(lambda x: x[:size], out)
 
 
-@eqx.filter_jit
+@compiled_small
 def _joined(parts: list[T], size: int) -> T:
     return jax.tree.map(lambda *xs: jnp.concat(xs)[:size], *parts)

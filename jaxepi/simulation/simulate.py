@@ -1,16 +1,20 @@
 """Running a model on a population by a method."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxepi._numerics.arrays import as_size, is_traced
-from jaxepi._numerics.closures import fingerprints
+from jaxepi._numerics.arrays import as_size, is_traced, to_jax
+from jaxepi._numerics.autodiff import isolate_failure
+from jaxepi._numerics.closures import explicit, with_programs
+from jaxepi._numerics.compiling import compiled, compiled_small
 from jaxepi._numerics.faults import Faults, any_failed, enforce, merge, spoil
+from jaxepi._numerics.settings import searching, usual_promotion
 from jaxepi.methods.base import AbstractMethod, Init, prepare, run_trial
 from jaxepi.methods.chain.estimators import credited
 from jaxepi.methods.ode.method import ODE
@@ -26,6 +30,7 @@ from jaxepi.simulation.size import check_size
 _FEWEST_TO_SHARE = 128  # Trials on a core, where they run side by side.
 
 
+@usual_promotion
 def simulate(
     model: Model,
     population: AbstractPopulation,
@@ -38,6 +43,7 @@ def simulate(
     detail: Detail = False,
     throw: bool = True,
     devices: Sequence[Any] | None = None,
+    progress: bool = True,
 ) -> Run:
     """Run `model` on `population`. A pure function, fit for `jit`, `vmap` and `grad`.
 
@@ -57,9 +63,11 @@ def simulate(
         detail: True also keeps counts and flows for each group, node or site;
             "counts" keeps the counts alone.
         throw: whether a bad value or a failed solver raises an error. With False, that
-            run alone has `ok` False and NaN for results (-1 for integers).
+            run alone has `ok` False and NaN for results (-1 for integers), and adds
+            nothing to a gradient.
         devices: split `trials` among these, such as `jax.devices()`, which may be on
             several hosts. The trials are the same, and the result stays sharded.
+        progress: whether to show the time taken, once it passes ten seconds.
 
     Returns:
         A `Run`: `run["I"]` has shape (times,), or (trials, times).
@@ -79,14 +87,20 @@ def simulate(
     times, time_faults = method._times(ts)
     layout = layout_of(model)
     check_size(layout, population, method, len(times.ts), trials or 1, detail)
-    cache_key = fingerprints((model, population), model.states)
-    setting = (method, model, population, times, detail, cache_key)
+    model, population = with_programs((model, population), model.states)
+    setting = (method, model, population, times, detail)
     least = min(method._side_by_side(population), _FEWEST_TO_SHARE)
-    if trials is None and throw and is_traced((setting, start, key)):
-        # In one program with the run, the check does not copy the result.
-        path, faults = _alone(_checked_trial, (setting, start, key), least)
-    elif trials is None:
-        path, faults = _alone(_trial, (setting, start, key), least)
+    trial = _trial if throw or searching.value == "forward" else _isolated_trial
+    if trials is None:
+        args = (setting, start, key)
+        if throw and (searching.value or is_traced(args)):
+            trial = (
+                _checked_trial  # In one program, the check does not copy the result.
+            )
+        if getattr(method, "adjoint", None) is None:
+            path, faults = sharing.one(trial, args, least, progress)
+        else:  # It may lack a JVP.
+            path, faults = trial.waited(*args, progress=progress)
     else:
         held = start.t.shape if isinstance(start, State) else ()
         if held not in ((), (trials,)):
@@ -102,30 +116,45 @@ def simulate(
             if eqx.is_array(leaf)
         )
         split = None if devices is None else sharing.over(devices)
-        path, faults = sharing.many(_trial, args, batched, trials, least, split)
+        path, faults = sharing.many(
+            trial, args, batched, trials, least, split, progress
+        )
         faults = faults if split is None else sharing.gathered(faults, split)
     path, faults = credited(path, trials), merge(time_faults, faults)
     if throw:
-        path, ok = enforce(path, faults), jnp.ones(path.final.t.shape, bool)
+        path, ok = enforce(path, faults), to_jax(np.ones(path.final.t.shape, bool))
     else:
-        ok = jnp.broadcast_to(~any_failed(faults), path.final.t.shape)
-        path = spoil(path, ~ok)
+        path, ok = _marked(path, faults)
     return Run(times.ts, path.final, ok, path.snapshots, path.traffic)
 
 
-def _alone(fn: Callable[..., Any], args: Any, least: int) -> tuple[Path, Faults]:
-    own_adjoint = getattr(args[0][0], "adjoint", None) is not None  # It may lack a JVP.
-    return fn(*args) if own_adjoint else sharing.one(fn, args, least)
+@compiled_small
+def _marked(path: Path, faults: Faults) -> tuple[Path, Array]:
+    ok = jnp.broadcast_to(~any_failed(faults), path.final.t.shape)
+    return spoil(path, ~ok), ok
 
 
-@eqx.filter_jit
+@compiled
 def _checked_trial(*args: Any) -> tuple[Path, Faults]:
-    return enforce(*_trial(*args)), merge()
+    return enforce(*_trial.fn(*args)), merge()
 
 
-@eqx.filter_jit
+@compiled
+def _isolated_trial(setting: tuple[Any, ...], *args: Any) -> tuple[Path, Faults]:
+    method, *rest = setting
+    if not method._differentiable:
+        return _trial.fn(setting, *args)
+    rest[:2] = explicit(rest[:2], rest[0].states)
+    return isolate_failure(
+        lambda x: _trial.fn(*x),
+        ((method, *rest), *args),
+        lambda out: any_failed(out[1]),
+    )
+
+
+@compiled
 def _trial(
     setting: tuple[Any, ...], start: Start, key: PRNGKeyArray | None
 ) -> tuple[Path, Faults]:
-    method, model, population, times, detail, _ = setting
+    method, model, population, times, detail = setting
     return run_trial(method, model, population, start, times, key, detail)

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import eigsh
 import jaxepi as je
 from tests.helpers import KEY
 
+TINY_RUNS = True
 TOWN = je.WellMixed(1000)
 BRANCHING = je.Model(
     je.Infection("S", "E", 0.6, by={"I": 1, "A": 0.5}),
@@ -75,6 +76,7 @@ def test_r0_of_groups_and_its_gradient():
     [nx.barabasi_albert_graph(2000, 3, seed=0), nx.star_graph(900)],
     ids=["hubs", "star"],
 )
+@pytest.mark.slow
 def test_r0_of_a_large_graph_is_its_spectral_radius(g):
     radius = eigsh(nx.to_scipy_sparse_array(g, dtype=float), 1, which="LA")[0][0]
     graph = je.Graph.from_networkx(g)

@@ -65,6 +65,7 @@ def test_scenarios_share_their_history_and_pairing_narrows_the_error():
     assert_allclose(paired.standard_error * 20, repeats.std(), rtol=4 / 800**0.5)
 
 
+@pytest.mark.slow
 def test_risk_counts_each_person_once_and_colours_the_graph():
     graph = je.Graph.from_edges([("a", "b"), ("b", "c")], [0.5, 0])
     model = je.Model(

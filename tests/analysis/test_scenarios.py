@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 
 import jaxepi as je
 
+TINY_RUNS = True
+
 
 def test_beds_equal_a_ward_within_the_model():
     model = je.Model(

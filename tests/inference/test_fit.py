@@ -141,7 +141,8 @@ def test_an_optimum_far_from_the_guess_is_on_no_bound():
 
 def test_many_starts_find_the_optimum_that_one_misses():
     def wave(frequency):
-        return jnp.sin(frequency * np.linspace(0, 5, 60))
+        # The trend explains most, so a false optimum looks like a good fit.
+        return jnp.sin(frequency * np.linspace(0, 5, 60)) + np.arange(60)
 
     one, many = (
         je.fit(wave, je.Positive(2.0), wave(5.0), je.LeastSquares(), starts=n)
@@ -149,6 +150,37 @@ def test_many_starts_find_the_optimum_that_one_misses():
     )
     assert one.loss > 10 and np.isclose(many.params, 5)
     assert np.isclose(many.start_losses[0], one.loss) and len(many.start_losses) == 24
+
+
+@pytest.mark.parametrize("likelihood", [je.Poisson(), je.LeastSquares()], ids=str)
+def test_a_masked_entry_is_missing(likelihood):
+    masked = np.ma.array([4, 999, 8], mask=[0, 1, 0])
+    for observed in (masked, {"a": masked}, {"a": [masked]}):
+        shape = jax.tree.map(
+            np.shape, observed, is_leaf=lambda x: not isinstance(x, dict)
+        )
+        fit = je.fit(
+            lambda m, s=shape: (
+                {"a": jnp.full(s["a"], m)} if "a" in s else jnp.full(s, m)
+            ),
+            je.Positive(1.0),
+            observed,
+            likelihood,
+        )
+        assert_allclose(fit.params, 6, 1e-4)
+    scores = (likelihood.log_likelihood([5, 5, 5], x) for x in (masked, [4, np.nan, 8]))
+    assert len(set(map(float, scores))) == 1
+    with pytest.raises(ValueError, match="is nan"):
+        je.SI(np.ma.array([0.1, 0.2], mask=[0, 1]))
+
+
+@pytest.mark.parametrize("likelihood", [je.Poisson(), je.NegativeBinomial(5.0)])
+def test_rates_are_no_counts(likelihood):
+    rates = np.array([3, 8]) / 7.63
+    with pytest.warns(RuntimeWarning, match=r"holds 0\.393.*no count"):
+        je.fit(lambda m: m * jnp.ones(2), je.Positive(1.0), rates, likelihood)
+    with pytest.warns(RuntimeWarning, match="no count"):
+        likelihood.log_likelihood([1, 1], rates)
 
 
 def test_several_series_and_a_prior_give_the_closed_form():
@@ -165,6 +197,7 @@ def test_several_series_and_a_prior_give_the_closed_form():
     assert_allclose([fit.params, fit.log_likelihood], [mode, expected.sum()], 1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:.*no count")
 def test_a_reporting_fraction_a_delay_and_the_start_are_recovered():
     def series(p):
         model, town = je.SIR(p["beta"], 0.2), je.WellMixed(50_000)

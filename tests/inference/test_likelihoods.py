@@ -7,6 +7,8 @@ from scipy import stats
 
 import jaxepi as je
 
+TINY_RUNS = True
+
 
 def pair(dispersion):
     if dispersion is None:

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxepi as je
+from jaxepi._numerics.student import t_score
 from tests.helpers import KEY, assert_mean
 
 X = np.linspace(0, 2, 30)
@@ -132,3 +133,119 @@ def test_an_unfinished_fit_has_no_uncertainty(regression):
         je.uncertainty(fit)
     with pytest.raises(ValueError, match='Did you mean "slope"'):
         je.profile(regression, "slop")
+
+
+@pytest.fixture(scope="module")
+def cubic():
+    """14 points and 4 parameters: a fit, the design, and the estimated variance."""
+    design = np.vander(np.linspace(-1, 1, 14), 4)
+    observed = design @ [1, -2, 3, 9] + np.random.default_rng(0).normal(size=14)
+    fit = je.fit(lambda w: design @ w, np.ones(4), observed, je.LeastSquares())
+    return fit, design, observed, np.linalg.lstsq(design, observed)[1][0] / 10
+
+
+def test_least_squares_has_the_errors_of_curve_fit_and_students_intervals(cubic):
+    fit, design, observed, _ = cubic
+    best, covariance = optimize.curve_fit(
+        lambda x, *w: x @ w, design, observed, np.ones(4)
+    )
+    errors = np.diag(covariance) ** 0.5
+    for found in (je.uncertainty(fit, 0.9), jax.jit(je.uncertainty)(fit, 0.9)):
+        assert_allclose(found["value"].standard_error, errors, 1e-3)
+        assert_allclose(
+            found["value"].high - best, stats.t.ppf(0.95, 10) * errors, 1e-3
+        )
+    # For a linear model, the F test gives the same interval.
+    found = je.profile(fit, "value[1]")
+    ends = stats.t.interval(0.95, 10, best[1], errors[1])
+    assert_allclose([found.low, found.high], ends, 2e-3)
+
+
+def test_a_least_squares_forecast_is_students_prediction(cubic):
+    fit, design, _, variance = cubic
+    row = np.vander([1.2], 4)[0]
+    draws = je.forecast(fit, lambda w: row @ w, key=KEY, draws=40_000)
+    scale = np.sqrt(variance * (1 + row @ np.linalg.solve(design.T @ design, row)))
+    assert stats.kstest(draws, stats.t(10, row @ fit.params, scale).cdf).pvalue > 1e-3
+
+
+def test_counts_beside_least_squares_keep_their_own_errors():
+    observed = {"counts": [20, 30], "levels": [1.0, 2, 6]}
+    fit = je.fit(
+        lambda p: {"counts": p[0] * jnp.ones(2), "levels": p[1] * jnp.ones(3)},
+        (9.0, 1.0),
+        observed,
+        {"counts": je.Poisson(), "levels": je.LeastSquares()},
+    )
+    found = je.uncertainty(fit)
+    assert_allclose(found["0"].high, 25 + 1.959964 * 12.5**0.5, 1e-4)
+    assert_allclose(found["1"].high, 3 + stats.t.ppf(0.975, 2) * (7 / 3) ** 0.5, 1e-3)
+
+
+def test_with_no_scatter_left_the_errors_are_unknown():
+    fit = je.fit(lambda p: p, np.ones(2), [3, 4], je.LeastSquares())
+    assert np.isinf(je.uncertainty(fit)["value"].standard_error).all()
+
+
+@pytest.mark.parametrize("level", [0.5, 0.95, 0.999])
+def test_students_quantile(level):
+    freedom = np.array([1, 1.5, 2, 5, 30, 1e3, 1e12])
+    assert_allclose(
+        t_score(level, freedom), stats.t.ppf((1 + level) / 2, freedom), 1e-3
+    )
+
+
+@pytest.mark.slow
+def test_a_profile_and_a_forecast_are_the_same_under_jit(regression):
+    def both(fit, key):
+        return je.profile(fit, "slope"), je.forecast(
+            fit, key=key, draws=20, noise=False
+        )
+
+    jax.tree.map(
+        lambda a, b: assert_allclose(a, b, 1e-3),
+        jax.jit(both)(regression, KEY),
+        both(regression, KEY),
+    )
+    draws = jax.jit(lambda key: je.forecast(regression, key=key, draws=4000))(KEY)
+    assert_mean(draws.sum(1), COUNTS.sum())
+
+
+def test_a_draw_under_which_the_model_fails_is_an_error():
+    def left(rate):
+        model = je.Model(je.Transition("A", "B", rate))
+        return je.simulate(model, je.WellMixed(100), {}, [0, 1], je.Recurrence())["A"][
+            1:
+        ]
+
+    fit = je.fit(left, 0.1, [95], je.Poisson())
+    with pytest.raises(ValueError, match="failed under"):
+        je.forecast(fit, key=KEY, draws=50)
+    with pytest.raises(ValueError, match="not negative"):
+        je.forecast(fit, left, key=KEY, draws=50)
+    assert 5 < np.isnan(je.forecast(fit, key=KEY, draws=50, throw=False)).sum() < 30
+
+
+def test_a_barely_known_background_has_a_sane_profile_and_forecast():
+    t = np.arange(20)
+    observed = np.round(200 * np.exp(-0.15 * t) + 0.7)
+    guess = [*map(je.Positive, (50.0, 0.5, 2.0))]
+    fit = je.fit(
+        lambda p: p[0] * jnp.exp(-p[1] * t) + p[2], guess, observed, je.Poisson()
+    )
+
+    def fall(background):
+        def cost(p):
+            return -stats.poisson.logpmf(
+                observed, p[0] * np.exp(-p[1] * t) + background
+            ).sum()
+
+        return optimize.minimize(cost, (200, 0.15), method="Nelder-Mead").fun - fit.loss
+
+    found, high = (
+        je.profile(fit, "2"),
+        optimize.brentq(lambda x: fall(x) - 1.92073, 1, 20),
+    )
+    assert found.low == 0 and np.isclose(found.high, high, 0.02)
+    low, top = np.quantile(je.forecast(fit, key=KEY)[:, -1], [0.025, 0.975])
+    assert 4 < low < observed[-1] < top < 30

@@ -2,6 +2,8 @@
 
 import os
 import pathlib
+import re
+import runpy
 import warnings
 
 import numpy as np
@@ -97,3 +99,14 @@ def test_contact_matrices():
     town = je.Groups(je.io.read_sizes(path("age_distribution")), overall)
     assert town.sizes[0] == 31_980
     assert je.r0(je.SIR(1, 1), town) == pytest.approx(13.5, abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("off", ["10", "0.1"])
+def test_althauss_three_ebola_fits(off, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    table = DATA / "counts/Ebola_outbreak_West_Africa_data.csv"
+    monkeypatch.setattr("sys.argv", ["ebola", str(table), "--off", off])
+    runpy.run_path(str(ROOT / "examples/ebola.py"), run_name="__main__")
+    found = re.findall(r"R0 (\S+) .*, converged", capsys.readouterr().out)
+    assert found == ["1.51", "2.53", "1.59"]

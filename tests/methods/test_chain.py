@@ -41,6 +41,7 @@ def sirs_law(escape, recover, wane):
         ([1, 0.5, 0.2, 3.0], False, True, False),
     ],
 )
+@pytest.mark.slow
 def test_a_graph_matches_enumeration(weights, directed, per_node, prob):
     w = np.zeros((4, 4))
     w[tuple(np.transpose(EDGES)[::-1])] = weights or 1
@@ -76,6 +77,7 @@ def test_groups_match_enumeration_of_their_members(prob):
     assert_distribution(np.hstack([runs.detail(s)[:, -1] for s in "IR"]), exact)
 
 
+@pytest.mark.slow
 def test_the_chain_converges_to_the_ode():
     ts, errors = np.arange(0, 61, 10), []
     curve = je.simulate(je.SIR(0.3, 0.1), je.WellMixed(1), {"I": 0.01}, ts)["I"]
@@ -148,6 +150,7 @@ def test_a_flow_that_would_overflow_is_reported():
     [je.WellMixed(10**6), je.Graph.from_edges([(i, i // 2) for i in range(1, 200)])],
     ids=type,
 )
+@pytest.mark.slow
 def test_interventions_that_change_nothing_give_the_same_run(population):
     plain = je.SIR(0.6, 0.1)
     changed = je.Model(
@@ -186,6 +189,7 @@ def test_nested_vmap_over_rates_and_populations_equals_single_runs():
     assert_array_equal(flat, [both[0, 0], both[1, 1]])
 
 
+@pytest.mark.slow
 def test_trials_go_on_from_their_own_states_across_blocks():
     graph, model = (
         je.Graph.from_edges([(i, i // 2) for i in range(1, 5001)]),

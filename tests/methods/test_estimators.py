@@ -107,6 +107,7 @@ def test_stepping_by_hand_keeps_the_gradient(method):
     )
 
 
+@pytest.mark.slow
 def test_straight_through_follows_the_recurrence_in_a_large_population():
     def cases(theta, method, **options):
         town = je.WellMixed(10**6)

@@ -42,6 +42,7 @@ def assert_exact(*setting):
     )
 
 
+@pytest.mark.slow
 def test_well_mixed(precision):
     assert_exact(
         je.SIRS(2, je.Erlang(1, 2), 0.3), je.WellMixed(12), {"I": 2}, [0, 1, 3]
@@ -156,7 +157,7 @@ def test_counts_keep_every_one_of_a_billion_people():
 def test_the_timer_adds_gaps_far_below_the_spacing_of_floats():
     # One event in 10**10 of the time left, with a count that passes 2**32 on the way.
     timer = Timer.start(Dice(jnp.arange(4, dtype=jnp.uint32), jnp.array(0)))
-    timer = timer.set(jnp.zeros(()), jnp.ones(()))._replace(
+    timer = timer.set(jnp.ones(()))._replace(
         hazard=jnp.ones(()), low=jnp.uint32(2**32 - 5)
     )
     end = jax.lax.fori_loop(0, 10**7, lambda _, t: t.wait(1e10, 1.0)[0], timer)

@@ -232,3 +232,26 @@ def master(population, init=None, model=None):
 def test_refusals(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+@pytest.mark.parametrize("dt", [None, 0.1])
+@pytest.mark.slow
+def test_a_likelihood_far_below_the_smallest_float32(dt):
+    def likelihood(rate, left):
+        model, seen = je.Model(je.Transition("A", "B", rate)), {"A": left[None]}
+        return je.exact_log_likelihood(model, je.WellMixed(50), {}, [0, 1], seen, dt=dt)
+
+    rates, left = np.array([2.82, 0.05, 0.7, 0.7]), np.array([50, 1, 25, 51])
+    values, slopes = jax.vmap(jax.value_and_grad(likelihood))(rates, left)
+    assert_allclose(values, stats.binom.logpmf(left, 50, np.exp(-rates)), 1e-4)
+    assert_allclose(values[0], -141, 1e-5)
+    assert_allclose(slopes[:3], ((50 - left) / np.expm1(rates) - left)[:3], 1e-3, 1e-3)
+
+
+@pytest.mark.slow
+def test_eyams_last_interval_has_a_gradient_in_float32():
+    def likelihood(gamma):  # Raggett's counts. The removed play no part.
+        model, seen = je.SIR(0.019601 * 105, gamma), {"S": [83], "I": [0]}
+        return je.exact_log_likelihood(model, je.WellMixed(105), {"I": 8}, [3, 4], seen)
+
+    assert_allclose(jax.grad(likelihood)(3.2037), 1.1465, 1e-4)

@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 
 import jaxepi as je
 
+TINY_RUNS = True
 TOWN = je.WellMixed(1000)
 
 
@@ -30,6 +31,7 @@ def test_si_is_the_logistic_curve(precision):
     assert_allclose(run["I"], exact, rtol=1e-5 if precision == "float32" else 1e-10)
 
 
+@pytest.mark.slow
 def test_seir_gives_the_mari_el_figures(precision):
     ts = np.concat([[0, 60], np.arange(78, 84, 0.05)])
     model, region = je.SEIR(0.75, 1 / 10, 1 / 15), je.WellMixed(671_455)
@@ -92,6 +94,7 @@ def test_the_solver_steps_onto_a_jump_and_differentiates_its_time(day):
     assert_allclose(slope, (exact(day + 1e-5) - exact(day - 1e-5)) / 2e-5, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_jumps_at_one_time_each_get_their_own_gradient():
     def left(days):
         model = je.Model(
@@ -155,6 +158,7 @@ def test_a_users_solver_controller_and_adjoint(adjoint):
     assert_allclose(slope, -4000 * np.exp(-0.8), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_neural_network_as_a_rate_has_gradients_both_ways():
     net = eqx.nn.MLP("scalar", "scalar", 8, 1, jnp.tanh, jnp.exp, key=jax.random.key(0))
     ts = jnp.linspace(0, 2, 2001)
@@ -169,6 +173,7 @@ def test_a_neural_network_as_a_rate_has_gradients_both_ways():
     jax.tree.map(lambda a, b: assert_allclose(a, b, 1e-3, 1e-3), ours, exact)
 
 
+@pytest.mark.slow
 def test_second_derivatives():
     curvature = jax.hessian(lambda k: decay(k, [0, 1, 3])[-1])(0.2)
     assert_allclose(curvature, 9000 * np.exp(-0.6), rtol=1e-4)

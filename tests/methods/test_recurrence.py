@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import jaxepi as je
 
+TINY_RUNS = True
 TOWN = je.WellMixed(1000)
 
 

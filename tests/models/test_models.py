@@ -7,6 +7,7 @@ from scipy import stats
 
 import jaxepi as je
 
+TINY_RUNS = True
 TOWN = je.WellMixed(1000)
 SCALE = {"now": 0.1}
 

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxepi as je
 from tests.helpers import KEY
 
+TINY_RUNS = True
 METHODS = pytest.mark.parametrize(
     "method", [je.ODE(), je.Recurrence(), je.Chain()], ids=type
 )

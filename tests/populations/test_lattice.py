@@ -162,6 +162,7 @@ def test_ode_fires_a_threshold_once_per_unit_time():
 
 
 @pytest.mark.parametrize("method", [je.Recurrence(), je.ODE()], ids=type)
+@pytest.mark.slow
 def test_the_automatons_parameters_and_density_are_fitted_by_gradient(method):
     lattice = je.Lattice((8, 8), neighbourhood="moore", boundary="closed")
 

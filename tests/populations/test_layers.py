@@ -50,6 +50,7 @@ def test_recurrence_is_the_lockdown_papers_formula(precision):
     ],
     ids=type,
 )
+@pytest.mark.slow
 def test_infection_does_not_travel_back_in_time(method):
     contacts = je.Layers.from_contacts([1, 2], [(1, 2), (0, 1)], 1)
     options = {"key": KEY, "trials": 20_000} if isinstance(method, je.Chain) else {}
@@ -109,6 +110,7 @@ def test_weights_add_before_they_become_a_chance_and_nodes_match_by_label():
 
 
 @pytest.mark.parametrize("groups", [False, True])
+@pytest.mark.slow
 def test_a_strength_responds_to_each_trials_own_cases(groups):
     one = je.Groups([2, 1], [[1, 0.5], [1, 0]]) if groups else je.Graph.cycle(3, 0.7)
     closing = je.Responsive(lambda t, n: jnp.where(n["I"] > 1, 0.1, 1))
@@ -122,6 +124,7 @@ def test_a_strength_responds_to_each_trials_own_cases(groups):
     assert_mean(runs["I"], je.simulate(*setting, je.MasterEquation(1))["I"])
 
 
+@pytest.mark.slow
 def test_closing_a_layer_of_groups_equals_changing_the_matrix():
     home, school = (
         je.Groups([300, 700], c) for c in ([[1, 1], [0.5, 1]], [[4, 0], [0, 0]])
@@ -195,3 +198,8 @@ def test_builders():
 def test_refusals(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+def test_households_of_one_size_take_a_key():
+    homes = je.Graph.households(400, 4, 1.0, key=KEY)
+    assert repr(homes) == "Graph(400 nodes, 600 edges, weighted)"

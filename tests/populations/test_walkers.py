@@ -139,6 +139,7 @@ def test_those_who_share_a_cell_each_get_their_chance(kind):
     assert_mean(runs.detail("E")[:, 1], chance * ~ill)
 
 
+@pytest.mark.slow
 def test_reseeding_tends_to_the_well_mixed_limit():
     walls = np.arange(2500).reshape(50, 50) < 500
     walkers = je.Walkers(1000, (50, 50), movement="reseed", walls=walls)

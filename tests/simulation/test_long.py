@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxepi as je
 from tests.helpers import KEY, assert_mean
 
+TINY_RUNS = True
 STORED = pathlib.Path(__file__).with_name("checkpoint_version_1.npz")
 
 
@@ -115,3 +116,22 @@ def test_the_critical_share_and_its_error():
     )
     with pytest.raises(ValueError, match=r"persisted at 0\.3"):
         je.critical_share([0, 0.3], [[1, 1], [0, 1]])
+
+
+def test_the_same_numbers_with_another_meaning_are_another_run(tmp_path):
+    def go(rate):
+        options = {"checkpoint": tmp_path / "run", "progress": False}
+        setting = je.SIR(0.5, rate), je.WellMixed(99), {"I": 5}, [0, 1]
+        return je.simulate_long(*setting, je.Recurrence(0.5), **options)[0]["I"]
+
+    assert_array_equal(go(0.6), go(0.6))
+    with pytest.raises(ValueError, match="another run"):
+        go(je.Prob(0.6))
+
+
+def test_decimal_years_keep_their_gaps():
+    model, ts = je.Model(je.Transition("A", "B", 100.0)), 2020.25 + np.arange(5) / 365
+    run, _ = je.simulate_long(
+        model, je.WellMixed(1000), {}, ts, je.ODE(), progress=False
+    )
+    assert_allclose(run["A"], 1000 * np.exp(-100 * np.arange(5) / 365), 1e-4)

@@ -19,14 +19,14 @@ from tests.helpers import KEY
 @pytest.fixture
 def threads(monkeypatch):
     """Three cores, and the threads from which the compiled program is called."""
-    seen, mapped = [], sharing._mapped
+    seen, ready = [], sharing._mapped.ready
 
     def spy(*args):
-        seen.append(threading.current_thread())
-        return mapped(*args)
+        call = ready(*args)
+        return lambda: seen.append(threading.current_thread()) or call()
 
     monkeypatch.setattr(sharing, "cores", lambda: 3)
-    monkeypatch.setattr(sharing, "_mapped", spy)
+    monkeypatch.setattr(sharing._mapped, "ready", spy)
     return seen
 
 

@@ -83,17 +83,17 @@ class Gillespie(AbstractMethod):
         detail: Detail,
     ) -> tuple[Path, Faults]:
         assert key is not None
-        model, population, start, ts = refuse_gradient(
-            (model, population, start, times.ts), _NO_GRADIENT
+        model, population, start, times = refuse_gradient(
+            (model, population, start, times), _NO_GRADIENT
         )
         own, trial = (model, start, seed_from(key)), functools.partial(_trial, detail)
         if population._individual:
             # One trial after another: `vmap` would turn each read into a gather.
             outlets = None if _counts_neighbours(model) else outlets_of(population)
-            return sequential_vmap(trial)((population, outlets, ts), own)
+            return sequential_vmap(trial)((population, outlets, times), own)
         return in_blocks(
             lambda shared, block: each_trial(functools.partial(trial, shared), block),
-            (population, None, ts),
+            (population, None, times),
             own,
             self._side_by_side(population),
         )
@@ -112,10 +112,11 @@ def _engine(
 
 def _trial(
     detail: Detail,
-    shared: tuple[AbstractPopulation, Outlets | None, Array],
+    shared: tuple[AbstractPopulation, Outlets | None, Times],
     own: tuple[Model, Start, Array],
 ) -> tuple[Path, Faults]:
-    (population, outlets, ts), (model, start, seed) = shared, own
+    (population, outlets, times), (model, start, seed) = shared, own
+    ts = times.ts
     clock, timetable = clock_of(start, ts[0]), Timetable(model, population)
     recorder = Recorder(layout_of(model), population._sites, detail, jnp.sum)
     engine = _engine(timetable, recorder, Dice(seed, clock.tick), outlets)
@@ -133,7 +134,8 @@ def _trial(
         stop = timetable.next_stop(t, until)
         stretch = timetable.stretch(t, stop, engine.totals(progress.held))
         faults = merge(progress.faults, check(stretch, t, progress.held))
-        progress = progress._replace(timer=progress.timer.set(t, stop), faults=faults)
+        length = (stop - t) + (times.remainder_at(stop) - times.remainder_at(t))
+        progress = progress._replace(timer=progress.timer.set(length), faults=faults)
         return engine.advance(progress, stretch, stop), stop
 
     def interval(carry: tuple[Progress, Array], until: Array) -> Any:

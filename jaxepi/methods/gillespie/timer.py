@@ -45,8 +45,8 @@ class Timer(NamedTuple):
         zero, none = jnp.zeros(()), jnp.zeros((), jnp.uint32)
         return cls(zero, zero, exponential(dice.words("wait", none)[0]), none, none)
 
-    def set(self, t: Array, until: Array) -> "Timer":
-        return self._replace(left=until - t, fine=jnp.zeros(()))
+    def set(self, left: Array) -> "Timer":
+        return self._replace(left=left, fine=jnp.zeros(()))
 
     def skip(self, hazard: Array) -> "Timer":
         """Past an event in which nothing happens. `hazard` is the next event's."""

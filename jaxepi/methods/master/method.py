@@ -66,6 +66,13 @@ class MasterEquation(AbstractMethod):
     def _dt(self) -> float | None:
         return self.dt
 
+    def _within(self, rtol: float, atol: Array) -> "MasterEquation":
+        """The method with these tolerances, if it has any."""
+        if self.dt is not None:
+            return self
+        solver = ODE(rtol=rtol, atol=atol, max_steps=16**4)  # pyright: ignore
+        return eqx.tree_at(lambda m: m._solver, self, solver)
+
     def _times(self, ts: Any) -> tuple[Times, Faults]:
         return self._solver._times(ts)
 

@@ -20,6 +20,7 @@ from jaxepi.methods.ode.stops import Stop, plan_stops
 from jaxepi.methods.recorder import Detail, Path, Traffic
 from jaxepi.methods.start import Start
 from jaxepi.methods.systems.base import AbstractSystem, Held
+from jaxepi.methods.times import Times
 from jaxepi.models.model import moves_of
 
 _MOST_PIECES = 16**4  # Of a pattern, between two stops.
@@ -29,11 +30,12 @@ def integrate(
     settings: Settings,
     system: AbstractSystem,
     start: Start,
-    ts: Array,
+    times: Times,
     *,
     detail: Detail,
 ) -> tuple[Path, Faults]:
     """Flows start from zero at each saved time, so a small one keeps its digits."""
+    ts, underflow = times.ts, system.underflow(settings.adaptive)
     recorder, moves = system.recorder(detail), moves_of(system.model)
     names = [name for name, _ in system.schedules]
     schedules = [schedule for _, schedule in system.schedules]
@@ -52,6 +54,17 @@ def integrate(
     def unravel(y: Any) -> Any:
         return y if settings.wide else to_tree(y)
 
+    own = (
+        settings.controller is None and settings.atol is None and not settings.implicit
+    )
+    if underflow.states and own and not system.population._individual:
+        # The size of a trough, however deep, decides when the next wave comes.
+        parts = (held, no_traffic, no_deficit)
+        atol = jax.tree.map(lambda x: jnp.full_like(x, settings.tolerances()[1]), parts)
+        for state in underflow.states:
+            atol[0].counts[state] = jnp.full_like(held.counts[state], underflow.least)
+        settings = settings._replace(atol=ravel(*atol))
+
     def field(t: Array, y: Any, args: Any) -> Any:
         system, latest, fixed = args
         # A step that is far too long is rejected, but must not overflow on the way:
@@ -61,9 +74,10 @@ def integrate(
         )
         values = _values(system, held, t, latest, fixed)
         change, flows = system.change(held, values)
+        counts = system.underflow(settings.adaptive).pushed(change.counts, held.counts)
         deficit = [lax.stop_gradient(values[i]).min(initial=0) for i in watched]
         traffic = recorder.add(recorder.no_traffic(jnp.zeros(())), flows)
-        return ravel(change, traffic, deficit)
+        return ravel(change._replace(counts=counts), traffic, deficit)
 
     def check(
         t: Array, latest: Array, held: Held, deficit: list[Array], done: Any
@@ -80,26 +94,29 @@ def integrate(
                 )
                 for i, x in zip(watched, deficit, strict=True)
             ),
+            underflow.faults(held.counts, t),
             require(done, t, _stalled(settings)),
         )
 
-    def piece(until: Array, latest: Array, carry: Any) -> Any:
+    def piece(until: Array, stop: Stop, carry: Any) -> Any:
         """On to `until`, or to the next jump of a pattern if that comes first."""
-        y, t, _, _ = carry
+        y, (t, remainder), _, _ = carry
         jumps = (pattern._next_jump(t) for pattern in patterns.values())
         jump = functools.reduce(jnp.minimum, jumps, jnp.inf)
         end = jnp.where(jump < until, jump, until)
         fixed = {i: pattern((t + end) / 2) for i, pattern in patterns.items()}
-        args = (system, latest, fixed)
-        y, done = solve(settings, field, y, t, end, args, bool(watched))
-        return y, end, done, done & (jump < until)
+        last = jnp.where(end == stop.t, stop.remainder, 0)
+        length = (end - t) + jnp.where(end > t, last - remainder, 0)
+        args = (system, stop.latest, fixed)
+        y, done = solve(settings, field, y, t, length, args, bool(watched))
+        return y, (end, last), done, done & (jump < until)
 
     def advance(
-        stop: Stop, held: Held, t: Array, traffic: Traffic, faults: Faults
+        stop: Stop, held: Held, t: tuple[Array, Array], traffic: Traffic, faults: Faults
     ) -> Any:
-        until = jnp.where(any_failed(faults), t, stop.t)  # Fail once, and quickly.
+        until = jnp.where(any_failed(faults), t[0], stop.t)  # Fail once, and quickly.
         y = ravel(held, traffic, no_deficit)
-        turn = functools.partial(piece, until, stop.latest)
+        turn = functools.partial(piece, until, stop)
         carry = (y, t, jnp.array(True), jnp.array(True))
         if not patterns:
             carry = turn(carry)
@@ -116,12 +133,15 @@ def integrate(
             done = done & ok.all()
         faults = merge(faults, check(stop.t, stop.latest, reached, deficit, done))
         faults = merge(faults, require(~unfinished, stop.t, _TOO_MANY_JUMPS))
-        y = jax.tree.map(lambda a, b: jnp.where(done, non_negative(a), b), end, y)
-        held, traffic, _ = unravel(y)
+        held, traffic, _ = unravel(
+            jax.tree.map(lambda a, b: jnp.where(done, a, b), end, y)
+        )
+        joint, traffic = jax.tree.map(non_negative, (held.joint, traffic))
+        held = Held(underflow.lifted(held.counts), joint)
         for move, due in zip(moves, stop.moves, strict=True):
             held, flows = system.move(held, move, due)
             traffic = recorder.add(traffic, flows)
-        return held, stop.t, traffic, faults
+        return held, (stop.t, stop.remainder), traffic, faults
 
     def to_stop(carry: Any, stop: Stop) -> Any:
         if saved_at is None:
@@ -133,7 +153,7 @@ def integrate(
         pending = jax.tree.map(lambda x: jnp.where(stop.saved, 0, x), traffic)
         return (held, t, pending, faults), traffic
 
-    stops, saved_at = plan_stops(schedules, moves, ts)
+    stops, saved_at = plan_stops(schedules, moves, times)
     never, yes = jnp.full(len(schedules), jnp.inf), jnp.array(True)
     faults = merge(
         start_faults,
@@ -143,7 +163,7 @@ def integrate(
     (held, _, _, faults), snapshots, traffic = recorder.scan(
         to_stop,
         lambda c: system.snapshot(c[0], detail),
-        (held, ts[0], no_traffic, faults),
+        (held, (ts[0], times.remainder_at(ts[0])), no_traffic, faults),
         stops,
     )
     if saved_at is not None:
@@ -171,7 +191,7 @@ def _values(
         if i in fixed:
             return fixed[i]
         now = with_value(t, jnp.minimum(t, latest[i]))
-        return value_at(system.schedules[i][1], now, jax.tree.map(non_negative, totals))
+        return value_at(system.schedules[i][1], now, totals)
 
     return system.values(held, read)
 

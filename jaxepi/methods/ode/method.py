@@ -27,10 +27,11 @@ _BLOCK = 1280  # Trials whose arrays stay in the cache.
 
 
 class ODE(AbstractMethod):
-    """Mean-field differential equations, solved by diffrax.
+    """Mean-field differential equations, solved by `diffrax.diffeqsolve`.
 
     The solver stops at every saved time and every declared jump. Left to the defaults,
-    results are differentiable in forward and reverse mode.
+    results are differentiable in forward and reverse mode. Only a `vmap` of hundreds of
+    `WellMixed` runs takes the same Tsit5 steps in a faster loop of jaxepi's own.
 
     Args:
         solver: a diffrax solver; `Tsit5()` by default, `Kvaerno5()` for stiff models.
@@ -41,7 +42,8 @@ class ODE(AbstractMethod):
         dt0: the first step after each stop, or the constant step.
         rtol: the default controller's relative tolerance: 1e-6, or 1e-9 in float64.
         atol: its absolute tolerance, in people: 1e-9, or 1e-12 in float64. Both are
-            100 times larger for an implicit solver.
+            100 times larger for an implicit solver. If an epidemic among groups could
+            return, the default keeps its infected to `rtol` however few they are.
         max_steps: the most steps between two stops.
         closure: "independent" or "pair", as for `Recurrence`.
     """
@@ -117,7 +119,6 @@ class ODE(AbstractMethod):
                 ode.atol,
                 int(ode.max_steps),
                 reversible,
-                plain,
                 wide,
             )
             return integrate(settings, *problem, detail=detail)
@@ -133,13 +134,10 @@ class ODE(AbstractMethod):
 
             return in_blocks(trials, None, arrays, _BLOCK)
 
-        defaults = (type(self.solver), self.stepsize_controller, self.adjoint)
-        plain, args = (
-            defaults == (diffrax.Tsit5, None, None),
-            (self, system, start, times.ts),
-        )
+        args = (self, system, start, times)
         if self.adjoint is not None:
             return run(args, True)
+        plain = type(self.solver) is diffrax.Tsit5 and self.stepsize_controller is None
         mixed = (
             plain and isinstance(system, Independent) and not system.population.shape
         )

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
 from jaxepi._numerics.guards import epsilon
-from jaxepi.methods.ode.tsit5 import tsit5
+from jaxepi.methods.ode.wide import tsit5
 
 
 class Settings(NamedTuple):
@@ -21,16 +21,30 @@ class Settings(NamedTuple):
     controller: diffrax.AbstractStepSizeController | None
     adjoint: diffrax.AbstractAdjoint
     dt0: float | None
-    rtol: float | None
-    atol: float | None
+    rtol: Any
+    atol: Any
     max_steps: int
     reversible: bool  # Whether loops must allow a reverse gradient.
-    plain: (
-        bool  # Whether the solver, the controller and the adjoint are all the default.
-    )
-    wide: bool = (
-        False  # Whether each number is kept apart, for a `vmap` over many trials.
-    )
+    wide: bool  # Whether each number is kept apart, for a `vmap` over many trials.
+
+    @property
+    def adaptive(self) -> bool:
+        if self.controller is None:
+            return isinstance(self.solver, diffrax.AbstractAdaptiveSolver)
+        return isinstance(self.controller, diffrax.AbstractAdaptiveStepSizeController)
+
+    @property
+    def implicit(self) -> bool:
+        return isinstance(self.solver, diffrax.AbstractImplicitSolver)
+
+    def tolerances(self) -> tuple[Any, Any]:
+        """The default controller's `rtol` and `atol`."""
+        rtol, atol = (1e-6, 1e-9) if epsilon() > 1e-10 else (1e-9, 1e-12)
+        slack = 100 if self.implicit else 1  # Its root finder asks 100 times more.
+        return (
+            slack * rtol if self.rtol is None else self.rtol,
+            slack * atol if self.atol is None else self.atol,
+        )
 
 
 def solve(
@@ -38,43 +52,40 @@ def solve(
     field: Callable[[Array, PyTree, PyTree], PyTree],
     y0: PyTree,
     t0: Array,
-    t1: Array,
+    length: Array,
     args: PyTree,
     may_jump: bool,
 ) -> tuple[PyTree, Bool[Array, ""]]:
-    """y at `t1`, and whether the solver got there.
+    """y at `t0 + length`, and whether the solver got there.
 
-    The solver's own clock is held fixed and mapped onto [t0, t1], so the gradients in
-    `t0` and `t1` flow through the equations. They are right even when t0 equals t1.
+    The solver's own clock is held fixed and mapped onto that stretch, so the gradients in
+    its ends flow through the equations. They are right even when its length is zero.
     """
     dt0, controller = settings.dt0, settings.controller
-    length = lax.stop_gradient(t1 - t0)
-    # A user's controller may name times. Otherwise, floats are finest near zero.
-    first = jnp.zeros(()) if controller is None else lax.stop_gradient(t0)
-    last = first + jnp.where(length > 0, length, 1.0 if dt0 is None else dt0)
-    if controller is None and isinstance(
-        settings.solver, diffrax.AbstractAdaptiveSolver
-    ):
-        rtol, atol = (1e-6, 1e-9) if epsilon() > 1e-10 else (1e-9, 1e-12)
-        if isinstance(settings.solver, diffrax.AbstractImplicitSolver):
-            rtol, atol = 100 * rtol, 100 * atol  # Its root finder asks 100 times more.
-        longest = jnp.maximum(1.0, length / 1024)
+    span = lax.stop_gradient(length)
+    span = jnp.where(span > 0, span, 1.0 if dt0 is None else dt0)
+    if controller is None and dt0 is None:
+        # With Python numbers, diffrax checks them now and never calls the host.
+        first, last, dt0, unit = 0.0, 1.0, 1.0, 1 / span
+    else:
+        # A user's controller may name times. Otherwise, floats are finest near zero.
+        first = jnp.zeros(()) if controller is None else lax.stop_gradient(t0)
+        last, unit = first + span, 1.0
+    if controller is None and settings.adaptive:
         controller = diffrax.PIDController(
-            rtol=rtol if settings.rtol is None else settings.rtol,
-            atol=atol if settings.atol is None else settings.atol,
+            *settings.tolerances(),
             norm=_largest,
-            dtmax=longest,
+            dtmax=jnp.maximum(unit, last / 1024),
             # No step that floats can hold crosses an undeclared jump within tolerance.
             dtmin=4 * epsilon() * last if may_jump else None,
         )
-        dt0 = longest if dt0 is None else dt0
 
     def stretched(s: Any, y: PyTree, args: PyTree) -> PyTree:
         t0, pace, first, args = args
         return jax.tree.map(lambda x: pace * x, field(t0 + (s - first) * pace, y, args))
 
-    args = (t0, (t1 - t0) / (last - first), first, args)
-    if settings.plain and not settings.reversible:
+    args = (t0, length / (last - first), first, args)
+    if settings.wide:
         assert isinstance(controller, diffrax.PIDController)
         field_at = functools.partial(stretched, args=args)
         return tsit5(field_at, y0, last, dt0, controller, settings.max_steps)
@@ -98,4 +109,5 @@ def solve(
 
 def _largest(x: Array) -> Array:
     # The usual root mean square would let a large, quiet graph hide its active nodes.
-    return jnp.abs(x).max()
+    # XLA's maximum may pass over a NaN.
+    return jnp.where(jnp.isnan(x), jnp.inf, jnp.abs(x)).max()

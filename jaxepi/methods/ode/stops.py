@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxepi._numerics.guards import epsilon
 from jaxepi._numerics.schedules import Schedule, breakpoints
+from jaxepi.methods.times import Times
 from jaxepi.models.transitions import Move
 
 
@@ -17,6 +18,7 @@ class Stop(NamedTuple):
     """A stop, and the stretch of time that leads to it."""
 
     t: Float[Array, ""]
+    remainder: Float[Array, ""]  # As in `Times`.
     inside: Bool[Array, ""]  # Whether it is part of this run.
     saved: Bool[Array, ""]
     moves: Bool[Array, " moves"]  # Which move is made here, if any.
@@ -24,13 +26,14 @@ class Stop(NamedTuple):
 
 
 def plan_stops(
-    schedules: Sequence[Schedule], moves: Sequence[Move], ts: Array
+    schedules: Sequence[Schedule], moves: Sequence[Move], times: Times
 ) -> tuple[Stop, Int[Array, " times-1"] | None]:
     """All the stops in order, stacked, and which are saved (None if all are).
 
     Stops at the same time stay distinct, with a stretch of length zero between them, so
     that each time gets its own gradient. A saved time comes before a jump or a move.
     """
+    ts = times.ts
     jumps = [breakpoints(schedule) for schedule in schedules]
     groups = [ts[1:], *jumps, *(move.at[None] for move in moves)]
     t = jnp.concat(groups)
@@ -47,4 +50,5 @@ def plan_stops(
     if saved_at is not None:
         latest = lax.cummin(latest, reverse=True)
     inside = (owner == 0) | ((t >= ts[0]) & (t < ts[-1]))
-    return Stop(t, inside, owner == 0, belongs[:, len(jumps) :], latest), saved_at
+    moved = belongs[:, len(jumps) :]
+    return Stop(t, times.remainder_at(t), inside, owner == 0, moved, latest), saved_at

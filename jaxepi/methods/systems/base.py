@@ -2,18 +2,20 @@
 
 import abc
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxepi._numerics.faults import Faults
+from jaxepi._numerics.guards import non_negative
 from jaxepi._numerics.schedules import Schedule
 from jaxepi.methods.checks import moment_faults, schedules_of
 from jaxepi.methods.people import Counts, Flows
 from jaxepi.methods.recorder import Detail, Recorder, Snapshot
 from jaxepi.methods.start import Start
+from jaxepi.methods.systems.underflow import Underflow
 from jaxepi.models.layout import Layout
 from jaxepi.models.model import Model, layout_of, rules_of
 from jaxepi.models.transitions import Move, Rule
@@ -35,6 +37,7 @@ class AbstractSystem(eqx.Module):
 
     model: Model
     population: AbstractPopulation
+    guards_underflow: ClassVar[bool] = False
 
     @property
     def layout(self) -> Layout:
@@ -53,14 +56,18 @@ class AbstractSystem(eqx.Module):
 
     def values(self, held: Held, read: Reader) -> list[Array]:
         """Each schedule's present value."""
-        totals = {state: x.sum() for state, x in held.counts.items()}
+        totals = {state: non_negative(x.sum()) for state, x in held.counts.items()}
         return [read(i, totals) for i in range(len(self.schedules))]
 
     def faults(self, values: Sequence[Array]) -> Faults:
         return moment_faults(self.rules, values, self.population)
 
+    def underflow(self, on: bool = True) -> Underflow:
+        return Underflow(self.model, self.population, on and self.guards_underflow)
+
     def snapshot(self, held: Held, detail: Detail) -> Snapshot:
-        return self.recorder(detail).snapshot(held.counts)
+        lifted = {s: non_negative(held.counts[s]) for s in self.underflow().states}
+        return self.recorder(detail).snapshot(held.counts | lifted)
 
     def final(self, held: Held) -> tuple[Counts, Any]:
         """The expected people, and whatever else a run needs to go on."""

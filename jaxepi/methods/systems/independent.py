@@ -1,6 +1,7 @@
 """Expected numbers of people, with sites taken as independent."""
 
 from collections.abc import Mapping, Sequence
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,8 @@ from jaxepi.populations.base import AbstractPopulation
 
 class Independent(AbstractSystem):
     """The mean-field equations."""
+
+    guards_underflow: ClassVar[bool] = True
 
     def start(self, start: Start) -> tuple[Held, Faults]:
         return Held(place(start, self.layout, self.population)), merge()
@@ -112,5 +115,5 @@ def move_share(move: Move, due: Array, counts: Counts) -> Array:
 
 
 def make_move(move: Move, due: Array, counts: Counts) -> tuple[Counts, Flows]:
-    moved = counts[move.source] * move_share(move, due, counts)
+    moved = non_negative(counts[move.source]) * move_share(move, due, counts)
     return redistribute(counts, {(move.source, move.target): moved})

@@ -1,7 +1,7 @@
-"""diffrax's Tsit5 tableau in a plain loop, for the default settings.
+"""diffrax's Tsit5 tableau in a plain loop, for wide batches of small systems.
 
-`diffeqsolve` takes twice as long to compile, has checks that call the host, and keeps
-trials on the first axis under `vmap`. It serves reverse mode and every other setting.
+Under `vmap`, `diffeqsolve` keeps a trial's numbers together, and XLA cannot vectorise
+across trials. Here each number is a row of trials. `benchmarks.wide_ode` compares them.
 """
 
 import functools
@@ -28,30 +28,31 @@ _WEIGHTS = np.stack([np.pad(row, (0, 7 - len(row))) for row in ([], *_TABLEAU.a_
 def tsit5(
     field: Field,
     y0: PyTree,
-    last: Array,
+    last: Any,
     dt0: Any,
     controller: diffrax.PIDController,
     max_steps: int,
 ) -> tuple[PyTree, Bool[Array, ""]]:
     """y at `last`, from `y0` at 0, and whether it got there. It has no reverse mode."""
-    step = _in_a_loop if isinstance(y0, jax.Array) else _written_out
     shortest = 0 if controller.dtmin is None else controller.dtmin
+
+    atol: Any = controller.atol
+    if jax.tree.structure(atol) != jax.tree.structure(y0):
+        atol = jax.tree.map(lambda _: controller.atol, y0)
 
     def attempt(carry: Any) -> Any:
         t, dt, y, count = carry
         dt = jnp.clip(dt, shortest, controller.dtmax)
         ends = t + dt >= last * (1 - 1e-6)
         dt = jnp.where(ends, last - t, dt)
-        new, error = step(field, t, dt, y)
+        new, error = _step(field, t, dt, y)
 
-        def excess(error: Array, a: Array, b: Array) -> Array:
-            scale = controller.atol + controller.rtol * jnp.maximum(abs(a), abs(b))
+        def excess(error: Array, a: Array, b: Array, atol: Array) -> Array:
+            scale = atol + controller.rtol * jnp.maximum(abs(a), abs(b))
             return jnp.where(jnp.isfinite(b), abs(error) / scale, jnp.inf).max()
 
-        parts = jax.tree.map(excess, *lax.stop_gradient((error, y, new)))
-        worst = functools.reduce(jnp.maximum, jax.tree.leaves(parts))
-        if step is _written_out:
-            worst = stored(worst)
+        parts = jax.tree.map(excess, *lax.stop_gradient((error, y, new, atol)))
+        worst = stored(functools.reduce(jnp.maximum, jax.tree.leaves(parts)))
         kept = (worst <= 1) | (dt <= shortest)
         factor = jnp.clip(0.9 * jnp.exp(-0.2 * jnp.log(worst)), 0.2, 10)
         return (
@@ -68,23 +69,7 @@ def tsit5(
     return y, t == last
 
 
-def _in_a_loop(field: Field, t: Array, dt: Array, y: Array) -> tuple[Array, Array]:
-    """For one vector. The equations are compiled once."""
-
-    def combined(weights: Any, slopes: Array) -> Array:
-        terms = jnp.asarray(weights, float)[:, None] * slopes
-        return dt * sum(terms[1:], terms[0])  # Unlike a reduction, this is one pass.
-
-    def stage(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        at = y + combined(jnp.asarray(_WEIGHTS, float)[i], carry[0])
-        slope = field(t + jnp.asarray(_TIMES, float)[i] * dt, at)
-        return carry[0].at[i].set(slope), at
-
-    slopes, new = lax.fori_loop(0, 7, stage, (jnp.zeros((7, len(y))), y))
-    return new, combined(_TABLEAU.b_error, slopes)
-
-
-def _written_out(field: Field, t: Array, dt: Array, y: PyTree) -> tuple[PyTree, PyTree]:
+def _step(field: Field, t: Array, dt: Array, y: PyTree) -> tuple[PyTree, PyTree]:
     """For a tree of single numbers, each of which `vmap` turns into a row of trials."""
 
     def combined(weights: np.ndarray) -> PyTree:

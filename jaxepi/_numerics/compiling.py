@@ -1,0 +1,129 @@
+"""`jit` with a bounded cache.
+
+JAX keeps thousands of programs for each function. Each holds megabytes and hundreds of
+memory mappings, and a process that runs out of mappings crashes.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, Generic, TypeVar
+
+import equinox as eqx
+import jax
+import jax.core
+from jax.extend.core import get_opaque_trace_state
+
+from jaxepi._numerics.arrays import is_traced, to_jax
+from jaxepi._numerics.settings import usual_promotion
+from jaxepi._numerics.waiting import in_threads
+
+T = TypeVar("T")
+
+# Of all functions together. The least recently used is dropped.
+MOST_PROGRAMS, _MOST_SMALL = 48, 256
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Rest:
+    """All of a pytree but its arrays. Types tell 1 from 1.0 and True."""
+
+    structure: Any
+    leaves: tuple[tuple[type, Any] | None, ...]
+
+    def joined(self, arrays: list[Any]) -> Any:
+        left = iter(arrays)
+        leaves = [next(left) if x is None else x[1] for x in self.leaves]
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def _split(tree: Any) -> tuple[list[Any], _Rest]:
+    leaves, structure = jax.tree.flatten(tree)
+    others = tuple(None if eqx.is_array(x) else (type(x), x) for x in leaves)
+    arrays = [x for x, other in zip(leaves, others, strict=True) if other is None]
+    return arrays, _Rest(structure, others)
+
+
+def _jitted(fn: Callable[..., Any], rest: _Rest, shapes: Hashable) -> Any:
+    """A function of its own for each program, which JAX frees along with it."""
+
+    @usual_promotion
+    def flat(arrays: list[Any]) -> tuple[list[Any], _Rest]:
+        return _split(fn(*rest.joined(arrays)))
+
+    flat.__name__ = flat.__qualname__ = fn.__name__
+    return jax.jit(flat)
+
+
+def runs_now(args: Any) -> bool:
+    """Whether a call on `args` would run at once, as one compiled program."""
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        outside = state == get_opaque_trace_state()
+    return outside and not is_traced(args) and not jax.config.jax_disable_jit  # pyright: ignore
+
+
+class compiled(Generic[T]):
+    """Like `eqx.filter_jit`: arrays are traced, and all else is static."""
+
+    _cache = staticmethod(functools.lru_cache(MOST_PROGRAMS)(_jitted))
+
+    def __init__(self, fn: Callable[..., T]):
+        self.fn = fn
+        functools.update_wrapper(self, fn)
+
+    def __call__(self, *args: Any) -> T:
+        jitted, arrays = self._find(args)
+        out, rest = jitted(arrays)
+        return rest.joined(out)
+
+    def given(self, first: Any) -> Callable[..., T]:
+        """The function of its other arguments, for many quick calls with equal shapes."""
+        fixed, found = _split(first)[0], []
+
+        def call(*args: Any) -> T:
+            if not found:
+                found.append(self._find((first, *args))[0])
+            out, rest = found[0](fixed + _split(args)[0])
+            return rest.joined(out)
+
+        return call
+
+    def shapes(self, *args: Any) -> Any:
+        """Those of the result's arrays. The trace is kept for the call."""
+        jitted, arrays = self._find(args)
+        return jitted.eval_shape(arrays)[0]
+
+    def waited(self, *args: Any, progress: bool = False) -> T:
+        """The call, for work that may be long: Ctrl-C ends the wait for it."""
+        if not runs_now(args):
+            return self(*args)
+        return in_threads([self.ready(*args)], progress)[0]
+
+    def ready(self, *args: Any) -> Callable[[], T]:
+        """The call, compiled under this thread's JAX settings, for any thread to make."""
+        jitted, arrays = self._find(args)
+        arrays = [*map(to_jax, arrays)]
+        traced = jitted.trace(arrays)
+        if is_traced(traced.jaxpr.consts):  # No other thread may touch a tracer.
+            result = self(*args)
+            return lambda: result
+        program = traced.lower().compile()
+
+        def call() -> T:
+            out, rest = program(arrays)
+            return rest.joined(out)
+
+        return call
+
+    def _find(self, args: tuple[Any, ...]) -> tuple[Any, list[Any]]:
+        arrays, rest = _split(args)
+        shapes = tuple((x.shape, x.dtype) for x in arrays)
+        return self._cache(self.fn, rest, shapes), arrays
+
+
+class compiled_small(compiled[T]):
+    """For a few operations, whose many programs must not push out the costly ones."""
+
+    _cache = staticmethod(functools.lru_cache(_MOST_SMALL)(_jitted))
