@@ -49,14 +49,18 @@ class Program(eqx.Module):
 
     @property
     def in_shapes(self) -> list[tuple[int, ...]]:
-        return [var.aval.shape for var in self.code.jaxpr.invars]
+        return [var.aval.shape for var in self.code.inputs]
 
 
 class _Code:
     """A jaxpr. Two are equal if they differ only in the scalars at their top level."""
 
     def __init__(self, jaxpr: Any, out_shapes: Any):
-        self.jaxpr = jaxpr
+        # Its constants become inputs. While they live, JAX 0.12 would take them for the
+        # NumPy arrays that they came from, even after those have changed.
+        self.inputs = list(jaxpr.invars)
+        inputs = [*jaxpr.constvars, *jaxpr.invars]
+        self.jaxpr = jaxpr = _rebuilt(jaxpr, inputs, jaxpr.eqns, jaxpr.outvars)
         self.literals: dict[str, list[Any]] = {}
         for atom in _operands(jaxpr):
             if _is_scalar(atom):
@@ -72,8 +76,8 @@ class _Code:
 
     def run(self, arrays: list[Any], scalars: dict[str, Any], args: list[Any]) -> Any:
         jaxpr, rows = self.jaxpr, {dtype: iter(row) for dtype, row in scalars.items()}
-        given = dict(zip(jaxpr.constvars, arrays, strict=True))
-        for var, x in zip(jaxpr.invars, args, strict=True):
+        given = dict(zip(jaxpr.invars, arrays, strict=False))
+        for var, x in zip(self.inputs, args, strict=True):
             given[var] = x if x.dtype == var.aval.dtype else x.astype(var.aval.dtype)
 
         def lifted(atom: Any) -> Any:
@@ -89,9 +93,13 @@ class _Code:
 
 def _evaluate(like: Any, eqns: list[Any], given: dict[Any, Any], outputs: Any) -> Any:
     """Run the equations, from the values `given` for their variables."""
-    names = like.debug_info.with_unknown_names()
-    jaxpr = type(like)([], list(given), outputs, eqns, like.effects, names)
+    jaxpr = _rebuilt(like, list(given), eqns, outputs)
     return jax.core.eval_jaxpr(jaxpr, [], *given.values())
+
+
+def _rebuilt(like: Any, inputs: list[Any], eqns: list[Any], outputs: Any) -> Any:
+    names = like.debug_info.with_unknown_names()
+    return type(like)([], inputs, outputs, eqns, like.effects, names)
 
 
 def _operands(jaxpr: Any) -> list[Any]:

@@ -54,6 +54,7 @@ def test_a_fit_keeps_its_function_as_it_was():
         shape[1] = scale
         predict = lambda m: m * scale * shape  # noqa: B023, E731 (that is the test)
         fits.append(je.fit(predict, je.Positive(1.0), [50, 50 * scale], je.Poisson()))
+    assert_allclose([fit.params for fit in fits], [50, 5, 0.5], 1e-4)
     for first in (fits[0], pickle.loads(pickle.dumps(fits[0])), copy.deepcopy(fits[0])):
         assert_allclose(je.forecast(first, key=KEY, noise=False).mean(0), 50, 0.02)
         assert_allclose(je.profile(first, "value").high, 60.46, 1e-3)
