@@ -33,6 +33,7 @@ benchmark:
 	$(VENV)-benchmark/bin/python -m benchmarks $(WORKLOADS)
 	$(VENV)-benchmark/bin/python -m benchmarks.first_fit
 	$(VENV)-benchmark/bin/python -m benchmarks.wide_ode
+	$(VENV)-benchmark/bin/python -m benchmarks.many_states
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

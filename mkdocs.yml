@@ -14,6 +14,7 @@ nav:
   - exact.md
   - fitting.md
   - composing.md
+  - extending.md
   - data.md
   - scale.md
   - benchmarks.md

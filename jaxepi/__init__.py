@@ -4,6 +4,7 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from jaxepi import plot
+from jaxepi import released as _released
 from jaxepi._numerics.patterns import Periodic
 from jaxepi._numerics.schedules import Bounded, Knots, Responsive, Steps
 from jaxepi.analysis.budget import allocate
@@ -20,27 +21,36 @@ from jaxepi.analysis.hospital import beds
 from jaxepi.analysis.lockdown import lockdown_effect
 from jaxepi.analysis.outcomes import final_size, peak, risk
 from jaxepi.analysis.reproduction import r0
+from jaxepi.contract.check import check_contract
 from jaxepi.inference.constraints import Positive, UnitInterval
-from jaxepi.inference.exact import exact_log_likelihood
-from jaxepi.inference.fit import fit, maximise
-from jaxepi.inference.forecast import forecast
-from jaxepi.inference.likelihoods import LeastSquares, NegativeBinomial, Poisson
-from jaxepi.inference.logistic import fit_logistic
-from jaxepi.inference.particles import particle_filter
-from jaxepi.inference.profile import profile
+from jaxepi.inference.filters.exact import exact_log_likelihood
+from jaxepi.inference.filters.particles import particle_filter
+from jaxepi.inference.fit.fit import fit, maximise
+from jaxepi.inference.fit.forecast import forecast
+from jaxepi.inference.fit.logistic import fit_logistic
+from jaxepi.inference.fit.profile import profile
+from jaxepi.inference.fit.result import Fit
+from jaxepi.inference.fit.uncertainty import uncertainty
+from jaxepi.inference.likelihoods import (
+    AbstractLikelihood,
+    LeastSquares,
+    NegativeBinomial,
+    Poisson,
+)
 from jaxepi.inference.reporting import reported
-from jaxepi.inference.result import Fit
-from jaxepi.inference.uncertainty import uncertainty
 from jaxepi.methods.chain.method import Chain
 from jaxepi.methods.gillespie.method import Gillespie
 from jaxepi.methods.master.method import MasterEquation
 from jaxepi.methods.ode.method import ODE
 from jaxepi.methods.recurrence import Recurrence
-from jaxepi.methods.state import State
+from jaxepi.methods.shared.method import AbstractMethod
+from jaxepi.methods.shared.state import State
+from jaxepi.methods.shared.stepper import AbstractStepper, Flows
 from jaxepi.models.classic import SEIR, SEIRS, SI, SIR, SIRS, SIS
 from jaxepi.models.model import Model
-from jaxepi.models.rates import After, Erlang, Prob
+from jaxepi.models.rates import AbstractRate, After, Erlang, Prob
 from jaxepi.models.transitions import Infection, Move, Threshold, Transition
+from jaxepi.populations.base import AbstractPopulation
 from jaxepi.populations.graph import Graph
 from jaxepi.populations.lattice import Lattice
 from jaxepi.populations.layers import Layers
@@ -48,7 +58,7 @@ from jaxepi.populations.mixing import Groups, WellMixed
 from jaxepi.populations.walkers import Walkers
 from jaxepi.simulation.fronts import wave_front
 from jaxepi.simulation.long import simulate_long
-from jaxepi.simulation.run import Run
+from jaxepi.simulation.result import Run
 from jaxepi.simulation.simulate import simulate
 
 __all__ = [
@@ -59,11 +69,17 @@ __all__ = [
     "SIR",
     "SIRS",
     "SIS",
+    "AbstractLikelihood",
+    "AbstractMethod",
+    "AbstractPopulation",
+    "AbstractRate",
+    "AbstractStepper",
     "After",
     "Bounded",
     "Chain",
     "Erlang",
     "Fit",
+    "Flows",
     "Gillespie",
     "Graph",
     "Groups",
@@ -92,6 +108,7 @@ __all__ = [
     "WellMixed",
     "allocate",
     "beds",
+    "check_contract",
     "compare",
     "configurations",
     "critical_share",
@@ -120,6 +137,8 @@ __all__ = [
     "uncertainty",
     "wave_front",
 ]
+
+_released.register()
 
 
 def __getattr__(name: str) -> _ModuleType:

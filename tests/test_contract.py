@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxepi as je
+from jaxepi.contract.runs import check_accounts, counts
 from tests.helpers import KEY, assert_mean
 
 pytestmark = [pytest.mark.slow, pytest.mark.contract]
@@ -131,10 +132,6 @@ def reference(pair):
     return run(pair)
 
 
-def counts(result):
-    return np.stack([result[state] for state in result.states], -1)
-
-
 def assert_same(a, b):
     if a.dtype.kind == "f":
         np.testing.assert_allclose(a, b, rtol=2e-5, atol=1e-4)
@@ -142,27 +139,10 @@ def assert_same(a, b):
         np.testing.assert_array_equal(a, b)
 
 
-def assert_accounts_balance(result, model, people):
-    pairs = {(t.source, t.target) for t in model.transitions}
-    assert_same(counts(result).sum(-1), np.array(people))
-    for state in result.states:
-        assert (result.detail(state) >= 0).all()
-        for count, flow in (
-            (result[state], result.flow),
-            (result.detail(state), result.detail_flow),
-        ):
-            net = sum(((b == state) - (a == state)) * flow(a, b) for a, b in pairs)
-            assert_same(np.diff(count, axis=0), np.asarray(net))
-        sites = np.reshape(result.detail(state), (len(result.ts), -1))
-        assert_same(sites.sum(1), result[state])
-        assert_same(result.final[state], result[state][-1])
-    assert all((result.flow(a, b) >= 0).all() for a, b in pairs)
-
-
 @cases()
 def test_people_are_conserved_and_flows_add_up(pair):
     result = reference(pair)
-    assert_accounts_balance(result, disease(THETA), size(pair))
+    check_accounts(result, size(pair))
     assert result.flow("S", "E").sum() > 0
     assert result["I"].dtype.kind == ("i" if pair[1] in SAMPLED else "f")
 
@@ -272,4 +252,4 @@ def test_random_models_keep_their_accounts(pair):
             key=KEY if pair[1] in SAMPLED else None,
             detail=True,
         )
-        assert_accounts_balance(result, model, size(pair))
+        check_accounts(result, size(pair))

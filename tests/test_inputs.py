@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import odeint
 
 import jaxepi as je
-from jaxepi.methods.base import prepare
+from jaxepi.methods.shared.method import prepare
 from tests.helpers import KEY, assert_mean
 
 TINY_RUNS = True
@@ -391,6 +391,7 @@ def test_steps_that_are_long_for_the_rates_give_a_warning_with_a_dt(name):
             je.SIR(1, je.Erlang(0.5, 4)),
             TOWN,
             {},
+            [0],
             KEY if name in SAMPLED else None,
         )
     with warnings.catch_warnings(action="error"):

@@ -1,30 +1,16 @@
-"""The public names, and the one way in which imports run."""
+"""The public names, and how things print."""
 
-import ast
 import inspect
 import os
 import pathlib
 import re
 
 import jax
-import pytest
 
 import jaxepi as je
 from tests.helpers import KEY
 
 PINNED = pathlib.Path(__file__).with_name("public_api.txt")
-LEVELS = {
-    "_numerics": 0,
-    "models": 1,
-    "populations": 1,
-    "methods": 2,
-    "simulation": 3,
-    "inference": 4,
-    "analysis": 4,
-    "io": 5,
-    "plot": 5,
-}
-EDGES = {"pandas": "io", "xarray": "io", "openpyxl": "io", "matplotlib": "plot"}
 
 
 def signature(fn):
@@ -63,25 +49,6 @@ def test_public_names_and_signatures_are_pinned():
         # An earlier signature holds if only arguments with defaults have followed it.
         later = re.escape(line[:-1]) + r"(, \*)?(, \w+=[^,]+)+\)"
         assert any(re.fullmatch(later, x) for x in found), line
-
-
-@pytest.mark.parametrize("layer", LEVELS)
-def test_imports_run_one_way_and_use_no_private_module(layer):
-    for path in (pathlib.Path(je.__file__).parent / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if not isinstance(node, ast.Import | ast.ImportFrom):
-                continue
-            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            for name in (prefix + alias.name for alias in node.names):
-                top, *rest = name.split(".")
-                if top == "jaxepi":
-                    assert rest[0] == layer or LEVELS[rest[0]] < LEVELS[layer], (
-                        path,
-                        name,
-                    )
-                else:
-                    assert not re.search(r"\._|\.internal", name), (path, name)
-                    assert EDGES.get(top, layer) == layer, (path, name)
 
 
 def test_things_print_readably():

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, PyTree
 
 from jaxepi._numerics.batching import highest_in_batch
-from jaxepi._numerics.settings import searching, usual_promotion
+from jaxepi._numerics.settings import searching, usual_settings
 
 T = TypeVar("T")
 
@@ -39,7 +39,7 @@ def both_ways(
         return fn(args, False) if value is None else value(args)
 
     @call.def_jvp
-    @usual_promotion
+    @usual_settings
     def _(primals: Any, tangents: Any) -> Any:
         varied, fixed = moving(primals[0], tangents[0])
         x, unravel = ravel_pytree(varied)
@@ -79,7 +79,7 @@ def isolate_failure(
         return fn(args)
 
     @call.def_jvp
-    @usual_promotion
+    @usual_settings
     def _(primals: Any, tangents: Any) -> Any:
         varied, fixed = moving(primals[0], tangents[0])
 

@@ -14,7 +14,7 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, PyTree
 
 from jaxepi._numerics.fusion import on_cpu
-from jaxepi._numerics.settings import usual_promotion
+from jaxepi._numerics.settings import usual_settings
 
 T = TypeVar("T")
 
@@ -45,6 +45,15 @@ def width(block: PyTree) -> int:
     return max((x.shape[-1] for x in jax.tree.leaves(block)), default=1)
 
 
+def as_block(tree: T) -> T:
+    """One trial as a block."""
+    return jax.tree.map(lambda x: x[..., None], tree)
+
+
+def first_trial(block: T) -> T:
+    return jax.tree.map(lambda x: x[..., 0], block)
+
+
 def widen(block: T, trials: int) -> T:
     """The block with a copy of each shared leaf for every trial."""
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], trials)), block)
@@ -55,7 +64,7 @@ def each_trial(fn: Callable[..., T], *blocks: PyTree) -> T:
     axes = jax.tree.map(lambda x: None if x.shape[-1] == 1 else -1, blocks)
     args = jax.tree.map(lambda x: x[..., 0] if x.shape[-1] == 1 else x, blocks)
     if width(blocks) == 1:
-        return jax.tree.map(lambda x: x[..., None], fn(*args))
+        return as_block(fn(*args))
     return jax.vmap(fn, axes, -1)(*args)
 
 
@@ -72,14 +81,13 @@ def in_blocks(
         block_size *= _WIDER_OFF_CPU
 
     def single(shared: PyTree, own: PyTree) -> T:
-        block = jax.tree.map(lambda x: x[..., None], own)
-        return jax.tree.map(lambda x: x[..., 0], fn(shared, block))
+        return first_trial(fn(shared, as_block(own)))
 
-    @usual_promotion
+    @usual_settings
     def rule(size: int, batched: PyTree, shared: PyTree, own: PyTree) -> Any:
         if any(jax.tree.leaves(batched[0])):
             # Each trial has a population or times of its own: no rows to share.
-            @usual_promotion
+            @usual_settings
             def many(*args: PyTree) -> T:
                 def one(i: Array) -> T:
                     return single(*_select(args, tuple(batched), lambda x: x[i]))
@@ -87,7 +95,7 @@ def in_blocks(
                 return lax.map(one, jnp.arange(size), batch_size=min(block_size, size))
         else:
 
-            @usual_promotion
+            @usual_settings
             def many(*args: PyTree) -> T:
                 return _blockwise(fn, args[0], args[1], batched[1], size, block_size)
 

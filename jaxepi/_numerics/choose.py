@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from jaxepi._numerics.binomial import binomial
-from jaxepi._numerics.random import Stream, uniform
+from jaxepi._numerics.random import Purpose, Stream, uniform
 
 
 def tally(
@@ -31,7 +31,12 @@ def thin(bits: Array, pool: Array, p: Array, q: Array) -> Array:
 
 
 def choose(
-    stream: Stream, purpose: str, pool: Array, number: Array, *, per_site: bool = False
+    stream: Stream,
+    purpose: Purpose,
+    pool: Array,
+    number: Array,
+    *,
+    per_site: bool = False,
 ) -> Array:
     """A uniformly random set of `number` people from `pool`, or all if it has fewer.
 

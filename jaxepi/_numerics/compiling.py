@@ -15,7 +15,7 @@ import jax.core
 from jax.extend.core import get_opaque_trace_state
 
 from jaxepi._numerics.arrays import is_traced, to_jax
-from jaxepi._numerics.settings import usual_promotion
+from jaxepi._numerics.settings import usual_settings
 from jaxepi._numerics.waiting import in_threads
 
 T = TypeVar("T")
@@ -48,7 +48,7 @@ def _split(tree: Any) -> tuple[list[Any], _Rest]:
 def _jitted(fn: Callable[..., Any], rest: _Rest, shapes: Hashable) -> Any:
     """A function of its own for each program, which JAX frees along with it."""
 
-    @usual_promotion
+    @usual_settings
     def flat(arrays: list[Any]) -> tuple[list[Any], _Rest]:
         return _split(fn(*rest.joined(arrays)))
 

@@ -6,6 +6,7 @@ A check gives data, not an exception, so that loops carry it without calling the
 
 import functools
 from collections import OrderedDict
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -18,13 +19,16 @@ from jaxepi._numerics.arrays import is_traced, library_for
 from jaxepi._numerics.batching import highest_in_batch
 from jaxepi._numerics.compiling import compiled_small
 from jaxepi._numerics.guards import nan_where
+from jaxepi._numerics.rows import each_row
 from jaxepi._numerics.settings import searching
 from jaxepi._numerics.waiting import wait_for
 
 T = TypeVar("T")
 
 # Message -> (failed, the bad value). Causes come before their effects.
-Faults: TypeAlias = OrderedDict[str, tuple[Array, Array]]
+# Stacked rows have a message each, and `failed` counts from 1 to the first that did.
+Faults: TypeAlias = OrderedDict[str | tuple[str, ...], tuple[Array, Array]]
+_NAME = "<name>"
 
 
 def require(ok: Any, value: ArrayLike, message: str) -> Faults:
@@ -56,6 +60,26 @@ def require_non_negative(value: Array, name: str) -> Faults:
     )
 
 
+def for_each(
+    names: Sequence[str], check: Callable[..., Faults], *stacks: Any
+) -> Faults:
+    """`check(*row, name)` for each row of the stacks, at the cost of one check."""
+    if len(names) == 1:
+        return check(*jax.tree.map(lambda x: x[0], stacks), names[0])
+    try:
+        faults = each_row(lambda *row: check(*row, _NAME), *stacks)
+    except ValueError as error:  # About their shape, which the rows share.
+        raise ValueError(str(error).replace(_NAME, names[0])) from None
+    rows = np.arange(1, len(names) + 1)
+    return OrderedDict(
+        (
+            tuple(str(message).replace(_NAME, name) for name in names),
+            _first(rows * f, x),
+        )
+        for message, (f, x) in faults.items()
+    )
+
+
 def merge(*many: Faults) -> Faults:
     """All the checks. Where one was made twice, the earlier failure stands."""
     merged: Faults = OrderedDict()
@@ -64,7 +88,7 @@ def merge(*many: Faults) -> Faults:
             if message in merged:
                 before, earlier = merged[message]
                 xp = library_for(before, earlier, failed, value)
-                failed = xp.logical_or(before, failed)
+                failed = xp.where(before, before, failed)
                 value = xp.where(before, earlier, value)
             merged[message] = (failed, value)
     return merged
@@ -72,13 +96,14 @@ def merge(*many: Faults) -> Faults:
 
 def earliest(faults: Faults) -> Faults:
     """Checks that were stacked along a first axis, each as its first failure."""
-    return OrderedDict(
-        (
-            message,
-            (failed.any(), jnp.append(value, 0)[jnp.append(failed, True).argmax()]),
-        )
-        for message, (failed, value) in faults.items()
-    )
+    return OrderedDict((message, _first(*pair)) for message, pair in faults.items())
+
+
+def _first(failed: Any, value: Array) -> tuple[Array, Array]:
+    if not len(failed):
+        return jnp.zeros((), failed.dtype), jnp.zeros((), value.dtype)
+    i = (failed != 0).argmax()
+    return failed[i], value[i]
 
 
 def any_failed(faults: Faults) -> Bool[Array, "*batch"]:
@@ -91,9 +116,9 @@ def raise_known(faults: Faults) -> None:
     """Raise the first failure among the checks whose outcome is known already."""
     for message, (failed, value) in faults.items():
         if not is_traced((failed, value)) and (failed := np.asarray(failed)).any():
-            raise ValueError(
-                message.replace("<value>", str(np.asarray(value)[failed][0]))
-            )
+            row, bad = failed[failed != 0][0], np.asarray(value)[failed != 0][0]
+            text = message if isinstance(message, str) else message[row - 1]
+            raise ValueError(text.replace("<value>", str(bad)))
 
 
 def enforce(result: T, faults: Faults) -> T:
@@ -109,7 +134,7 @@ def _enforce_at_run_time(result: T, faults: Faults) -> T:
         return np.array(True)
 
     if searching.value:
-        return spoil(result, any_failed(faults).any())
+        return mark_failed(result, any_failed(faults).any())
     # Under vmap a batched `cond` would call the host whether or not anything failed.
     failed, faults = highest_in_batch(
         any_failed(faults).any(), lax.stop_gradient(faults)
@@ -121,10 +146,10 @@ def _enforce_at_run_time(result: T, faults: Faults) -> T:
         lambda: jnp.array(False),
     )
     # Every output depends on the check, so that XLA cannot drop it.
-    return spoil(result, failed)
+    return mark_failed(result, failed)
 
 
-def spoil(result: T, failed: Bool[Array, "*batch"]) -> T:
+def mark_failed(result: T, failed: Bool[Array, "*batch"]) -> T:
     """Where `failed`, make floats NaN, and signed integers -1."""
 
     def leaf(x: Array) -> Array:

@@ -11,10 +11,11 @@ T = TypeVar("T")
 
 def on_cpu() -> bool:
     """Whether to take the forms tuned for a CPU. Results do not depend on it."""
-    return jax.default_backend() == "cpu"
+    device = jax.default_device.value or jax.default_backend()
+    return (device if isinstance(device, str) else device.platform) == "cpu"
 
 
-def stored(x: T) -> T:
+def materialise(x: T) -> T:
     """The arrays in `x`, computed once and kept in memory.
 
     XLA repeats a chain of cheap operations, however long, in each of its users. On a

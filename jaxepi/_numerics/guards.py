@@ -24,6 +24,12 @@ def non_negative(x: Array) -> Array:
     return with_value(x, jnp.maximum(x, 0))
 
 
+def reaches(count: Array, number: Array) -> Array:
+    """Whether `count` is at least `number`; a fraction mixes the nearest two rules."""
+    excess = count + 1 - number
+    return jnp.where(excess > 1, 1, jnp.where(excess > 0, excess, 0))
+
+
 def epsilon() -> float:
     """The relative spacing of JAX's default floats."""
     return 2.0**-52 if jax.enable_x64.value else 2.0**-23

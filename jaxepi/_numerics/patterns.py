@@ -1,8 +1,8 @@
 """Step functions with too many jumps to list: repeating ones, and records of spells."""
 
 import abc
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -12,11 +12,16 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxepi._numerics.arrays import as_float
 from jaxepi._numerics.autodiff import refuse_gradient
-from jaxepi._numerics.faults import Faults, merge, raise_known, require
+from jaxepi._numerics.clock import Clock
+from jaxepi._numerics.faults import Faults, raise_known, require
+from jaxepi._numerics.labels import unlabelled
+from jaxepi._numerics.schedules import AbstractSchedule, read_values
 
 
-class AbstractPattern(eqx.Module):
+class AbstractPattern(AbstractSchedule):
     """A sum over spells of time, which may repeat from t = 0 with a period."""
+
+    _repeats: ClassVar[bool] = True
 
     @abc.abstractmethod
     def _spells(self) -> tuple[Array, Array, Array | None]:
@@ -35,8 +40,12 @@ class AbstractPattern(eqx.Module):
         phase = phase if period is None else jnp.where(phase == period, 0, phase)
         return self._combine(((starts <= phase) & (phase < ends)).astype(float))
 
-    def _mean(self, t: Array, dt: float, rounding: Array | float) -> Array:
-        """The mean from `t` to `t + dt`. A jump within `rounding` of an end is at it."""
+    def _at(self, t: Array, totals: Mapping[str, Array]) -> Array:
+        return self(t)
+
+    def _over_step(self, clock: Clock, dt: float, totals: Mapping[str, Array]) -> Array:
+        """The mean over the step. A jump within rounding of an end is at it."""
+        t, rounding = clock.now(dt), clock.rounding(dt)
         starts, ends, period = self._spells()
 
         def covered(since: Array, length: Array | float) -> Array:
@@ -83,7 +92,7 @@ class Periodic(AbstractPattern):
         self, durations: ArrayLike | Sequence[Any], values: ArrayLike | Sequence[Any]
     ):
         self.durations = as_float(durations, "durations of Periodic")
-        self.values = as_float(values, "values of Periodic")
+        self.values = read_values(values, "values of Periodic")
         if not self.durations.size or self.values.shape[:1] != self.durations.shape:
             raise ValueError(
                 f"Periodic has durations of shape {self.durations.shape} and values of "
@@ -92,19 +101,19 @@ class Periodic(AbstractPattern):
         self.durations = refuse_gradient(
             self.durations, "Periodic has no gradient in its durations. Use Steps."
         )
-        raise_known(self._faults())
+        raise_known(self._known()[1])
 
-    def _faults(self) -> Faults:
+    def _known(self) -> tuple[Array, Faults]:
         ok = (self.durations > 0) & jnp.isfinite(self.durations)
         message = "durations of Periodic holds <value>. Make each positive and finite."
-        return merge(require(ok, self.durations, message))
+        return self.values, require(ok, self.durations, message)
 
     def _spells(self) -> tuple[Array, Array, Array]:
         edges = jnp.cumsum(jnp.pad(lax.stop_gradient(self.durations), (1, 0)))
         return edges[:-1], edges[1:], edges[-1]
 
     def _combine(self, shares: Array) -> Array:
-        return (self.values.T * shares).T.sum(0)
+        return (unlabelled(self.values).T * shares).T.sum(0)
 
 
 class Spells(AbstractPattern):

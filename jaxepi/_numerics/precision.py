@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from jaxepi._numerics.autodiff import moving
-from jaxepi._numerics.settings import searching, usual_promotion
+from jaxepi._numerics.settings import searching, usual_settings
 
 Work = Callable[[PyTree], tuple[Array, PyTree]]
 
@@ -39,7 +39,7 @@ def in_float64(fn: Work, args: PyTree) -> tuple[Array, PyTree]:
         return sequential_vmap(lowered.call)(arrays)
 
     @call.def_jvp
-    @usual_promotion
+    @usual_settings
     def _(primals: Any, tangents: Any) -> Any:
         varied, fixed = moving(primals[0], tangents[0])
 

@@ -51,6 +51,12 @@ class Program(eqx.Module):
     def in_shapes(self) -> list[tuple[int, ...]]:
         return [var.aval.shape for var in self.code.inputs]
 
+    @property
+    def reads(self) -> list[bool]:
+        """Whether it does anything with each leaf of its arguments."""
+        used = {id(atom) for atom in _operands(self.code.jaxpr)}
+        return [id(var) in used for var in self.code.inputs]
+
 
 class _Code:
     """A jaxpr. Two are equal if they differ only in the scalars at their top level."""

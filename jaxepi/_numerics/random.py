@@ -7,6 +7,7 @@ way, a run can stop and go on, and two scenarios share their random numbers.
 import math
 import zlib
 from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -15,7 +16,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, UInt32
 
-from jaxepi._numerics.fusion import stored
+from jaxepi._numerics.fusion import materialise
+
+Purpose: TypeAlias = str | UInt32[Array | np.ndarray, "*purposes"]  # See `numbered`.
 
 _ROTATIONS = (
     (10, 26), (11, 21), (13, 27), (23, 5), (6, 20), (17, 11), (25, 10), (18, 20),
@@ -45,7 +48,26 @@ def threefry(
     return x
 
 
-def seed_from(key: PRNGKeyArray) -> UInt32[Array, " 4"]:
+def numbered(purposes: str | Sequence[str]) -> Any:
+    """The word that stands for each purpose."""
+    words = [zlib.crc32(name.encode()) for name in np.ravel(purposes).tolist()]
+    return np.array(words, np.uint32).reshape(np.shape(purposes))
+
+
+def read_key(key: Any) -> PRNGKeyArray:
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and dtype == jnp.uint32 and key.ndim:
+        key = jax.random.wrap_key_data(key)
+    elif dtype is None or not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        raise TypeError(f"key is {key!r}. Pass a key such as jax.random.key(0).")
+    if key.shape:
+        raise ValueError(
+            f"key holds keys of shape {key.shape}. Pass one key and trials=, or use vmap."
+        )
+    return key
+
+
+def seed_from(key: Any) -> UInt32[Array, " 4"]:
     """A Threefry key from a typed or legacy JAX key of any implementation."""
     return jax.random.bits(key, (4,), jnp.uint32)
 
@@ -57,22 +79,20 @@ class Stream(eqx.Module):
     tick: Int[Array, " #trials"]
 
     def words(
-        self, purpose: str | list[str], shape: tuple[int, ...], attempt: ArrayLike = 0
+        self, purpose: Purpose, shape: tuple[int, ...], attempt: ArrayLike = 0
     ) -> list[UInt32[Array, "*shape trials"]]:
         """Four arrays of independent words, the same whenever the arguments are.
 
-        A list of purposes adds a first axis, with an entry for each.
+        A row of purposes adds a first axis, with an entry for each.
         """
         place = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(*shape, 1)
-        if isinstance(purpose, str):
-            label = np.uint32(zlib.crc32(purpose.encode()))
-        else:
-            labels = [zlib.crc32(name.encode()) for name in purpose]
-            label = np.array(labels, np.uint32).reshape(-1, *(1,) * place.ndim)
+        label: Any = numbered(purpose) if isinstance(purpose, str) else purpose
+        if label.ndim:
+            label = label.reshape(-1, *(1,) * place.ndim)
         return _words(self.seed, (place, self.tick, label, attempt))
 
     def bits(
-        self, purpose: str | list[str], shape: tuple[int, ...], attempt: ArrayLike = 0
+        self, purpose: Purpose, shape: tuple[int, ...], attempt: ArrayLike = 0
     ) -> UInt32[Array, "*shape trials"]:
         """One array of independent words."""
         return self.words(purpose, shape, attempt)[0]
@@ -97,7 +117,11 @@ class Stream(eqx.Module):
 
         def part(bits: Array, start: int) -> Array:
             def cut(x: Array) -> Array:
-                return x[start : start + quarter] if x.ndim == like.ndim else x
+                axis = x.ndim - like.ndim
+                own = axis >= 0 and x.shape[axis] == rows
+                return (
+                    lax.slice_in_dim(x, start, start + quarter, axis=axis) if own else x
+                )
 
             return fn(bits, *jax.tree.map(cut, (like, *others)))
 
@@ -105,16 +129,16 @@ class Stream(eqx.Module):
         if (dtype := parts[0].dtype).itemsize == 1:
             shifted = [x.astype(jnp.uint32) << 8 * j for j, x in enumerate(parts)]
             shifts = np.arange(0, 32, 8, dtype=np.uint32).reshape(4, *(1,) * like.ndim)
-            joined = ((stored(sum(shifted[1:], shifted[0])) >> shifts) & 255).astype(
-                dtype
-            )
+            joined = (
+                (materialise(sum(shifted[1:], shifted[0])) >> shifts) & 255
+            ).astype(dtype)
         else:
             joined = jnp.stack(parts)
-        joined = lax.collapse(stored(joined), 0, 2)
+        joined = lax.collapse(materialise(joined), 0, 2)
         if rows % 4:
             row = np.arange(rows)
             overlap = np.arange(4) * quarter - starts
-            joined = stored(joined[row + overlap[row // quarter]])
+            joined = materialise(joined[row + overlap[row // quarter]])
         return joined
 
 

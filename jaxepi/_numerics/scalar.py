@@ -7,18 +7,37 @@ import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, ArrayLike
 
-from jaxepi._numerics.fusion import on_cpu, stored
+from jaxepi._numerics.fusion import materialise, on_cpu
 
 T = TypeVar("T")
 
+_MOST_COMPARISONS = 6
 
-def read(x: Array, i: Array) -> Array:
-    """`x[i]`, for an index from 0, without the gather that indexing would make."""
-    return lax.dynamic_index_in_dim(x, i, keepdims=False, allow_negative_indices=False)
+
+def read(x: Array, *index: Array) -> Array:
+    """`x[index]`, from 0 and clamped, without the gather that indexing would make."""
+    sizes = (1,) * len(index) + x.shape[len(index) :]
+    start = (*index, *[jnp.zeros_like(index[0])] * (x.ndim - len(index)))
+    part = lax.dynamic_slice(x, start, sizes, allow_negative_indices=False)
+    return part.reshape(x.shape[len(index) :])
+
+
+def entry(table: Any, i: Array) -> Array:
+    """`read`, from known integers or booleans. A short table stays in a register."""
+    table = np.asarray(table)
+    dtype = bool if table.dtype == bool else jnp.int32
+    changes = np.flatnonzero(table[1:] != table[:-1]) + 1
+    if len(changes) > _MOST_COMPARISONS:
+        return read(jnp.asarray(table, dtype), i)
+    found = jnp.asarray(table[0], dtype)
+    for k in changes.tolist():
+        found = jnp.where(i >= k, table[k].item(), found)
+    return found
 
 
 def write(x: Array, i: Array, value: ArrayLike) -> Array:
@@ -38,8 +57,8 @@ def fast_while(
 
     XLA aborts if such a function has an unused argument, as a constant one becomes. So
     all that the loop closes over is copied once, but for the arrays in `computed`. Those,
-    and the large arrays of the carry, must not be constants: pass them through `stored`
-    if they might be.
+    and the large arrays of the carry, must not be constants: pass them through
+    `materialise` if they might be.
     """
     if jax.__version_info__ >= (0, 11) or not on_cpu():
         return lax.while_loop(going, body, carry)
@@ -65,7 +84,7 @@ def fast_while(
 
     safe = {id(x) for x in jax.tree.leaves(computed)}
     kept, copied = eqx.partition(arrays, lambda x: id(x) in safe)
-    arrays = eqx.combine(kept, stored(copied))
+    arrays = eqx.combine(kept, materialise(copied))
     first, *others = kernel(arrays, large)
     first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(jax.tree.structure(carry), [first, *others])

@@ -1,14 +1,17 @@
 """Numbers that change during a run: with time, or with the state of the epidemic."""
 
+import abc
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi._numerics.arrays import as_float
+from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.faults import (
     Faults,
     enforce,
@@ -17,12 +20,61 @@ from jaxepi._numerics.faults import (
     require,
     require_non_negative,
 )
-from jaxepi._numerics.patterns import AbstractPattern, Periodic
+from jaxepi._numerics.guards import with_value
+from jaxepi._numerics.labels import read_labelled, unlabelled
+from jaxepi._numerics.programs import Program
 
-Numbers: TypeAlias = ArrayLike | Sequence[Any]
+Numbers: TypeAlias = ArrayLike | Sequence[Any] | Mapping[Any, Any]
 
 
-class Steps(eqx.Module):
+class AbstractSchedule(eqx.Module):
+    """A number or array during a run. `Schedules` says what each member means."""
+
+    _varies: ClassVar[bool] = True
+    _responds: ClassVar[bool] = False
+    _drifts: ClassVar[bool] = False
+    _repeats: ClassVar[bool] = False
+    _is_function: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def _at(self, t: Array, totals: Mapping[str, Array]) -> Array: ...
+
+    def _known(self) -> tuple[Any, Faults]:
+        """The values that are known without a run, and the faults of a table."""
+        return np.zeros(0, np.float32), merge()
+
+    def _over_step(self, clock: Clock, dt: float, totals: Mapping[str, Array]) -> Array:
+        return self._at(clock.now(dt) + clock.rounding(dt), totals)
+
+    def _jumps(self) -> Array:
+        return jnp.zeros(0)
+
+    def _next_jump(self, t: Array) -> Array:
+        return self._jumps().min(where=self._jumps() > t, initial=jnp.inf)
+
+    def _ceiling(self, t: Array, stop: Array, totals: Mapping[str, Array]) -> Array:
+        return self._at(jnp.where((t + stop) / 2 < stop, (t + stop) / 2, t), totals)
+
+    def _bound(self) -> Array | float:
+        return jnp.inf
+
+    @property
+    def _lacks_ceiling(self) -> bool:
+        return False
+
+
+class Constant(AbstractSchedule):
+    value: Array
+    _varies: ClassVar[bool] = False
+
+    def _at(self, t: Array, totals: Mapping[str, Array]) -> Array:
+        return self.value
+
+    def _known(self) -> tuple[Array, Faults]:
+        return self.value, merge()
+
+
+class Steps(AbstractSchedule):
     """A function of time that is constant between jumps.
 
     `Steps([10], [0.4, 0.1])` is 0.4 before t = 10, and 0.1 from then on. No method
@@ -32,7 +84,7 @@ class Steps(eqx.Module):
     Args:
         times: when the value changes, in order. Shape (jumps,).
         values: one more than there are times. Shape (jumps + 1,), or
-            (jumps + 1, *population.shape).
+            (jumps + 1, *population.shape). A DataFrame's columns are matched by label.
     """
 
     times: Float[Array, " jumps"]
@@ -40,14 +92,33 @@ class Steps(eqx.Module):
 
     def __init__(self, times: Numbers, values: Numbers):
         self.times, self.values = _read_table("Steps", times, values, extra=1)
-        raise_known(table_faults(self))
+        raise_known(known_values(self)[1])
 
     def __call__(self, t: ArrayLike) -> Array:
         """The value at time `t`."""
-        return self.values[jnp.searchsorted(self.times, t, side="right")]
+        return unlabelled(self.values)[jnp.searchsorted(self.times, t, side="right")]
+
+    def _at(self, t: Array, totals: Mapping[str, Array]) -> Array:
+        return self(t)
+
+    def _known(self) -> tuple[Array, Faults]:
+        ordered = self.times[1:] >= self.times[:-1]
+        return self.values, _time_faults("Steps", self.times, ordered)
+
+    def _over_step(self, clock: Clock, dt: float, totals: Mapping[str, Array]) -> Array:
+        # The mean over the step: the last value, less what came before each jump.
+        # A jump at infinity never comes, and must not make NaN.
+        into = clock.position(jnp.clip(self.times, -1e30, 1e30), dt) - clock.tick
+        before = jnp.where((into >= 0) & (into < 1), into, 0)
+        jumps = jnp.diff(self.values, axis=0)
+        mean = self.values[(into < 1).sum()] - (jumps.T * before).T.sum(0)
+        return with_value(mean, jnp.clip(mean, self.values.min(0), self.values.max(0)))
+
+    def _jumps(self) -> Array:
+        return self.times
 
 
-class Knots(eqx.Module):
+class Knots(AbstractSchedule):
     """A function of time that is linear between knots, and constant beyond them.
 
     Args:
@@ -59,13 +130,14 @@ class Knots(eqx.Module):
     times: Float[Array, " knots"]
     values: Float[Array, "knots *shape"]
     log: bool = eqx.field(static=True)
+    _drifts: ClassVar[bool] = True
 
     def __init__(self, times: Numbers, values: Numbers, *, log: bool = False):
         self.times, self.values = _read_table("Knots", times, values, extra=0)
         self.log = log
         if len(self.times) < 2:
             raise ValueError(f"Knots has times {times}. Give at least two.")
-        raise_known(table_faults(self))
+        raise_known(known_values(self)[1])
 
     def __call__(self, t: ArrayLike) -> Array:
         """The value at time `t`."""
@@ -75,14 +147,62 @@ class Knots(eqx.Module):
             a == b, 1, self.times[b] - self.times[a]
         )
         share = jnp.where(a == b, 0, share)
-        share = share.reshape(share.shape + (1,) * (self.values.ndim - 1))
-        before, after = self.values[a], self.values[b]
+        values = unlabelled(self.values)
+        share = share.reshape(share.shape + (1,) * (values.ndim - 1))
+        before, after = values[a], values[b]
         if self.log:
             return before * jnp.exp(share * (jnp.log(after) - jnp.log(before)))
         return before + share * (after - before)
 
+    def _at(self, t: Array, totals: Mapping[str, Array]) -> Array:
+        return self(t)
 
-class Responsive(eqx.Module):
+    def _known(self) -> tuple[Array, Faults]:
+        faults = _time_faults("Knots", self.times, jnp.diff(self.times) > 0)
+        if self.log:
+            message = "Knots with log=True has the value <value>. Make all positive."
+            faults = merge(faults, require(self.values > 0, self.values, message))
+        return self.values, faults
+
+    def _jumps(self) -> Array:
+        return self.times
+
+    def _ceiling(self, t: Array, stop: Array, totals: Mapping[str, Array]) -> Array:
+        return jnp.maximum(self(t), self(stop))
+
+
+class AbstractFunction(AbstractSchedule):
+    """A user's function, the times at which it is known to jump, and any bound on it."""
+
+    fn: eqx.AbstractVar[Any]
+    jumps: eqx.AbstractVar[Array]
+    bound: eqx.AbstractVar[Array | None]
+    _drifts: ClassVar[bool] = True
+    _is_function: ClassVar[bool] = True
+
+    def _at(self, t: Array, totals: Mapping[str, Array]) -> Array:
+        people = {state: n.astype(float) for state, n in totals.items()}
+        value = self.fn(t, people) if self._responds else self.fn(t)
+        return as_float(value, "The value of a rate")
+
+    def _jumps(self) -> Array:
+        return self.jumps
+
+    def _ceiling(self, t: Array, stop: Array, totals: Mapping[str, Array]) -> Array:
+        value = self._at(t, totals)
+        return (
+            value if self.bound is None else jnp.broadcast_to(self.bound, value.shape)
+        )
+
+    def _bound(self) -> Array | float:
+        return jnp.inf if self.bound is None else self.bound
+
+    @property
+    def _lacks_ceiling(self) -> bool:
+        return self.bound is None and self.fn.reads[0]
+
+
+class Responsive(AbstractFunction):
     """A rate that responds to the state of the epidemic.
 
     `Responsive(lambda t, n: 0.3 / (1 + n["I"] / 100))` falls as cases rise.
@@ -97,6 +217,7 @@ class Responsive(eqx.Module):
     fn: Callable[[Array, Mapping[str, Array]], Any]
     jumps: Float[Array, " jumps"]
     bound: Float[Array, ""] | None
+    _responds: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -121,8 +242,8 @@ class PlainFunction(eqx.Module):
         return self.fn(*args)
 
 
-class Timed(eqx.Module):
-    """A user's function of time, and the times at which it is known to jump."""
+class Timed(AbstractFunction):
+    """A user's function of time."""
 
     fn: Callable[[Array], Any]
     jumps: Float[Array, " jumps"]
@@ -141,82 +262,69 @@ def Bounded(fn: Callable[[Array], Any], bound: ArrayLike) -> Timed:
     return Timed(as_pytree(fn), jumps, _read_bound(bound))
 
 
-Varying: TypeAlias = Steps | Knots | AbstractPattern | Timed | Responsive
-Schedule: TypeAlias = Array | Varying
-ScheduleLike: TypeAlias = Numbers | Callable[[Any], Any] | Responsive | Timed
+Schedule: TypeAlias = Array | AbstractSchedule
+ScheduleLike: TypeAlias = Numbers | Callable[[Any], Any] | AbstractSchedule
 
 
 def as_schedule(x: Any, name: str) -> Schedule:
     """A number, an array or a function in the form that a model holds."""
-    if isinstance(x, Varying):
+    if isinstance(x, AbstractSchedule):
         return x
     if callable(x):
         jumps = as_float(getattr(x, "jumps", ()), f"jumps of {name}")
         return Timed(as_pytree(x), jumps.reshape(-1))
-    return as_float(x, name)
+    return read_labelled(x, name)
 
 
 def as_pytree(fn: Callable[..., Any]) -> Callable[..., Any]:
     return PlainFunction(fn) if jax.tree_util.all_leaves([fn]) else fn
 
 
-def value_at(schedule: Schedule, t: Array, totals: Mapping[str, Array]) -> Array:
-    """The schedule's value at time `t`, given the people in each state."""
-    if isinstance(schedule, Responsive):
-        value = schedule.fn(t, {s: n.astype(float) for s, n in totals.items()})
-    elif isinstance(schedule, Timed):
-        value = schedule.fn(t)
-    else:
-        value = schedule(t) if isinstance(schedule, Varying) else schedule
-    return as_float(value, "The value of a rate")
-
-
-def varies(schedule: Schedule) -> bool:
-    return isinstance(schedule, Varying)
-
-
-def breakpoints(schedule: Schedule) -> Float[Array, " jumps"]:
-    """The times at which the schedule is known not to be smooth, but for a pattern."""
-    if isinstance(schedule, Steps | Knots):
-        return schedule.times
-    return schedule.jumps if isinstance(schedule, Timed | Responsive) else jnp.zeros(0)
+def wrapped(schedule: Schedule) -> AbstractSchedule:
+    return schedule if isinstance(schedule, AbstractSchedule) else Constant(schedule)
 
 
 def known_values(schedule: Schedule) -> tuple[Array, Faults]:
     """The values that are known without running the model, and the faults of a table."""
-    if isinstance(schedule, Steps | Knots):
-        return schedule.values, table_faults(schedule)
-    if isinstance(schedule, Periodic):
-        return schedule.values, schedule._faults()
-    return jnp.zeros(0) if isinstance(schedule, Varying) else jnp.asarray(
-        schedule
-    ), merge()
+    if isinstance(schedule, jax.Array):
+        return schedule, merge()
+    return wrapped(unlabelled(schedule))._known()
 
 
-def table_faults(table: Steps | Knots) -> Faults:
-    kind, times = type(table).__name__, table.times
-    gaps = jnp.diff(times)
-    faults = merge(
+def states_read(schedule: Schedule, states: Sequence[str]) -> tuple[str, ...] | None:
+    """None if it reads no people. Until its function is a `Program`, it may read all."""
+    if not (isinstance(schedule, AbstractFunction) and schedule._responds):
+        return None
+    if not isinstance(schedule.fn, Program):
+        return tuple(states)
+    pairs = zip(sorted(states), schedule.fn.reads[1:], strict=True)
+    return tuple(state for state, read in pairs if read)
+
+
+def read_values(values: Numbers, name: str) -> Array:
+    """A row for each time. The labels of a single column are times, and not sites."""
+    array = read_labelled(values, name)
+    return array if len(array.shape) > 1 else unlabelled(array)
+
+
+def _time_faults(kind: str, times: Array, ordered: Array) -> Faults:
+    return merge(
         require(
             ~jnp.isnan(times), times, f"A time of {kind} is <value>. Give a number."
         ),
         require(
-            times[1:] >= times[:-1] if isinstance(table, Steps) else gaps > 0,
+            ordered,
             times[1:],
             f"The times of {kind} are out of order at <value>. Make them increase.",
         ),
     )
-    if isinstance(table, Knots) and table.log:
-        message = "Knots with log=True has the value <value>. Make all positive."
-        faults = merge(faults, require(table.values > 0, table.values, message))
-    return faults
 
 
 def _read_table(
     kind: str, times: Numbers, values: Numbers, extra: int
 ) -> tuple[Array, Array]:
     when = jnp.atleast_1d(as_float(times, f"times of {kind}"))
-    what = as_float(values, f"values of {kind}")
+    what = read_values(values, f"values of {kind}")
     if when.ndim != 1 or what.shape[:1] != (len(when) + extra,):
         raise ValueError(
             f"{kind} has times of shape {when.shape} and values of shape {what.shape}. "

@@ -17,19 +17,20 @@ searching = jax.make_user_context(None)
 
 
 def quiet_about_nan(fn: F) -> F:
-    """`usual_promotion`, for code in which NaN and infinity are ordinary values."""
+    """`usual_settings`, for code in which NaN and infinity are ordinary values."""
 
     @functools.wraps(fn)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
         with jax.debug_nans(False), jax.debug_infs(False):
-            return usual_promotion(fn)(*args, **kwargs)
+            return usual_settings(fn)(*args, **kwargs)
 
     return wrapped  # pyright: ignore[reportReturnType]
 
 
-def usual_promotion(fn: F) -> F:
+def usual_settings(fn: F) -> F:
     """Run `fn` with NumPy's broadcasting and JAX's mixing of types, even if a user has
-    turned them off to check their own code."""
+    turned them off to check their own code; and with matrix products at full precision,
+    where a GPU would round numbers of people to three digits."""
 
     @functools.wraps(fn)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
@@ -38,6 +39,8 @@ def usual_promotion(fn: F) -> F:
                 stack.enter_context(jax.numpy_rank_promotion("allow"))
             if jax.numpy_dtype_promotion.value != "standard":
                 stack.enter_context(jax.numpy_dtype_promotion("standard"))
+            if jax.default_matmul_precision.value is None:
+                stack.enter_context(jax.default_matmul_precision("highest"))
             return fn(*args, **kwargs)
 
     return wrapped  # pyright: ignore[reportReturnType]

@@ -4,44 +4,83 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Array
 
-from jaxepi._numerics.faults import Faults, merge, require
+from jaxepi._numerics.faults import Faults, require
 from jaxepi._numerics.guards import divide, epsilon
+from jaxepi._numerics.settings import usual_settings
+
+Map = Callable[[Array], Array]
 
 _DENSE_UP_TO = 600
 _MOST_ITERATIONS = 20_000
 
 
-def spectral_radius(
-    apply: Callable[[Array], Array], shape: tuple[int, ...]
-) -> tuple[Array, Faults]:
-    """The Perron root of `apply`, a map on arrays of `shape`. It has a first derivative."""
-    size = math.prod(shape)
+def spectral_radius(apply: Map, shape: tuple[int, ...]) -> tuple[Array, Faults]:
+    """The Perron root of a map on arrays of `shape`, with derivatives of any order.
 
-    def forward(x: Array) -> Array:
-        return apply(x.reshape(shape)).ravel()
+    `apply` is a pytree, such as a `Partial`, whose leaves are all that it depends on.
+    """
+    root, error = _root(apply, shape)
+    message = (
+        "The largest eigenvalue is still off by <value> of itself after "
+        f"{_MOST_ITERATIONS} iterations. Take the graph's strongly connected parts "
+        "one by one."
+    )
+    return root, require(error < 1e-3, error, message)
 
-    if size <= _DENSE_UP_TO:
-        matrix = lax.stop_gradient(jax.vmap(forward, out_axes=1)(jnp.eye(size)))
-        root, right = _dense(matrix)
-        (_, left), faults = _dense(matrix.T), merge()
-    else:
-        transposed = jax.linear_transpose(forward, jnp.ones(size))
-        root, right, error = _iterate(forward, size)
-        _, left, _ = _iterate(lambda x: transposed(x)[0], size)
-        message = (
-            "The largest eigenvalue is still off by <value> of itself after "
-            f"{_MOST_ITERATIONS} iterations. Take the graph's strongly connected parts "
-            "one by one."
-        )
-        faults = require(error < 1e-3, error, message)
-    # First-order perturbation theory gives the gradient.
-    estimate = divide(left @ forward(right), left @ right)
-    return root + (estimate - lax.stop_gradient(estimate)), faults
+
+@eqx.filter_custom_jvp
+def _root(apply: Map, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    root, _, error = _eigenpair(_flat(apply, shape), math.prod(shape))
+    return root, error
+
+
+@_root.def_jvp
+@usual_settings
+def _(primals: Any, tangents: Any) -> Any:
+    """First-order perturbation theory. The eigenvectors carry the higher orders."""
+    apply, shape = primals
+    forward, size = _flat(apply, shape), math.prod(shape)
+    transposed = jax.linear_transpose(forward, jnp.ones(size))
+    right, left = _vector(forward, size), _vector(lambda x: transposed(x)[0], size)
+    _, change = eqx.filter_jvp(lambda f: _flat(f, shape)(right), (apply,), tangents[:1])
+    change = jnp.zeros(size) if change is None else change
+    return _root(apply, shape), (divide(left @ change, left @ right), jnp.zeros(()))
+
+
+def _flat(apply: Map, shape: tuple[int, ...]) -> Map:
+    return lambda x: apply(x.reshape(shape)).ravel()
+
+
+def _vector(apply: Map, size: int) -> Array:
+    """The eigenvector as the root of an equation, which gives its derivatives."""
+    vector = lax.stop_gradient(_eigenpair(apply, size)[1])
+    vector = divide(vector, jnp.linalg.norm(vector))
+
+    def residual(x: Array) -> Array:
+        y = apply(x)
+        return divide(y, vector @ y) - x
+
+    def solve(linear: Map, y: Array) -> Array:
+        if size > _DENSE_UP_TO:
+            return gmres(linear, y, tol=30 * epsilon(), restart=50, maxiter=200)[0]
+        return jnp.linalg.solve(jax.vmap(linear, out_axes=1)(jnp.eye(size)), y)
+
+    return lax.custom_root(residual, vector, lambda _, x: x, solve)
+
+
+def _eigenpair(apply: Map, size: int) -> tuple[Array, Array, Array]:
+    """The root, its vector, and the relative error that is left."""
+    if size > _DENSE_UP_TO:
+        return _iterate(apply, size)
+    matrix = lax.stop_gradient(jax.vmap(apply, out_axes=1)(jnp.eye(size)))
+    return *_dense(matrix), jnp.zeros(())
 
 
 def _dense(matrix: Array) -> tuple[Array, Array]:

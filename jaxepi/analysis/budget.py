@@ -1,5 +1,7 @@
 """Sharing out a fixed number of doses, differentiably."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -7,12 +9,13 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi._numerics.arrays import as_float
 from jaxepi._numerics.faults import enforce, merge, require, require_non_negative
-from jaxepi._numerics.guards import divide, with_value
+from jaxepi._numerics.guards import divide
+from jaxepi._numerics.labels import aligned, read_labelled, split_labels
 from jaxepi._numerics.schedules import Numbers
-from jaxepi._numerics.settings import usual_promotion
+from jaxepi._numerics.settings import usual_settings
 
 
-@usual_promotion
+@usual_settings
 def allocate(
     priorities: Numbers, budget: ArrayLike, sizes: Numbers = 1.0
 ) -> Float[Array, "*shape"]:
@@ -24,13 +27,15 @@ def allocate(
     Args:
         priorities: any numbers, of the population's shape.
         budget: above 0, and below the number of people.
-        sizes: the people in each group.
+        sizes: the people in each group. If both have labels, they are matched by them.
+
+    Returns:
+        A plain array, in the order of `priorities`.
     """
-    x, budget = (
-        as_float(priorities, "priorities"),
-        as_float(budget, "budget").reshape(()),
-    )
-    sizes = as_float(sizes, "sizes")
+    x, labels = split_labels(priorities, "priorities")
+    x, budget = as_float(x, "priorities"), as_float(budget, "budget").reshape(())
+    labels = labels or split_labels(sizes, "sizes")[1]
+    sizes = jnp.asarray(aligned(read_labelled(sizes, "sizes"), labels, x.shape))
     if sizes.shape not in ((), x.shape):
         raise ValueError(
             f"sizes has shape {sizes.shape}. Pass one number, or {x.shape}."
@@ -50,12 +55,14 @@ def _shares(x: Array, budget: Array, sizes: Array) -> Array:
     def excess(c: Array) -> Array:
         return (sizes * jax.nn.sigmoid(x - c)).sum() - budget
 
-    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        more = excess(middle) > 0
-        return jnp.where(more, middle, ends[0]), jnp.where(more, ends[1], middle)
+    def bisect(excess: Callable[[Array], Array], _: Array) -> Array:
+        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) / 2
+            more = excess(middle) > 0
+            return jnp.where(more, middle, ends[0]), jnp.where(more, ends[1], middle)
 
-    c, _ = lax.fori_loop(0, 64, halve, lax.stop_gradient((x.min() - 50, x.max() + 50)))
-    # One Newton step has the gradient of the root.
-    slope = lax.stop_gradient(jax.grad(excess)(c))
-    return jax.nn.sigmoid(x - with_value(-divide(excess(c), slope), c))
+        return lax.fori_loop(0, 64, halve, (x.min() - 50, x.max() + 50))[0]
+
+    one = jnp.ones(())
+    c = lax.custom_root(excess, one, bisect, lambda slope, y: divide(y, slope(one)))
+    return jax.nn.sigmoid(x - c)

@@ -9,16 +9,16 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from jaxepi._numerics.arrays import as_size, is_traced, on_host
-from jaxepi._numerics.settings import usual_promotion
+from jaxepi._numerics.random import read_key
+from jaxepi._numerics.settings import usual_settings
 from jaxepi._numerics.waiting import progress_bar
 from jaxepi.analysis.ensemble import Summary
-from jaxepi.methods.base import read_key
 from jaxepi.simulation import sharing
 
 _MARKS = 2048  # Values at which the running distribution is known exactly.
 
 
-@usual_promotion
+@usual_settings
 def summarise_trials(
     trial: Callable[[PRNGKeyArray], PyTree],
     *,

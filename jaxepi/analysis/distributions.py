@@ -4,16 +4,16 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxepi._numerics.faults import enforce, require
-from jaxepi._numerics.settings import usual_promotion
+from jaxepi._numerics.settings import usual_settings
 from jaxepi.methods.master import compositions
 from jaxepi.methods.master.method import space_for
-from jaxepi.methods.master.system import Distribution
-from jaxepi.methods.people import by_state
-from jaxepi.methods.state import State
-from jaxepi.simulation.run import Run
+from jaxepi.methods.shared.people import in_states
+from jaxepi.methods.shared.state import State, parts_of
+from jaxepi.simulation.result import Run, saved_in
 
 _NOT_EXACT = "This is not from MasterEquation. Pass that as the method of simulate."
 
@@ -25,7 +25,7 @@ class Configurations(NamedTuple):
     probability: Float[Array, "*batch configurations"]
 
 
-@usual_promotion
+@usual_settings
 def distribution(
     run: Run, states: str | Sequence[str] = "I"
 ) -> Float[Array, "*batch times people+1"]:
@@ -33,28 +33,34 @@ def distribution(
     return _of_sum(run, [states] if isinstance(states, str) else states)
 
 
-@usual_promotion
+@usual_settings
 def extinction(run: Run) -> Float[Array, "*batch times"]:
     """The probability that nobody is infected, at each saved time."""
-    return _of_sum(run, run.final._layout.infected)[..., 0]
+    return _of_sum(run, saved_in(run).cases.certain("extinction").infected)[..., 0]
 
 
-@usual_promotion
+@usual_settings
 def final_size_distribution(run: Run) -> Float[Array, "*batch people+1"]:
     """The probability that `final_size` is 0, 1, ... by the last saved time.
 
     The configuration must tell who was ever infected: nobody is infected twice, no other
     route leads where the infected go, and the number immune at the start is certain.
     """
-    layout = run.final._layout
-    if not layout.remembers_infection:
+    layout = parts_of(run.final).layout
+    after, cases = (
+        layout.after_infection,
+        saved_in(run).cases.certain("final_size_distribution"),
+    )
+    if {(a, b) for a, b in layout.pairs if a not in after and b in after} != {
+        *cases.infections
+    }:
         raise ValueError(
-            f"The states {layout.after_infection} do not tell who was infected, or how "
+            f"The states {sorted(after)} do not tell who was infected, or how "
             "often. Give the vaccinated a state of their own; or sample final_size by a "
             "stochastic method."
         )
-    immune = _of_sum(run, set(layout.after_infection) - set(layout.infected))[..., 0, :]
-    ever = _of_sum(run, layout.after_infection)[..., -1, :]
+    immune = _of_sum(run, after - set(layout.infected))[..., 0, :]
+    ever = _of_sum(run, after)[..., -1, :]
     index = jnp.arange(ever.shape[-1]) + immune.argmax(-1, keepdims=True)
     message = (
         "The likeliest number immune at the start has the chance <value>. Give them as "
@@ -66,23 +72,28 @@ def final_size_distribution(run: Run) -> Float[Array, "*batch people+1"]:
     )
 
 
-@usual_promotion
+@usual_settings
 def configurations(state: State) -> Configurations:
     """The whole distribution in `state`, such as `run.final`.
 
     Configurations that differ only in the stages of a stay have rows of their own.
     """
-    if not isinstance(joint := getattr(state, "_joint", None), Distribution):
+    if not isinstance(state, State) or not (joint := parts_of(state).distribution):
         raise ValueError(f"{_NOT_EXACT} Then pass run.final.")
-    people = by_state(space_for(joint.plan, joint.p.dtype).people, joint.plan.layout)
+    layout, space = parts_of(state).layout, space_for(joint.plan, joint.p.dtype)
+    people = in_states(space.people, layout, np.arange(len(layout.states)))
     return Configurations(
-        {s: jnp.moveaxis(x, -1, 0).astype(int) for s, x in people.items()}, joint.p
+        {
+            s: jnp.moveaxis(x, -1, 0).astype(int)
+            for s, x in zip(layout.states, people, strict=True)
+        },
+        joint.p,
     )
 
 
 def _of_sum(run: Run, states: Iterable[str]) -> Array:
-    if (law := run._snapshots.law) is None:
+    if (law := saved_in(run).snapshots.law) is None:
         raise ValueError(_NOT_EXACT)
-    rows = {run.states.index(run.final._layout.known(state)) for state in states}
+    rows = {parts_of(run.final).layout.index(state) for state in states}
     sums = compositions.every(law.people, len(run.states))[sorted(rows)].sum(0)
     return jnp.zeros((*law.p.shape[:-1], law.people + 1)).at[..., sums].add(law.p)

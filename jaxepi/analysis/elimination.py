@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi._numerics.arrays import as_float
 from jaxepi._numerics.faults import enforce, merge, require
-from jaxepi._numerics.settings import usual_promotion
+from jaxepi._numerics.settings import usual_settings
 
 
 class Estimate(NamedTuple):
@@ -16,7 +16,7 @@ class Estimate(NamedTuple):
     standard_error: Float[Array, ""]
 
 
-@usual_promotion
+@usual_settings
 def critical_share(
     shares: ArrayLike | Sequence[float], persisted: ArrayLike | Sequence[Any]
 ) -> Estimate:

@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi._numerics.arrays import as_float
 from jaxepi._numerics.faults import enforce, require
-from jaxepi._numerics.settings import usual_promotion
-from jaxepi.simulation.run import Run
+from jaxepi._numerics.settings import usual_settings
+from jaxepi.simulation.result import Run, saved_in
 
 
 class Summary(NamedTuple):
@@ -21,7 +21,7 @@ class Summary(NamedTuple):
     quantiles: Float[Array, "levels *shape"]
 
 
-@usual_promotion
+@usual_settings
 def summarise(
     values: Float[ArrayLike, "trials *shape"],
     quantiles: Sequence[float] | ArrayLike = (0.025, 0.5, 0.975),
@@ -55,7 +55,7 @@ class Difference(NamedTuple):
     scenario: Float[Array, "*shape"]
 
 
-@usual_promotion
+@usual_settings
 def compare(
     baseline: Float[ArrayLike, "trials *shape"],
     scenario: Float[ArrayLike, "trials *shape"],
@@ -75,7 +75,7 @@ def compare(
     return Difference(mean, error, a.mean(0), b.mean(0))
 
 
-@usual_promotion
+@usual_settings
 def expectation(runs: Run, outcome: Callable[[Run], Array]) -> Float[Array, "*shape"]:
     """The mean over trials of any outcome, with an unbiased gradient.
 
@@ -86,7 +86,7 @@ def expectation(runs: Run, outcome: Callable[[Run], Array]) -> Float[Array, "*sh
         runs: two or more trials of `Chain(gradient="score")`.
         outcome: maps the runs to an array with a first axis of trials.
     """
-    score = runs._snapshots.score
+    score = saved_in(runs).snapshots.score
     if score is None or score.ndim != 2 or len(score) < 2:
         raise ValueError('runs has no scores. Draw trials by Chain(gradient="score").')
     x = as_float(outcome(lax.stop_gradient(runs)), "The result of outcome")

@@ -10,7 +10,7 @@ from jaxepi._numerics.arrays import as_float
 from jaxepi._numerics.faults import enforce, merge, require, require_non_negative
 from jaxepi._numerics.guards import chance_within
 from jaxepi._numerics.settings import quiet_about_nan
-from jaxepi.simulation.run import Run
+from jaxepi.simulation.result import Run
 
 
 class Beds(NamedTuple):

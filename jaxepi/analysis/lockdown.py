@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxepi._numerics.arrays import as_float
-from jaxepi._numerics.settings import usual_promotion
+from jaxepi._numerics.settings import usual_settings
 from jaxepi.analysis.ensemble import Difference, compare
 from jaxepi.analysis.outcomes import final_size
-from jaxepi.methods.base import AbstractMethod, Init
+from jaxepi.methods.shared.method import AbstractMethod, Init
 from jaxepi.models.model import Model
 from jaxepi.populations.graph import Graph
 from jaxepi.populations.layers import Layers
@@ -32,7 +32,7 @@ class LockdownEffect(NamedTuple):
     total: Difference
 
 
-@usual_promotion
+@usual_settings
 def lockdown_effect(
     model: Model,
     work: Graph | Groups | Layers,

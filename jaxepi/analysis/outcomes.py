@@ -6,8 +6,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Real
 
 from jaxepi._numerics.guards import divide
-from jaxepi._numerics.settings import usual_promotion
-from jaxepi.simulation.run import Run
+from jaxepi._numerics.settings import usual_settings
+from jaxepi.methods.shared.people import is_coded
+from jaxepi.methods.shared.state import parts_of
+from jaxepi.simulation.result import Run, saved_in
 
 
 class Peak(NamedTuple):
@@ -17,7 +19,7 @@ class Peak(NamedTuple):
     value: Real[Array, "*trials"]
 
 
-@usual_promotion
+@usual_settings
 def peak(run: Run, state: str = "I") -> Peak:
     """The peak of `state` in each trial, among the saved times: save often to refine it."""
     counts = run[state]
@@ -27,22 +29,22 @@ def peak(run: Run, state: str = "I") -> Peak:
     return Peak(jnp.where(run.ok, time[..., 0], jnp.nan), value[..., 0])
 
 
-@usual_promotion
+@usual_settings
 def final_size(run: Run) -> Float[Array, "*trials"]:
     """The infections in each trial, in people: those at the start, and all that follow.
 
     Imported cases count, and so does each reinfection.
     """
-    layout = run.final._layout
+    cases = saved_in(run).cases.certain("final_size")
     total = jnp.zeros(run.ok.shape)
-    for state in layout.infected:
+    for state in cases.infected:
         total += run[state][..., 0]
-    for source, target in layout.infections:
+    for source, target in cases.infections:
         total += run.flow(source, target).sum(-1, dtype=float)
     return jnp.where(run.ok, total, jnp.nan)
 
 
-@usual_promotion
+@usual_settings
 def risk(run: Run, *, ever: bool = False) -> Float[Array, "times *shape"]:
     """Each node's or site's chance of being infected at each time; for a group, the share.
 
@@ -53,16 +55,17 @@ def risk(run: Run, *, ever: bool = False) -> Float[Array, "times *shape"]:
         ever: the chance of having been infected in the run so far, which needs
             `detail=True`. Where infection can recur, only sampled individuals tell it.
     """
-    layout, time = run.final._layout, run.ok.ndim
+    reading, time = saved_in(run).cases.certain("risk"), run.ok.ndim
+    layout = parts_of(run.final).layout
     sizes = sum((run.detail(state) for state in run.states), jnp.zeros(()))
     cases = sum((run.detail(state) for state in layout.infected), 0 * sizes)
     if ever:
-        flows = [run.detail_flow(*pair) for pair in layout.infections]
+        flows = [run.detail_flow(*pair) for pair in reading.infections]
         first, later = jnp.split(cases, [1], time)
         cases = jnp.concat([first, sum(flows, 0 * later)], axis=time).cumsum(time)
-        if not isinstance(run.final._people, dict):
+        if is_coded(parts_of(run.final).people):
             cases = jnp.minimum(cases, 1)
-        elif any(source in layout.after_infection for source, _ in layout.infections):
+        elif any(source in layout.after_infection for source, _ in reading.infections):
             raise ValueError(
                 "Infection can recur in this model, and this run does not tell first "
                 "cases from later ones. Sample individuals, by Chain on a Graph, say."

@@ -4,27 +4,24 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi._numerics.arrays import as_float
-from jaxepi._numerics.closures import explicit, with_programs
 from jaxepi._numerics.compiling import compiled
 from jaxepi._numerics.faults import Faults, enforce, merge
-from jaxepi._numerics.schedules import value_at
+from jaxepi._numerics.functions import with_programs
+from jaxepi._numerics.rows import sum_into, take
 from jaxepi._numerics.settings import quiet_about_nan
 from jaxepi._numerics.spectral import spectral_radius
-from jaxepi.methods.base import AbstractMethod, Init, check_setting
-from jaxepi.methods.checks import moment_faults, schedules_of, setting_faults
-from jaxepi.methods.exits import Moment
 from jaxepi.methods.ode.method import ODE
-from jaxepi.methods.people import Counts
 from jaxepi.methods.recurrence import Recurrence
-from jaxepi.methods.start import Start, read_start, start_faults
-from jaxepi.methods.state import State
-from jaxepi.methods.systems import independent
-from jaxepi.models.model import Model, layout_of, rules_of
-from jaxepi.models.rates import After, Prob
-from jaxepi.models.transitions import Threshold
+from jaxepi.methods.shared.method import AbstractMethod, Init, Setting, read_setting
+from jaxepi.methods.shared.systems.mean_field import place
+from jaxepi.methods.shared.times import Times
+from jaxepi.models.model import Model, cases_of, flows_of
 from jaxepi.populations.base import AbstractPopulation
 
 
@@ -41,7 +38,8 @@ def r0(
 
     It is differentiable, and infinite if a case can stay infectious for good. On a
     graph it is the threshold of the mean-field equations, which is above the number of
-    real secondary cases, since those use up their neighbours.
+    real secondary cases, since those use up their neighbours. Where a model can be read in
+    two ways, it asks for `Model(..., infected=[...])`.
 
     Args:
         model: the disease. Its rates and the contacts are held as they are at time `t`.
@@ -53,83 +51,71 @@ def r0(
             continuous time, or steps of 1 if the model has `Prob`, `After` or `Threshold`.
     """
     if method is None:
-        stepped = isinstance(model, Model) and any(
-            isinstance(rule, Threshold) or isinstance(rule.rate, Prob | After)
-            for rule in rules_of(model)
-        )
+        flows = flows_of(model)[0] if isinstance(model, Model) else ()
+        stepped = any(x.rule.threshold or x.rate.per_step for x in flows)
         method = Recurrence() if stepped else ODE()
-    check_setting(model, population, method)
-    start = read_start(
-        {} if init is None else init, layout_of(model), population, False
-    )
-    when = as_float(getattr(start, "t", 0.0) if t is None else t, "t")
-    if when.ndim or jnp.ndim(getattr(start, "t", 0.0)):
+    since = as_float(getattr(init, "t", 0.0), "t")
+    when = since if t is None else as_float(t, "t")
+    if when.ndim or since.ndim:
         raise ValueError("r0 takes one time and one state. For many, use jax.vmap.")
-    if population._exchange(model.states):
+    start = {} if init is None else init
+    setting, _ = read_setting(
+        method, model, population, start, Times(since[None]), False
+    )
+    if setting.mixing.exchange(model.states):
         raise ValueError("r0 would ignore the Lattice's migration. Leave it at 0.")
     if getattr(method, "closure", None) == "pair":
         raise ValueError('r0 takes sites as independent. Leave out closure="pair".')
-    setting = with_programs((model, population), model.states)
-    return enforce(*_r0(*setting, start, when, method._dt))
+    return enforce(
+        *_r0(setting.replace(method=None).converted(with_programs), when, setting.dt)
+    )
 
 
 @compiled
-def _r0(
-    model: Model,
-    population: AbstractPopulation,
-    start: Start,
-    t: Array,
-    dt: float | None,
-) -> tuple[Array, Faults]:
-    model, population = explicit((model, population), model.states)
-    layout = layout_of(model)
-    rules, infected = rules_of(model), layout.infected
-    faults = merge(
-        setting_faults(model, population, False),
-        start_faults(
-            start, start.t if isinstance(start, State) else t, layout, population, False
-        ),
+def _r0(setting: Setting, t: Array, dt: float | None) -> tuple[Array, Faults]:
+    setting = setting.converted()
+    dynamics, cases = setting.dynamics(), cases_of(setting.model).certain("r0")
+    table, layout = dynamics.table, dynamics.table.layout
+    faults, recorder = setting.faults(dynamics, False), setting.recorder(layout)
+    counts, infected = place(setting.start, dynamics), layout.stages_in(*cases.infected)
+    held = dynamics.values(recorder.totals(counts), lambda _, s, n: s.at(t, n))
+    faults = merge(faults, dynamics.faults(held))
+    sources, targets, pairs, _ = table.columns
+    new = np.flatnonzero(
+        np.isin(pairs, [layout.pair_index(*x) for x in cases.infections])
     )
-    counts = independent.place(start, layout, population)
-    totals = {state: x.sum() for state, x in counts.items()}
-    values = [value_at(s, t, totals) for _, s in schedules_of(rules, population)]
-    faults = merge(faults, moment_faults(rules, values, population))
-    values, contacts = values[: len(rules)], population._at(values[len(rules) :])
-    entries = tuple(dict.fromkeys(b for _, b in layout.infections if b in infected))
-    if not entries:
+    if not new.size:
         return jnp.zeros(()), faults
-    nobody = {s: jnp.zeros_like(x) if s in infected else x for s, x in counts.items()}
+    others = np.setdiff1d(np.arange(len(counts)), infected)
+    healthy = sum_into(len(counts), (others, take(counts, others)))
 
-    def per_person(cases: Counts) -> dict:
-        moment = Moment(rules, values, contacts, layout, nobody | cases)
+    def per_person(counts: Array, values: list[Array]) -> Array:
+        amounts = dynamics.amounts(values, counts)
         if dt is None:
-            return moment.hazards()
-        return {state: chances.exits for state, chances in moment.chances(dt).items()}
-
-    def unpack(x: Array) -> Counts:
-        """Counts of the infected states, from their stages in a row."""
-        ends = [
-            sum(len(nobody[s]) for s in infected[: i + 1]) for i in range(len(infected))
-        ]
-        return dict(zip(infected, jnp.split(x, ends[:-1]), strict=True))
+            return dynamics.hazards(amounts, counts)
+        return dynamics.joined(dynamics.chances(amounts, dt), counts)[0]
 
     def progress(x: Array) -> Array:
-        exits = {s: x for s, x in per_person({}).items() if s in infected}
-        change, _ = independent.change(nobody | unpack(x), exits)
-        return jnp.concat([change[s] for s in infected])
+        moved = table.at_risk(sum_into(len(counts), (infected, x))) * per_person(
+            healthy, held
+        )
+        return take(table.arrivals(moved) - table.departures(moved), infected)
 
     def new_cases(x: Array) -> Array:
-        exits = per_person(unpack(x))
-        new = {s: jnp.zeros_like(nobody[s]) for s in infected}
-        for source, target in layout.infections:
-            if target in infected and target in exits.get(source, {}):
-                flow = (nobody[source] * exits[source][target]).sum(0)
-                new[target] = new[target].at[0].add(flow)
-        return jnp.concat([new[s] for s in infected])
+        # A rate that reads the cases, and needs no contact, is the force of infection.
+        people = healthy + sum_into(len(counts), (infected, x))
+        forces = [not stack.rules[0].by for stack in table.stacks]
+        now = dynamics.values(recorder.totals(people), lambda _, s, n: s.at(t, n))
+        values = [
+            a if force else b for a, b, force in zip(now, held, forces, strict=False)
+        ]
+        moved = take(healthy, sources[new]) * take(
+            per_person(people, values + held[len(values) :]), new
+        )
+        return take(sum_into(len(counts), (targets[new], moved)), infected)
 
-    zero = jnp.concat([nobody[s] for s in infected])
-    _, infect = jax.linearize(new_cases, zero)
-    value, failed = _largest_root(progress, infect, zero)
+    zero = take(healthy, infected)
+    value, failed = _largest_root(progress, jax.linearize(new_cases, zero)[1], zero)
     return value, merge(faults, failed)
 
 
@@ -141,20 +127,22 @@ def _largest_root(
     eye = jnp.eye(stages)
     units = zero + eye.reshape(stages, stages, *(1,) * (zero.ndim - 1))
     v = -jnp.moveaxis(jax.vmap(progress, out_axes=1)(units), (0, 1), (-2, -1))
-    # A stage is a trap if no path leads from it out of infection.
+    # A stage is a trap if all paths from it lead back to it, and none out of infection.
     leaks = v.sum(-2) > 1e-6 * jnp.diagonal(v, axis1=-2, axis2=-1)
-    for _ in range(stages - 1):
-        leaks = leaks | ((v < 0) & leaks[..., :, None]).any(-2)
+    paths = lax.fori_loop(
+        0, stages.bit_length(), lambda _, x: x @ x, (v < 0) | (eye > 0)
+    )
+    traps = (~paths | (paths.mT & ~leaks[..., :, None])).all(-2)
+    # Traps get a leak. If they matter, the result follows the time spent in them.
+    stay = jnp.linalg.inv(v + eye * traps[..., None])
 
-    # Traps get a slow leak. If they matter, the result follows the leak's rate.
-    def radius(leak: Array) -> tuple[Array, Faults]:
-        stay = jnp.linalg.inv(v + eye * jnp.where(leaks, 0, leak)[..., None])
-        return spectral_radius(
-            lambda x: infect(
-                jnp.einsum("...ab,b...->a...", stay, x, precision="highest")
-            ),
-            zero.shape,
-        )
+    def radius(longer: Array) -> tuple[Array, Faults]:
+        scaled = stay * jnp.where(traps, longer, 1)[..., None]
+        return spectral_radius(Partial(_next_generation, scaled, infect), zero.shape)
 
-    (slow, value), faults = jax.vmap(radius)(jnp.array([1e-9, 1.0]))
+    (slow, value), faults = jax.vmap(radius)(jnp.array([1e9, 1.0]))
     return jnp.where(slow > value * (1 + 1e-3), jnp.inf, value), faults
+
+
+def _next_generation(stay: Array, infect: Callable[[Array], Array], x: Array) -> Array:
+    return infect(jnp.einsum("...ab,b...->a...", stay, x))

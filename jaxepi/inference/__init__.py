@@ -1,1 +1,1 @@
-"""Fitting: likelihoods, constraints and the search. Nothing here knows of epidemics."""
+"""Likelihoods, fits by them, and filters for stochastic models."""

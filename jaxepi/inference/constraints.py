@@ -60,3 +60,14 @@ def is_constraint(x: Any) -> bool:
 def constraint_faults(tree: PyTree) -> Faults:
     nodes = jax.tree.leaves(tree, is_leaf=is_constraint)
     return merge(*(node._faults() for node in nodes if is_constraint(node)))
+
+
+def range_of(x: Any) -> Range:
+    return x._range if is_constraint(x) else Range.ANY
+
+
+def unconstrained(tree: PyTree) -> PyTree:
+    """The tree with each marked guess as a plain array."""
+    return jax.tree.map(
+        lambda x: x.value if is_constraint(x) else x, tree, is_leaf=is_constraint
+    )

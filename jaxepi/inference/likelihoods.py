@@ -2,30 +2,53 @@
 
 import abc
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxepi._numerics.arrays import as_float, is_traced, library_for
+from jaxepi._numerics.arrays import as_float, library_for
 from jaxepi._numerics.faults import Faults, enforce, merge, raise_known, require
-from jaxepi._numerics.guards import epsilon
 from jaxepi._numerics.saddle_point import deviance, stirling_error
 from jaxepi._numerics.settings import quiet_about_nan
-from jaxepi._numerics.text import number, warn
-from jaxepi.inference.constraints import Positive, is_constraint
-
-# A count above zero is scored as if at least this many were expected. The likelihood
-# then stays finite where a solver's rounding has taken a tiny mean to zero.
-_LEAST_MEAN = 1e-12
+from jaxepi.inference.constraints import Positive, is_constraint, unconstrained
+from jaxepi.inference.losses import LEAST_MEAN, CountLoss, Loss, SquaredLoss
 
 
 class AbstractLikelihood(eqx.Module):
-    """Scores expected values against observed ones. NaN marks a missing observation."""
+    """Scores expected values against observed ones. NaN marks a missing observation.
 
-    _estimates_variance: ClassVar[bool] = False
+    A subclass gives `log_prob`, and `sample` if it is to serve `forecast`. `fit` and the
+    filters then take it, and `check_contract` tries it. A field that holds `Positive` or
+    `UnitInterval` is fitted, and these methods see a plain array in its place.
+
+    ```python
+    class Normal(je.AbstractLikelihood):
+        sd: float
+
+        def log_prob(self, expected, observed):
+            return jax.scipy.stats.norm.logpdf(observed, expected, self.sd)
+    ```
+    """
+
+    @abc.abstractmethod
+    def log_prob(
+        self, expected: Float[Array, "*shape"], observed: Float[Array, "*shape"]
+    ) -> Float[Array, "*shape"]:
+        """The log of each observation's probability or density, constants included.
+
+        It has two derivatives in `expected` and in the fields, and sees no missing value.
+        """
+
+    def sample(self, key: PRNGKeyArray, expected: Float[Array, "*shape"]) -> Array:
+        """An observation for each expected value, from the law that `log_prob` gives."""
+        raise NotImplementedError(
+            f"{type(self).__name__} cannot draw observations. Give it the method "
+            "sample(key, expected), or pass noise=False to forecast."
+        )
 
     @quiet_about_nan
     def log_likelihood(
@@ -36,86 +59,38 @@ class AbstractLikelihood(eqx.Module):
             as_float(expected, "expected"),
             as_float(observed, "observed"),
         )
-        self._warn(observed)
-        loss = self._loss(*self._paired(expected, observed))
-        value = self._from_loss(loss, (~jnp.isnan(observed)).sum())
-        return enforce(value, self._faults(observed))
-
-    @staticmethod
-    def _check_shapes(expected: Array, observed: Array) -> None:
-        if expected.shape != observed.shape:
-            raise ValueError(
-                f"The prediction has shape {expected.shape}, and observed has shape "
-                f"{observed.shape}. Make them equal: a run also saves ts[0], and has one "
-                "flow fewer than it has times."
-            )
-
-    def _paired(self, expected: Array, observed: Array) -> tuple[Array, Array, Array]:
-        self._check_shapes(expected, observed)
-        seen = ~jnp.isnan(observed)
-        return jnp.where(seen, expected, 1), jnp.where(seen, observed, 1), seen
-
-    @abc.abstractmethod
-    def _loss(self, expected: Array, observed: Array, seen: Array) -> Array:
-        """What `fit` minimises."""
-
-    def _from_loss(self, loss: Array, count: Array) -> Array:
-        return -loss
-
-    def _cost(self, loss: Array, observed: Array) -> tuple[Array, Array]:
-        """The loss in units of log-likelihood, up to a constant, and its slope."""
-        return loss, jnp.ones(())
-
-    def _at_floor(self, expected: Array, observed: Array) -> Array:
-        """Where the loss no longer follows what is expected."""
-        return (expected <= _LEAST_MEAN) & (observed > 0)
-
-    def _along(self, expected: Array, change: Array) -> Array:
-        """`expected + change` to first order, along a curve on which the loss is convex."""
-        return expected * jnp.exp(change / jnp.maximum(expected, _LEAST_MEAN))
-
-    @abc.abstractmethod
-    def _draw(self, rng: np.random.Generator, expected: Any, variance: Any) -> Any:
-        """Observations in NumPy, given their variance if that is estimated."""
-
-    def _unit(self, loss: Array, observed: Array) -> Array:
-        """The change in the loss that is worth one unit of log-likelihood."""
-        return jnp.ones(())
-
-    def _warn(self, observed: Array) -> None:
-        """Of values that are allowed, but are probably a mistake."""
-        known = np.zeros(0) if is_traced(observed) else np.asarray(observed)
-        known = known[np.isfinite(known) & (known >= 0)]
-        if (parts := known[abs(known - known.round()) > 1e-3]).size:
-            warn(
-                f"observed holds {number(parts[0])}, which is no count, and "
-                f"{type(self).__name__} takes the size of the errors from the counts. For "
-                "rates per 100,000 or means, standard errors would be wrong: fit the "
-                "counts behind them, or use LeastSquares."
-            )
-
-    def _faults(self, observed: Any) -> Faults:
-        observed = library_for(observed).asarray(observed)
-        return require(
-            ~((observed < 0) | (observed == math.inf)),
-            observed,
-            f"observed holds <value>, but {type(self).__name__} is for counts. Mark it "
-            "as missing with NaN, or use LeastSquares.",
+        loss = loss_of(self)
+        loss.warn(observed)
+        value = loss.log_likelihood(
+            loss.value(expected, observed), (~jnp.isnan(observed)).sum()
         )
+        return enforce(value, loss.faults(observed))
+
+    def _loss(self) -> Loss:
+        return Loss(self)
+
+
+def loss_of(likelihood: AbstractLikelihood) -> Loss:
+    return unconstrained(likelihood)._loss()
 
 
 class Poisson(AbstractLikelihood):
     """Counts whose variance equals their mean."""
 
-    def _loss(self, expected: Array, observed: Array, seen: Array) -> Array:
+    def log_prob(self, expected: Array, observed: Array) -> Array:
+        """The log-probability of each count. It keeps its digits for counts of millions."""
         mean, k, m = _guarded(expected, observed)
         some = (
             stirling_error(k) + deviance(k, m, k - m) + 0.5 * jnp.log(2 * math.pi * k)
         )
-        return jnp.where(observed > 0, some, mean).sum(where=seen)
+        return -jnp.where(observed > 0, some, mean)
 
-    def _draw(self, rng: np.random.Generator, expected: Any, variance: Any) -> Any:
-        return _poisson(rng, expected)
+    def sample(self, key: PRNGKeyArray, expected: Array) -> Array:
+        """A count for each mean."""
+        return jax.random.poisson(key, expected)
+
+    def _loss(self) -> Loss:
+        return _PoissonLoss(self)
 
 
 class NegativeBinomial(AbstractLikelihood):
@@ -133,32 +108,29 @@ class NegativeBinomial(AbstractLikelihood):
             self.dispersion = dispersion
         else:
             self.dispersion = as_float(dispersion, "dispersion")
-            raise_known(self._faults(np.zeros(())))
+            raise_known(_dispersion_faults(self.dispersion))
 
-    def _size(self) -> Array:
-        r = self.dispersion
-        return library_for(r).asarray(r.value if is_constraint(r) else r)
-
-    def _faults(self, observed: Any) -> Faults:
-        r, message = self._size(), "dispersion is <value>. Make it positive and finite."
-        return merge(
-            super()._faults(observed), require((r > 0) & (r < math.inf), r, message)
-        )
-
-    def _loss(self, expected: Array, observed: Array, seen: Array) -> Array:
+    def log_prob(self, expected: Array, observed: Array) -> Array:
+        """The log-probability of each count. It keeps its digits for counts of millions."""
         mean, k, m = _guarded(expected, observed)
-        r = jnp.broadcast_to(self._size(), k.shape)
+        r = jnp.broadcast_to(unconstrained(self.dispersion), k.shape)
         ratio, gap = (r + k) / (r + m), (k - m) * (r / (r + m))
         some = (
             (stirling_error(k) + stirling_error(r) - stirling_error(k + r))
             + (deviance(k, m * ratio, gap) + deviance(r, r * ratio, -gap))
             + 0.5 * (jnp.log(2 * math.pi * k) + jnp.log1p(k / r))
         )
-        return jnp.where(observed > 0, some, r * jnp.log1p(mean / r)).sum(where=seen)
+        return -jnp.where(observed > 0, some, r * jnp.log1p(mean / r))
 
-    def _draw(self, rng: np.random.Generator, expected: Any, variance: Any) -> Any:
-        r = self._size()
-        return _poisson(rng, expected * rng.standard_gamma(r, expected.shape) / r)
+    def sample(self, key: PRNGKeyArray, expected: Array) -> Array:
+        """A count for each mean."""
+        r, keys = unconstrained(self.dispersion), jax.random.split(key)
+        return jax.random.poisson(
+            keys[0], expected * jax.random.gamma(keys[1], r, expected.shape) / r
+        )
+
+    def _loss(self) -> Loss:
+        return _NegativeBinomialLoss(self)
 
 
 class LeastSquares(AbstractLikelihood):
@@ -167,50 +139,47 @@ class LeastSquares(AbstractLikelihood):
     The log-likelihood takes that variance at its best value, the mean squared error.
     """
 
-    _estimates_variance: ClassVar[bool] = True
+    def log_prob(self, expected: Array, observed: Array) -> Array:
+        """The log-density of each observation, at the best variance for all of them."""
+        squares = jnp.square(expected - observed)
+        variance = jnp.maximum(squares.mean(), LEAST_MEAN**2)
+        return -0.5 * (jnp.log(2 * math.pi * variance) + squares / variance)
 
-    def _loss(self, expected: Array, observed: Array, seen: Array) -> Array:
-        return jnp.square(expected - observed).sum(where=seen)
+    def _loss(self) -> Loss:
+        return SquaredLoss(self)
 
-    def _cost(self, loss: Array, observed: Array) -> tuple[Array, Array]:
-        # A perfect fit has no scatter to measure by: rounding takes its place.
-        loss += jnp.nansum(jnp.square(epsilon() * observed)) + 1e-30
-        half = (~jnp.isnan(observed)).sum() / 2
-        return half * jnp.log(loss), half / loss
 
-    def _at_floor(self, expected: Array, observed: Array) -> Array:
-        return jnp.zeros(observed.shape, bool)
+class _PoissonLoss(CountLoss):
+    def draw(self, rng: np.random.Generator, expected: Any, variance: Any) -> Any:
+        """A mean that is NaN, or too large for the sampler, is left as it is."""
+        usable = expected < 1e18
+        return np.where(
+            usable, rng.poisson(np.where(usable, np.maximum(expected, 0), 0)), expected
+        )
 
-    def _warn(self, observed: Array) -> None:
-        pass
 
-    def _along(self, expected: Array, change: Array) -> Array:
-        return expected + change
+class _NegativeBinomialLoss(_PoissonLoss):
+    def faults(self, observed: Any) -> Faults:
+        return merge(
+            super().faults(observed), _dispersion_faults(self.likelihood.dispersion)
+        )
 
-    def _draw(self, rng: np.random.Generator, expected: Any, variance: Any) -> Any:
-        return expected + np.sqrt(variance) * rng.standard_normal(expected.shape)
+    def draw(self, rng: np.random.Generator, expected: Any, variance: Any) -> Any:
+        r = self.likelihood.dispersion
+        return super().draw(
+            rng, expected * rng.standard_gamma(r, expected.shape) / r, None
+        )
 
-    def _from_loss(self, loss: Array, count: Array) -> Array:
-        variance = jnp.maximum(loss / jnp.maximum(count, 1), _LEAST_MEAN**2)
-        return -0.5 * count * (jnp.log(2 * math.pi * variance) + 1)
 
-    def _unit(self, loss: Array, observed: Array) -> Array:
-        # A perfect fit has no scatter to measure by: rounding takes its place.
-        rounding = epsilon() * jnp.nansum(jnp.square(observed))
-        return 2 * (loss + rounding) / (~jnp.isnan(observed)).sum()
-
-    def _faults(self, observed: Any) -> Faults:
-        message = "observed holds <value>. Mark it as missing with NaN."
-        return require(~library_for(observed).isinf(observed), observed, message)
+def _dispersion_faults(r: Any) -> Faults:
+    r, message = (
+        library_for(r).asarray(r),
+        "dispersion is <value>. Make it positive and finite.",
+    )
+    return require((r > 0) & (r < math.inf), r, message)
 
 
 def _guarded(expected: Array, observed: Array) -> tuple[Array, Array, Array]:
     """The mean, and a count and mean that are safe in the formula for counts above 0."""
     mean = jnp.where(expected < 0, 0, expected)
-    return mean, jnp.where(observed > 0, observed, 1), jnp.maximum(mean, _LEAST_MEAN)
-
-
-def _poisson(rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
-    """A mean that is NaN, or too large for the sampler, is left as it is."""
-    usable = mean < 1e18
-    return np.where(usable, rng.poisson(np.where(usable, np.maximum(mean, 0), 0)), mean)
+    return mean, jnp.where(observed > 0, observed, 1), jnp.maximum(mean, LEAST_MEAN)

@@ -6,10 +6,10 @@ from jaxtyping import Array, Float
 from jaxepi._numerics.arrays import as_float
 from jaxepi._numerics.faults import enforce, merge, require, require_non_negative
 from jaxepi._numerics.schedules import Numbers
-from jaxepi._numerics.settings import usual_promotion
+from jaxepi._numerics.settings import usual_settings
 
 
-@usual_promotion
+@usual_settings
 def reported(
     cases: Numbers, fraction: Numbers = 1.0, delay: Numbers = 0.0
 ) -> Float[Array, "*batch intervals"]:

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxepi.simulation.run import Run
+from jaxepi.analysis.calendar import shared_times
+from jaxepi.methods.shared.state import parts_of
+from jaxepi.simulation.result import Run, saved_in
 
 if TYPE_CHECKING:
     import xarray
@@ -47,9 +49,9 @@ def to_xarray(run: Run, *, origin: Any = None) -> "xarray.Dataset":
     import xarray
 
     wanted = {"people": (False, False), "flows": (True, False)}
-    if run._snapshots.people is not None:
+    if saved_in(run).snapshots.people is not None:
         wanted["detail"] = (False, True)
-    if run._traffic.sites is not None:
+    if saved_in(run).incidence.sites is not None:
         wanted["detail_flows"] = (True, True)
     arrays = {}
     for name, (flows, detail) in wanted.items():
@@ -64,18 +66,21 @@ def _labelled(
 ) -> tuple[dict[str, pd.Index], np.ndarray]:
     if not isinstance(run, Run):
         raise TypeError(f"run is {run!r:.80}. Pass the result of simulate.")
-    ok, ts = np.asarray(run.ok), run._shared_times()[int(flows) :]
+    ok, ts = np.asarray(run.ok), shared_times(run, origin)[int(flows) :]
     names = [f"batch_{i}" for i in range(ok.ndim - 1)] + ["trial"]
     axes = {name: pd.Index(range(n)) for name, n in zip(names, ok.shape, strict=False)}
-    axes["time"] = pd.Index(ts if origin is None else run._dates(origin)[int(flows) :])
-    shape = run.final._sites.shape if detail else ()
+    axes["time"] = pd.Index(ts)
+    shape = parts_of(run.final).sites.shape if detail else ()
     if len(shape) == 1:
         axes["node"] = pd.Index(list(run.labels), tupleize_cols=False)
     else:
         for name, n in zip(("row", "column", "depth"), shape, strict=False):
             axes[name] = pd.Index(range(n))
     if flows:
-        pairs, read = run.final._layout.pairs, run.detail_flow if detail else run.flow
+        pairs, read = (
+            parts_of(run.final).layout.pairs,
+            run.detail_flow if detail else run.flow,
+        )
         axes["flow"], parts = (
             pd.Index([f"{a}->{b}" for a, b in pairs]),
             [read(*p) for p in pairs],

@@ -15,7 +15,7 @@ from jaxepi.io.headers import split_header
 from jaxepi.io.numbers import place, read_column, read_numbers, require_sizes
 from jaxepi.io.table import Options, Table, read_table
 from jaxepi.populations.edges import distinct
-from jaxepi.populations.graph import Graph
+from jaxepi.populations.graph import Graph, build_graph
 from jaxepi.populations.layers import Layers
 from jaxepi.populations.sites import Labels, Sites
 
@@ -75,7 +75,7 @@ def read_edges(
                 f"{weights[a]:g} and {weights[b]:g}. "
                 'Pass duplicates="sum" or directed=True.'
             )
-    return Graph._build(pairs, weights, Sites((len(names),), Labels(names)), directed)
+    return build_graph(pairs, weights, Sites((len(names),), Labels(names)), directed)
 
 
 class Contacts(NamedTuple):
@@ -124,7 +124,7 @@ class Contacts(NamedTuple):
         edges = distinct(each(position.get, self.edges, int), len(position), False)
         weights = weight * np.bincount(edges.edge_of_row)
         sites = Sites((len(position),), Labels(self.labels))
-        return Graph._build(edges.ends, weights, sites, False)
+        return build_graph(edges.ends, weights, sites, False)
 
 
 def read_contacts(

@@ -1,60 +1,68 @@
 """The structure of a model without its numbers, as results and states record it."""
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+
+import numpy as np
 
 from jaxepi._numerics.names import UnknownName, one_of
-
-Pair = tuple[str, str]
+from jaxepi.models.infected import Pair, reachable
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """States, the stages within each, and the (source, target) pairs with a flow."""
+    """States, the stages within each, and the (source, target) pairs with a flow.
+
+    Stages are numbered through all the states in order. None is outside the population.
+    """
 
     states: tuple[str, ...]
     stages: tuple[int, ...]
     pairs: tuple[Pair, ...]
-    infected: tuple[str, ...]
-    infections: tuple[Pair, ...]  # The flows that are new cases.
+    infected: tuple[str, ...]  # The likeliest reading: see `Cases`.
+
+    @functools.cached_property
+    def starts(self) -> np.ndarray:
+        """Each state's first stage, and then the number of stages."""
+        return np.cumsum((0, *self.stages))
+
+    @functools.cached_property
+    def state_of(self) -> np.ndarray:
+        """Each stage's state."""
+        return np.repeat(np.arange(len(self.states)), self.stages)
 
     @property
-    def after_infection(self) -> tuple[str, ...]:
+    def ends(self) -> np.ndarray:
+        """The state that each pair leaves, and the one that it enters."""
+        return (
+            np.array([[*map(self.index, x)] for x in self.pairs], int).reshape(-1, 2).T
+        )
+
+    @property
+    def after_infection(self) -> set[str]:
         """The states that an infected person can be in, then or later."""
-        first = {*self.infected, *(target for _, target in self.infections)}
-        found = reachable(first, self.pairs)
-        return tuple(state for state in self.states if state in found)
+        return reachable(self.infected, self.pairs)
 
-    @property
-    def remembers_infection(self) -> bool:
-        """Whether people are in those states exactly if they were infected, once."""
-        after = self.after_infection
-        entries = {(a, b) for a, b in self.pairs if a not in after and b in after}
-        return entries == set(self.infections)
+    def index(self, state: str | None) -> int:
+        """The state's number, or an error that lists the states. Outside comes last."""
+        if state is None:
+            return len(self.states)
+        return self.states.index(one_of("state", state, self.states))
 
-    def known(self, state: str) -> str:
-        """`state`, or an error that lists the states."""
-        return one_of("state", state, self.states)
+    def first(self, *states: str | None) -> np.ndarray:
+        """The first stage of each state."""
+        return self.starts[[*map(self.index, states)]]
 
-    def known_pair(self, source: str, target: str) -> Pair:
-        """The pair, or an error that lists the flows."""
-        pair = (self.known(source), self.known(target))
-        if pair not in self.pairs:
-            flows = [f"{a} -> {b}" for a, b in self.pairs]
+    def stages_in(self, *states: str | None) -> np.ndarray:
+        return np.flatnonzero(np.isin(self.state_of, [*map(self.index, states)]))
+
+    def pair_index(self, source: str | None, target: str | None) -> int:
+        """The pair's number, or an error that lists the flows."""
+        self.index(source), self.index(target)  # pyright: ignore[reportUnusedExpression]
+        if (source, target) not in self.pairs:
+            flows = ", ".join(f"{a} -> {b}" for a, b in self.pairs)
             raise UnknownName(
                 f"Nobody moves from {source} to {target} in this model. Its flows are: "
-                f"{', '.join(flows) or 'none'}."
+                f"{flows or 'none'}."
             )
-        return pair
-
-    def codes(self, state: str) -> range:
-        """The numbers of the state's stages, counting through all states in order."""
-        i = self.states.index(state)
-        return range(sum(self.stages[:i]), sum(self.stages[: i + 1]))
-
-
-def reachable(start: set[str], paths: Sequence[Pair]) -> set[str]:
-    found = set(start)
-    while more := {b for a, b in paths if a in found} - found:
-        found |= more
-    return found
+        return self.pairs.index((source, target))

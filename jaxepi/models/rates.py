@@ -1,14 +1,16 @@
 """Ways to say how soon a transition happens, other than a plain rate."""
 
+import abc
 import math
 from typing import Any, TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jaxepi._numerics.arrays import as_float, as_size, is_traced, on_host
+from jaxepi._numerics.arrays import as_size, is_traced, on_host
 from jaxepi._numerics.faults import (
     Faults,
     merge,
@@ -16,6 +18,8 @@ from jaxepi._numerics.faults import (
     require,
     require_non_negative,
 )
+from jaxepi._numerics.guards import reaches
+from jaxepi._numerics.labels import read_labelled
 from jaxepi._numerics.schedules import (
     Numbers,
     Schedule,
@@ -25,7 +29,66 @@ from jaxepi._numerics.schedules import (
 )
 
 
-class Prob(eqx.Module):
+class AbstractRate(eqx.Module):
+    """How soon a transition happens: a stay of one or more stages in a row.
+
+    A subclass has a field `value`, and gives `leaving`. Every method then takes it, and
+    `check_contract` tries it. Other fields may hold parameters that all sites share.
+
+    ```python
+    class Capped(je.AbstractRate):
+        value: float
+
+        def leaving(self, value, stage):
+            return jnp.minimum(value, 2.0)
+    ```
+
+    Attributes:
+        value: a number, an array of the population's shape, a function of time or a
+            `Responsive`. It is not negative.
+        stages: how many stages the stay has; 1 by default. People enter the first.
+        per_step: whether `leaving` and `advancing` are chances in a step of discrete
+            time. By default they are hazards, per person and unit time.
+    """
+
+    value: eqx.AbstractVar[Any]
+    stages = 1
+    per_step = False
+    _is_stay = property(lambda self: self.stages > 1)
+
+    @abc.abstractmethod
+    def leaving(self, value: Array, stage: Int[Array, "..."]) -> Array:
+        """The hazard of going from `stage`, counted from 0, to the transition's target.
+
+        `value` is the present one, and the two broadcast. A hazard may not fall as
+        `value` rises, since `Gillespie` bounds it by the highest value to come.
+        """
+
+    def advancing(self, value: Array, stage: Int[Array, "..."]) -> Array:
+        """Likewise, the hazard of going on to the next stage. The last has none."""
+        return jnp.zeros(())
+
+    def _faults(self, value: Array, name: str) -> Faults:
+        """Check values that the rate takes."""
+        x, stage = jnp.asarray(value)[..., None], jnp.arange(self.stages)
+        ways = self.leaving(x, stage), self.advancing(x, stage[:-1])
+        hazards = (require_non_negative(way, f"A hazard from {name}") for way in ways)
+        return merge(require_non_negative(value, name), *hazards)
+
+
+class Hazard(AbstractRate):
+    """A plain rate, per person and unit time."""
+
+    value: Schedule
+
+    def leaving(self, value: Array, stage: Array) -> Array:
+        return value
+
+    def _faults(self, value: Array, name: str) -> Faults:
+        return require_non_negative(value, name)
+
+
+class Prob(AbstractRate):
     """A probability per step, for `Recurrence` and `Chain`.
 
     In an `Infection` it is the chance for each infectious contact of weight 1.
@@ -36,14 +99,23 @@ class Prob(eqx.Module):
     """
 
     p: Schedule
+    value = property(lambda self: self.p)
+    per_step = True
 
     def __init__(self, p: ScheduleLike):
         self.p = as_schedule(p, "p of Prob")
         raise_known(fixed_faults(self, "Prob"))
 
+    def leaving(self, value: Array, stage: Array) -> Array:
+        return value
 
-class Erlang(eqx.Module):
-    """A stay of several exponential stages in a row, for a `Transition`.
+    def _faults(self, value: Array, name: str) -> Faults:
+        message = f"{name} is <value>. A probability must be from 0 to 1."
+        return require((value >= 0) & (value <= 1), value, message)
+
+
+class Erlang(AbstractRate):
+    """A stay of several exponential stages in a row (the linear chain trick).
 
     The mean stay is 1 / `rate`, and its standard deviation 1 / (`rate` sqrt(`stages`)).
 
@@ -55,14 +127,25 @@ class Erlang(eqx.Module):
 
     rate: Schedule
     stages: int = eqx.field(static=True)
+    value = property(lambda self: self.rate)
+    _is_stay = True
 
     def __init__(self, rate: ScheduleLike, stages: int):
         self.rate = as_schedule(rate, "rate of Erlang")
         self.stages = as_size(stages, "stages of Erlang")
         raise_known(fixed_faults(self, "The rate of Erlang"))
 
+    def leaving(self, value: Array, stage: Array) -> Array:
+        return jnp.where(stage == self.stages - 1, value * self.stages, 0)
 
-class After(eqx.Module):
+    def advancing(self, value: Array, stage: Array) -> Array:
+        return value * self.stages
+
+    def _faults(self, value: Array, name: str) -> Faults:
+        return require_non_negative(value, name)
+
+
+class After(AbstractRate):
     """A fixed stay of `n` steps, for a `Transition` under `Recurrence` and `Chain`.
 
     On a `Lattice`, `ODE` takes it too, as `n` stages that each last 1 on average.
@@ -75,61 +158,56 @@ class After(eqx.Module):
 
     n: Float[Array, "*#shape"]
     stages: int = eqx.field(static=True)
+    value = property(lambda self: self.n)
+    per_step = _is_stay = True
 
     def __init__(self, n: Numbers, *, longest: int | None = None):
-        self.n = as_float(n, "n of After")
-        if longest is not None:
-            self.stages = as_size(longest, "longest of After")
-        elif is_traced(n):
+        self.n = read_labelled(n, "n of After")
+        if longest is None and is_traced(n):
             raise TypeError(
                 "n of After is traced, so its size is unknown. Pass an upper bound, as "
                 "in After(n, longest=10)."
             )
-        else:
-            most = on_host(n, "n of After").max(initial=1)
-            self.stages = math.ceil(most) if np.isfinite(most) else 1
+        if longest is None:
+            most = on_host(self.n, "n of After").max(initial=1)
+            longest = math.ceil(most) if np.isfinite(most) else 1
+        self.stages = as_size(longest, "longest of After")
         raise_known(fixed_faults(self, "n of After"))
 
+    def leaving(self, value: Array, stage: Array) -> Array:
+        return reaches(stage + 1, value)
 
-Rate: TypeAlias = Schedule | Prob | Erlang | After
-RateLike: TypeAlias = ScheduleLike | Prob | Erlang | After
+    def advancing(self, value: Array, stage: Array) -> Array:
+        return 1 - reaches(stage + 1, value)
+
+    def _faults(self, value: Array, name: str) -> Faults:
+        short = f"{name} is <value>. A stay must be finite, and at least 1 step."
+        long = f"{name} is <value>, above longest={self.stages}. Raise longest."
+        return merge(
+            require((value >= 1) & (value < math.inf), value, short),
+            require(value <= self.stages, value, long),
+        )
+
+
+Rate: TypeAlias = Schedule | AbstractRate
+RateLike: TypeAlias = ScheduleLike | AbstractRate
 
 
 def as_rate(x: Any, name: str) -> Rate:
-    return x if isinstance(x, Prob | Erlang | After) else as_schedule(x, name)
+    """A rate as a model holds it: with arrays for leaves."""
+    if not isinstance(x, AbstractRate):
+        return as_schedule(x, name)
+    if "value" not in vars(x):
+        return x
+    x = eqx.tree_at(lambda rate: rate.value, x, as_schedule(x.value, name))
+    return jax.tree.map(jnp.asarray, x)
 
 
-def schedule_of(rate: Rate) -> Schedule:
-    """The number or function inside a rate."""
-    if isinstance(rate, Prob):
-        return rate.p
-    if isinstance(rate, Erlang):
-        return rate.rate
-    return rate.n if isinstance(rate, After) else rate
+def general(rate: Rate) -> AbstractRate:
+    return rate if isinstance(rate, AbstractRate) else Hazard(rate)
 
 
-def value_faults(rate: Rate, value: Array, name: str) -> Faults:
-    """Check one value that the rate takes."""
-    if isinstance(rate, Prob):
-        message = f"{name} is <value>. A probability must be from 0 to 1."
-        return require((value >= 0) & (value <= 1), value, message)
-    if isinstance(rate, After):
-        return merge(
-            require(
-                (value >= 1) & jnp.isfinite(value),
-                value,
-                f"{name} is <value>. A stay must be finite, and at least 1 step.",
-            ),
-            require(
-                value <= rate.stages,
-                value,
-                f"{name} is <value>, above longest={rate.stages}. Raise longest.",
-            ),
-        )
-    return require_non_negative(value, name)
-
-
-def fixed_faults(rate: Rate, name: str) -> Faults:
+def fixed_faults(rate: AbstractRate, name: str) -> Faults:
     """Check the values that are known without running the model."""
-    values, faults = known_values(schedule_of(rate))
-    return merge(faults, value_faults(rate, values, name))
+    values, faults = known_values(rate.value)
+    return merge(faults, rate._faults(values, name))

@@ -2,22 +2,17 @@
 
 import abc
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Real
 
 from jaxepi._numerics.arrays import as_float, as_people, is_traced
-from jaxepi._numerics.faults import (
-    Faults,
-    merge,
-    raise_known,
-    require,
-    require_non_negative,
-)
+from jaxepi._numerics.faults import raise_known, require_non_negative
+from jaxepi._numerics.labels import read_labelled, unlabelled
 from jaxepi._numerics.schedules import Numbers
-from jaxepi.models.rates import After, Erlang, Rate, RateLike, as_rate, fixed_faults
+from jaxepi.models.flows import Flow, Pulse, Rule, pulse_faults
+from jaxepi.models.rates import Hazard, Rate, RateLike, as_rate, fixed_faults, general
 
 
 class AbstractTransition(eqx.Module):
@@ -32,15 +27,18 @@ class AbstractTransition(eqx.Module):
                 raise TypeError(f"A state is {state!r}. Name each state by a string.")
         if self.source == self.target:
             raise ValueError(f"{self} leads nowhere. Give a different target.")
-        if not is_traced(self):  # A run checks the rest.
-            raise_known(self._faults())
+        for flow in () if is_traced(self) else self._flows():  # A run checks the rest.
+            _check(flow)
 
     def __str__(self) -> str:
         return f"{type(self).__name__} {self.source} -> {self.target}"
 
     @abc.abstractmethod
-    def _faults(self) -> Faults:
-        """Check the values that are known without running the model."""
+    def _flows(self) -> Sequence[Flow | Pulse]:
+        """All that the table of flows needs to know of it."""
+
+    def _rule(self, by: tuple[str, ...] = (), threshold: bool = False) -> Rule:
+        return Rule(str(self), self.source, self.target, by, threshold)
 
 
 class Transition(AbstractTransition):
@@ -57,10 +55,10 @@ class Transition(AbstractTransition):
 
     def __init__(self, source: str, target: str, rate: RateLike):
         self.source, self.target = source, target
-        self.rate = as_rate(rate, rate_name(self))
+        self.rate = as_rate(rate, f"The rate of {self}")
 
-    def _faults(self) -> Faults:
-        return fixed_faults(self.rate, rate_name(self))
+    def _flows(self) -> list[Flow]:
+        return [Flow(self._rule(), general(self.rate))]
 
 
 class Infection(AbstractTransition):
@@ -92,27 +90,21 @@ class Infection(AbstractTransition):
         by: str | Sequence[str] | Mapping[str, Numbers] | None = None,
     ):
         self.source, self.target = source, target
-        if isinstance(rate, Erlang | After):
+        self.rate = as_rate(rate, f"The rate of {self}")
+        if general(self.rate)._is_stay:
             raise TypeError(
                 f"{self} has the rate {type(rate).__name__}, which is a length of stay. "
                 "Give the infection a rate or a Prob, and the stay to a Transition."
             )
-        self.rate = as_rate(rate, rate_name(self))
         self.by = _read_by(self, by)
         self.infectiousness = (
-            tuple(as_float(c, f"by[{s!r}] of {self}") for s, c in by.items())
+            tuple(read_labelled(c, f"by[{s!r}] of {self}") for s, c in by.items())
             if isinstance(by, Mapping)
             else None
         )
 
-    def _faults(self) -> Faults:
-        return merge(
-            fixed_faults(self.rate, rate_name(self)),
-            *(
-                require_non_negative(c, f"by[{s!r}] of {self}")
-                for s, c in zip(self.by, self.infectiousness or (), strict=False)
-            ),
-        )
+    def _flows(self) -> list[Flow]:
+        return [Flow(self._rule(self.by), general(self.rate), self.infectiousness)]
 
 
 class Threshold(AbstractTransition):
@@ -145,10 +137,10 @@ class Threshold(AbstractTransition):
                 f"by of {self} is {by}. Neighbours are counted: list states."
             )
         self.by = _read_by(self, by)
-        self.at_least = as_float(at_least, f"at_least of {self}")
+        self.at_least = read_labelled(at_least, f"at_least of {self}")
 
-    def _faults(self) -> Faults:
-        return require_non_negative(self.at_least, f"at_least of {self}")
+    def _flows(self) -> list[Flow]:
+        return [Flow(self._rule(self.by, threshold=True), Hazard(self.at_least))]
 
 
 class Move(AbstractTransition):
@@ -187,32 +179,32 @@ class Move(AbstractTransition):
         self.at = as_float(at, f"at of {self}")
         if self.at.ndim:
             raise ValueError(f"at of {self} is {at}. Declare one Move for each time.")
-        self.count = None if count is None else as_people(count, f"count of {self}")
-        self.fraction = (
-            None if fraction is None else as_float(fraction, f"fraction of {self}")
-        )
+        self.count = self.fraction = None
+        if count is None:
+            self.fraction = read_labelled(fraction, f"fraction of {self}")
+        else:
+            self.count = read_labelled(count, f"count of {self}", as_people)
 
-    def _faults(self) -> Faults:
-        message = f"at of {self} is <value>. Give a finite time."
-        faults = require(jnp.isfinite(self.at), self.at, message)
-        if self.count is not None:
-            return merge(faults, require_non_negative(self.count, f"count of {self}"))
-        share = jnp.asarray(self.fraction)
-        message = f"fraction of {self} is <value>. It must be from 0 to 1."
-        return merge(faults, require((share >= 0) & (share <= 1), share, message))
+    def _flows(self) -> list[Pulse]:
+        amount: Any = self.fraction if self.count is None else self.count
+        return [Pulse(self._rule(), self.at, amount, self.count is not None)]
 
 
-# Transitions that apply all the time, unlike a Move.
-Rule: TypeAlias = Transition | Infection | Threshold
+def kind_of(node: Any) -> list[str]:
+    """Words that tell apart the parts which give the same numbers different meanings."""
+    own = ["fraction"] if isinstance(node, Move) and node.count is None else []
+    return [type(node).__name__, *own]
 
 
-def rate_of(rule: Rule) -> Rate:
-    """The parameter that sets how soon the rule fires."""
-    return rule.at_least if isinstance(rule, Threshold) else rule.rate
-
-
-def rate_name(rule: AbstractTransition) -> str:
-    return f"{'at_least' if isinstance(rule, Threshold) else 'The rate'} of {rule}"
+def _check(flow: Flow | Pulse) -> None:
+    name = flow.rule.name
+    if isinstance(flow, Pulse):
+        return raise_known(pulse_faults(flow.counted, *unlabelled(flow[1:3]), name))
+    raise_known(fixed_faults(flow.rate, flow.rule.rate_name))
+    for state, c in zip(
+        flow.rule.by, unlabelled(flow.infectiousness or ()), strict=False
+    ):
+        raise_known(require_non_negative(c, f"by[{state!r}] of {name}"))
 
 
 def _read_by(

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxepi.analysis.calendar import shared_times
 from jaxepi.plot.style import axes, colours, date_axis, legend_above, literal
-from jaxepi.simulation.run import Run
+from jaxepi.simulation.result import Run
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,14 +38,13 @@ def trajectories(
     """
     if any(not 0 < band <= 1 for band in bands):
         raise ValueError(f"bands is {bands}. Give shares of 0 to 1, such as 0.9.")
-    ts, ok = run._shared_times(), np.asarray(run.ok).ravel()
+    ok = np.asarray(run.ok).ravel()
     if not ok.any():
         raise ValueError("Every trial failed. Simulate with throw=True to see why.")
     dated = {k: x for k, x in (observed or {}).items() if hasattr(x, "origin")}
     if origin is None and dated:
         origin = next(iter(dated.values())).origin
-    if origin is not None:
-        ts = run._dates(origin)
+    ts = shared_times(run, origin)
     chosen = [series] if isinstance(series, str) else series or run.states
     curves = {name: _values(run, name)[ok] for name in chosen}
     points = {

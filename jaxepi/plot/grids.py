@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxepi.methods.shared.state import parts_of
 from jaxepi.plot.scenes import blend, one_trial, state_legend, time_index
 from jaxepi.plot.style import axes
-from jaxepi.simulation.run import Run
+from jaxepi.simulation.result import Run
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -72,7 +73,7 @@ class _Scene:
     """One trial's detail on the host."""
 
     def __init__(self, run: Run, trial: int | None, walls: Any):
-        sites = run.final._sites
+        sites = parts_of(run.final).sites
         self.grid = sites.grid or sites.shape
         if len(self.grid) != 2:
             raise ValueError(

@@ -10,9 +10,10 @@ from jaxepi.analysis.lockdown import LockdownEffect
 from jaxepi.analysis.outcomes import risk
 from jaxepi.plot.scenes import blend, one_trial, state_legend, time_index
 from jaxepi.plot.style import axes
+from jaxepi.populations.base import mixing_of
 from jaxepi.populations.graph import Graph
 from jaxepi.populations.layers import Layers
-from jaxepi.simulation.run import Run
+from jaxepi.simulation.result import Run
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,7 +50,7 @@ def network(
         raise ValueError(
             "graph has other nodes than the run. Pass the run's own graph."
         )
-    links = graph._links()
+    links = mixing_of(graph).links()
     ends, nodes = np.asarray(links.ends), graph.shape[0]
     if positions is None:
         g = nx.empty_graph(nodes)

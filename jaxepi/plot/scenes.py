@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxepi.plot.style import colours, legend_above, literal
-from jaxepi.simulation.run import Run
+from jaxepi.simulation.result import Run
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxepi._numerics.fusion import stored
+from jaxepi._numerics.fusion import materialise
 
 
 class Table(eqx.Module):
@@ -70,7 +70,7 @@ class Adjacency(eqx.Module):
         """For each node, the sum over its slots of `term`: (rows, slots, ...)."""
         sums = self.per_node(lambda table: _sum_slots(term(table)))
         # A gather that is fused into the random draw stops it from being vectorised.
-        return stored(sums) if sums.ndim > 1 else sums
+        return materialise(sums) if sums.ndim > 1 else sums
 
 
 def pad(x: Array) -> Array:
@@ -89,7 +89,9 @@ def _sum_slots(terms: Array) -> Array:
     # XLA stores every term before a float reduction, but fuses written-out adds.
     while terms.ndim > 2 and (fold := _largest_factor(terms.shape[1])) > 1:
         terms = terms.reshape(len(terms), -1, fold, terms.shape[-1])
-        terms = stored(sum((terms[:, :, k] for k in range(1, fold)), terms[:, :, 0]))
+        terms = materialise(
+            sum((terms[:, :, k] for k in range(1, fold)), terms[:, :, 0])
+        )
     return terms.sum(1)
 
 

@@ -1,170 +1,96 @@
-"""What a method may ask of a population."""
+"""What a population is."""
 
 import abc
-import operator
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Real
 
-from jaxepi._numerics.batching import each_trial
-from jaxepi._numerics.faults import Faults, merge
-from jaxepi._numerics.random import Stream
-from jaxepi._numerics.schedules import Schedule
-from jaxepi.populations.sites import Sites
-
-
-class Carriers(NamedTuple):
-    """The people in some infectious states, and their relative infectiousness."""
-
-    people: Array
-    infectiousness: Array | None
-
-
-class Links(NamedTuple):
-    """Pairs of sites, numbered in a row, and the weight of infection each way.
-
-    If `directed`, a link stands for its forward direction alone: a backward one has a
-    link of its own.
-    """
-
-    ends: Int[Array, "links 2"]
-    forward: Float[Array, " links"]
-    backward: Float[Array, " links"]
-    directed: bool
-
-
-class AbstractContacts(eqx.Module):
-    """The weights w[i, j] at one moment.
-
-    People are arrays of shape (*shape, *trials): expected numbers, counts, or masks of
-    sampled individuals. `trials` is one axis under a stochastic method, and absent
-    otherwise. A parameter has shape (*shape, *trials) or just (*trials,).
-    """
-
-    @abc.abstractmethod
-    def _pressure(self, people: Array) -> Array:
-        """The sum of w[i, j] over the given people j."""
-
-    @abc.abstractmethod
-    def _log_escape(self, p: Array, carriers: Sequence[Carriers]) -> Array:
-        """The sum of log(1 - p[i] w[i, j] infectiousness[j]) over infectious j."""
-
-    def _count(self, people: Array) -> Array:
-        """How many of i's neighbours are in the mask `people`."""
-        raise self._no_neighbours()
-
-    def _at_least(self, people: Array, number: Array) -> Array:
-        """The chance of `number` or more neighbours, given each one's chance."""
-        raise self._no_neighbours()
-
-    def _no_neighbours(self) -> TypeError:
-        return TypeError(
-            f"Threshold counts neighbours, which {type(self).__name__} does not have "
-            "under this method. Use a Lattice, an unweighted Graph or Walkers under "
-            "Chain; or an Infection in place of the Threshold."
-        )
+from jaxepi.populations.matrix import OwnMixing
+from jaxepi.populations.sites import Labels, Sites
+from jaxepi.populations.structure import AbstractContacts, AbstractMixing
 
 
 class AbstractPopulation(eqx.Module):
-    """Says who meets whom, and nothing about any disease."""
+    """Says who meets whom, and nothing about any disease.
+
+    People live at *sites*: groups, or single individuals. Someone at site i meets someone
+    at site j with a weight w[i, j]. A subclass has a field or property `sizes`, and gives
+    `force_of_infection`. Every method then takes it, and `check_contract` tries it.
+
+    ```python
+    class Villages(je.AbstractPopulation):
+        sizes: jax.Array
+
+        def force_of_infection(self, infectious, sizes):
+            return 0.9 * infectious / sizes + 0.1 * infectious.sum() / sizes.sum()
+    ```
+
+    Attributes:
+        sizes: the people at each site. Its shape is the population's.
+        labels: a name for each of a row of sites, or None. Make it a static field.
+        individuals: whether each site is one person, so that `sizes` holds ones. `init`
+            then takes masks and chances, and a sample needs a byte a site.
+    """
+
+    sizes: eqx.AbstractVar[Real[Array, "*shape"]]
+    labels = None
+    individuals = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of an array with one value for each group, node, site or walker."""
+        return jnp.shape(self.sizes)
+
+    @abc.abstractmethod
+    def force_of_infection(
+        self, infectious: Float[Array, "*shape"], sizes: Float[Array, "*shape"]
+    ) -> Float[Array, "*shape"]:
+        """The hazard on one person at each site, at a rate of 1: sum_j w[i, j] I[j].
+
+        It is linear in `infectious`, and not negative. An `Infection` with a `Prob` needs
+        each w[i, j], and finds them by one call for each site.
+
+        Args:
+            infectious: the infectious people I at each site, in one trial.
+            sizes: all the people now at each site. Divide by these, not by `self.sizes`.
+        """
+
+    def _mixing(self) -> AbstractMixing:
+        labels = None if self.labels is None else Labels(self.labels)
+        if labels and self.shape != (len(labels.names),):
+            raise ValueError(
+                f"{type(self).__name__} has {len(labels.names)} labels, and sizes of shape "
+                f"{self.shape}. Give one label to each of a row of sites."
+            )
+        sites = Sites(self.shape, labels)
+        return OwnMixing(self, jnp.asarray(self.sizes), sites, self.individuals)
+
+
+class AbstractTunedPopulation(AbstractPopulation):
+    """One of jaxepi's own, whose `_mixing` has faster ways than the general one."""
 
     _sites: eqx.AbstractVar[Sites]
-    # Whether each site holds exactly one person.
-    _individual: eqx.AbstractVar[bool]
-    # Whether continuous time reads `After` as an automaton updated at random times.
-    _asynchronous: ClassVar[bool] = False
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of an array with one value for each group, node, site or walker."""
         return self._sites.shape
 
-    def _people(self) -> Array:
-        """How many people each site holds."""
-        return jnp.ones(self.shape, int)
-
-    def _check(self, sampled: bool) -> None:
-        """Refuse a kind of method that would ignore part of the population."""
-
-    @abc.abstractmethod
-    def _faults(self) -> Faults:
-        """Check the population's numbers."""
-
-    def _most_neighbours(self) -> int:
-        """An upper bound on the number of neighbours that `_at_least` counts."""
-        return 0
-
-    @abc.abstractmethod
-    def _block_size(self) -> int:
-        """How many sampled trials run fastest side by side."""
-
-    def _links(self) -> Links:
-        """The pairs of individuals who can meet."""
-        raise TypeError(
-            f"{type(self).__name__} has no lasting pairs of neighbours. Use a Graph or a "
-            'Lattice, or closure="independent".'
+    def force_of_infection(
+        self, infectious: Float[Array, "*shape"], sizes: Float[Array, "*shape"]
+    ) -> Float[Array, "*shape"]:
+        """The expected hazard on one person at each site, at a rate of 1 and at t = 0."""
+        contacts = self._contacts()
+        contacts = (
+            contacts if self.individuals else contacts.resized(jnp.asarray(sizes))
         )
+        force = contacts.pressure(jnp.asarray(infectious, float))
+        return jnp.broadcast_to(force, self.shape)
 
-    def _exchange(self, states: tuple[str, ...]) -> tuple[Array, np.ndarray] | None:
-        """The rate at which neighbours change places, and a mask of the states that do."""
-        return None
-
-    def _schedules(self) -> dict[str, Schedule]:
-        """The population's parameters that may change during a run, by name."""
-        return {}
-
-    def _schedule_faults(self, values: Sequence[Array]) -> Faults:
-        """Check the values that they have at one moment of one trial."""
-        return merge()
-
-    @abc.abstractmethod
-    def _at(
-        self, values: Sequence[Array], lift: Callable[..., Any] = operator.call
-    ) -> "AbstractFixedPopulation":
-        """The contacts under those values. `lift` maps a function over trials."""
-
-    # The rest is for sampled people who move. By default, nobody does.
-
-    def _first_places(self, stream: Stream) -> Array | None:
-        """Where everyone starts, in a block of trials."""
-        return None
-
-    def _place_faults(self, places: Array) -> Faults:
-        """Check where everyone is, in one trial."""
-        return merge()
-
-    def _scratch(self, trials: int) -> Array | None:
-        """Working memory for `_meet`, made once for a run."""
-        return None
-
-    def _meet(
-        self, places: Any, scratch: Any, values: Sequence[Array], stream: Stream
-    ) -> tuple[AbstractContacts, Array | None, Array | None]:
-        """Move everyone for one step: their contacts, their places, and the scratch."""
-        return self._at(values, each_trial), places, scratch
+    def _contacts(self) -> AbstractContacts:
+        return self._mixing().at(())
 
 
-class AbstractFixedPopulation(AbstractPopulation, AbstractContacts):
-    """A population whose weights, or their expected values, never change."""
-
-    def _at(
-        self, values: Sequence[Array], lift: Callable[..., Any] = operator.call
-    ) -> "AbstractFixedPopulation":
-        return self
-
-    @abc.abstractmethod
-    def _largest_chance(self, p: Array, infectiousness: Array) -> Array:
-        """The largest p[i] w[i, j] infectiousness[j], for one trial."""
-
-
-def scaled(x: Array, factor: Array | None) -> Array:
-    return x if factor is None else x * factor
-
-
-def per_trial(x: Array, like: Array, population: AbstractPopulation) -> Array:
-    """`x` with the axis of trials that the people `like` have, if they have one."""
-    return x[..., None] if like.ndim > len(population.shape) else x
+def mixing_of(population: AbstractPopulation) -> AbstractMixing:
+    return population._mixing()

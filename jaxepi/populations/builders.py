@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxepi._numerics.arrays import as_size, is_traced, on_host
+from jaxepi._numerics.labels import in_order, is_numbering, split_matrix
 from jaxepi.populations.sites import Labels, Sites
 
 
@@ -81,8 +82,15 @@ def read_matrix(
 ) -> tuple[np.ndarray, Any, Sites]:
     from scipy import sparse  # Slow to import, and needed only here.
 
+    matrix, rows, columns = split_matrix(matrix, "matrix")
+    named = None if labels is None else Labels(labels)
+    if not named and not is_numbering(rows):
+        named = Labels(rows or (), numbered=True)
+    wanted = named.names if named else range(len(rows or ()))
+    matrix = in_order(matrix, columns, wanted, "matrix, in its columns,")
+    matrix = in_order(matrix, rows, wanted, "matrix, in its rows,", 0)
     entries: Any = sparse.coo_array(matrix, copy=True)
-    sites = read_nodes(entries.shape[0] if labels is None else labels)
+    sites = Sites((len(wanted),), named) if named else read_nodes(entries.shape[0])
     if entries.shape != sites.shape * 2:
         raise ValueError(
             f"matrix has shape {entries.shape}. Pass a square one, with a row for each "

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxepi._numerics.fusion import stored
-from jaxepi._numerics.guards import log_complement
+from jaxepi._numerics.fusion import materialise
+from jaxepi._numerics.guards import log_complement, reaches
 from jaxepi.populations import neighbours
-from jaxepi.populations.base import AbstractContacts, Carriers
+from jaxepi.populations.structure import AbstractContacts, Carriers
 
 _UNCHECKED: dict[str, Any] = {
     "mode": "promise_in_bounds",
@@ -23,17 +23,19 @@ class Gatherings(AbstractContacts):
 
     hosts: Int[Array, " size*trials"]
 
-    def _pressure(self, people: Array) -> Array:
+    def pressure(self, people: Array) -> Array:
         x = people.ravel().astype(jnp.int32 if people.dtype == bool else float)
         sums = jnp.zeros_like(x).at[self.hosts].add(x, **_UNCHECKED)
-        return stored(sums.at[self.hosts].get(**_UNCHECKED) - x).reshape(people.shape)
+        return materialise(sums.at[self.hosts].get(**_UNCHECKED) - x).reshape(
+            people.shape
+        )
 
-    def _log_escape(self, p: Array, carriers: Sequence[Carriers]) -> Array:
+    def log_escape(self, p: Array, carriers: Sequence[Carriers]) -> Array:
         if neighbours.countable(carriers):
-            return neighbours.log_escape_by_counting(self._pressure, p, carriers)
+            return neighbours.log_escape_by_counting(self.pressure, p, carriers)
         strength = neighbours.mean_infectiousness(carriers)
         if p.ndim < strength.ndim:
-            return self._pressure(log_complement(p * strength))
+            return self.pressure(log_complement(p * strength))
         return self._pair_by_pair(p, strength)
 
     def _pair_by_pair(self, p: Array, strength: Array) -> Array:
@@ -53,12 +55,12 @@ class Gatherings(AbstractContacts):
         _, total, _ = lax.while_loop(lambda carry: carry[2], add, start)
         return total[jnp.argsort(order)].reshape(strength.shape)
 
-    def _at_least(self, people: Array, number: Array) -> Array:
+    def at_least(self, people: Array, number: Array) -> Array:
         """For gradients, which hold sampled people as floats."""
-        return neighbours.reaches(self._pressure(people), number)
+        return reaches(self.pressure(people), number)
 
-    def _count(self, people: Array) -> Array:
-        return self._pressure(people)
+    def count(self, people: Array) -> Array:
+        return self.pressure(people)
 
 
 def gather(cells: Int[Array, "size trials"], grid: Array) -> tuple[Gatherings, Array]:

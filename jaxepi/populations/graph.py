@@ -1,7 +1,7 @@
 """A contact network of individuals."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,22 +11,22 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxepi._numerics.arrays import as_float, constant
 from jaxepi._numerics.faults import (
-    Faults,
     enforce,
     merge,
     raise_known,
     require,
     require_non_negative,
 )
-from jaxepi._numerics.guards import log_complement, with_value
-from jaxepi.populations import builders, neighbours
-from jaxepi.populations.adjacency import Adjacency, Table, pad
-from jaxepi.populations.base import AbstractFixedPopulation, Carriers, Links, per_trial
+from jaxepi._numerics.guards import with_value
+from jaxepi.populations import builders
+from jaxepi.populations.adjacency import Adjacency
+from jaxepi.populations.base import AbstractTunedPopulation
 from jaxepi.populations.edges import Distinct, distinct, number_nodes, reverse_of
+from jaxepi.populations.network import GraphMixing
 from jaxepi.populations.sites import Sites
 
 
-class Graph(AbstractFixedPopulation):
+class Graph(AbstractTunedPopulation):
     """One person at each node, who meets others along edges. Its shape is (nodes,).
 
     Build one with `from_edges`, `from_networkx`, `from_scipy`, `complete`, `cycle` or
@@ -44,7 +44,7 @@ class Graph(AbstractFixedPopulation):
     _adjacency: Adjacency = eqx.field(repr=False)
     _reverse: Int[Array, " edges"] | None = eqx.field(repr=False)
     _sites: Sites = eqx.field(static=True, repr=False)
-    _individual: ClassVar[bool] = True
+    individuals = True
 
     @classmethod
     def from_edges(
@@ -71,7 +71,7 @@ class Graph(AbstractFixedPopulation):
             labels: every node's name, in order. Numbers in `edges` are then labels too.
         """
         pairs, sites = number_nodes(edges, num_nodes, labels)
-        return cls._build(pairs, weights, sites, directed)
+        return build_graph(pairs, weights, sites, directed)
 
     @classmethod
     def from_networkx(cls, g: Any, *, weight: str | None = "weight") -> "Graph":
@@ -82,7 +82,7 @@ class Graph(AbstractFixedPopulation):
             weight: the edge attribute that holds the weight, taken as 1 on edges
                 without it. With None, every weight is 1.
         """
-        return cls._build(*builders.read_networkx(g, weight), g.is_directed())
+        return build_graph(*builders.read_networkx(g, weight), g.is_directed())
 
     @classmethod
     def from_scipy(
@@ -97,9 +97,10 @@ class Graph(AbstractFixedPopulation):
         Args:
             matrix: `matrix[i, j]` is the weight of the edge from i to j.
             directed: if False, the matrix must be symmetric.
-            labels: a name for each row.
+            labels: a name for each row. By default a DataFrame's own, by which its
+                columns are matched too.
         """
-        return cls._build(*builders.read_matrix(matrix, directed, labels), directed)
+        return build_graph(*builders.read_matrix(matrix, directed, labels), directed)
 
     @classmethod
     def complete(
@@ -107,7 +108,7 @@ class Graph(AbstractFixedPopulation):
     ) -> "Graph":
         """Every pair of `nodes`, a count or a list of labels, with one `weight`."""
         sites = builders.read_nodes(nodes)
-        return cls._build(
+        return build_graph(
             builders.cliques(np.array(sites.shape))[0], weight, sites, False
         )
 
@@ -118,7 +119,9 @@ class Graph(AbstractFixedPopulation):
         """A ring of `nodes`, a count or a list of labels, with one `weight`."""
         sites = builders.read_nodes(nodes)
         ring = np.arange(sites.shape[0])
-        return cls._build(np.stack([ring, np.roll(ring, -1)], -1), weight, sites, False)
+        return build_graph(
+            np.stack([ring, np.roll(ring, -1)], -1), weight, sites, False
+        )
 
     @classmethod
     def households(
@@ -143,30 +146,9 @@ class Graph(AbstractFixedPopulation):
         pairs, sizes = builders.cliques(
             builders.household_sizes(sites.shape[0], size, key)
         )
-        return cls._build(
+        return build_graph(
             pairs, weight(sizes) if callable(weight) else weight, sites, False
         )
-
-    @classmethod
-    def _build(
-        cls, pairs: np.ndarray, weights: Any, sites: Sites, directed: bool
-    ) -> "Graph":
-        edges = distinct(pairs, sites.shape[0], directed)
-        if weights is not None:
-            weights = _edge_weights(as_float(weights, "weights"), edges, len(pairs))
-        adjacency = Adjacency(edges.ends, sites.shape[0], directed, weights is not None)
-        graph = cls(
-            edges=constant(edges.ends),
-            weights=weights,
-            directed=bool(directed),
-            _adjacency=adjacency,
-            _reverse=constant(reverse_of(edges.ends, sites.shape[0]))
-            if directed
-            else None,
-            _sites=sites,
-        )
-        raise_known(graph._faults())
-        return graph
 
     def __repr__(self) -> str:
         kind = ", directed" * self.directed + ", weighted" * (self.weights is not None)
@@ -179,93 +161,38 @@ class Graph(AbstractFixedPopulation):
         """The names of the nodes, in order."""
         return self._sites.names
 
-    def _faults(self) -> Faults:
-        if self.weights is None:
-            return merge()
-        return require_non_negative(self.weights, "An entry in weights of Graph")
+    @property
+    def sizes(self) -> Int[Array, "*shape"]:
+        """A one for each person."""
+        return jnp.ones(self.shape, int)
 
-    def _weighted(self, x: Array, table: Table, people: Array) -> Array:
-        if self.weights is None:
-            return x
-        weights = table.of_edges(self.weights)
-        # Those of `Layers` have an axis of trials already.
-        return x * (weights if weights.ndim > 2 else per_trial(weights, people, self))
-
-    def _links(self) -> Links:
-        weights = jnp.ones(len(self.edges)) if self.weights is None else self.weights
-        back = weights if self._reverse is None else pad(weights)[self._reverse]
-        return Links(self.edges, weights, back, self.directed)
-
-    def _pressure(self, people: Array) -> Array:
-        x = pad(people.astype(jnp.uint8) if people.dtype == bool else people)
-        return self._adjacency.total(
-            lambda t: self._weighted(t.of_senders(x), t, people)
+    def _mixing(self) -> "GraphMixing":
+        return GraphMixing(
+            self.edges,
+            self.weights,
+            self.directed,
+            self._adjacency,
+            self._reverse,
+            self._sites,
         )
 
-    def _log_escape(self, p: Array, carriers: Sequence[Carriers]) -> Array:
-        like = carriers[0].people
 
-        def chance(table: Table, strength: Array | None) -> Array:
-            x = table.of_receivers(p)[:, None] if p.ndim == like.ndim else p
-            if strength is not None:
-                per_node = strength.ndim == like.ndim
-                x = x * (table.of_senders(pad(strength)) if per_node else strength)
-            return self._weighted(x, table, like)
-
-        if like.dtype != bool:
-            mean = neighbours.mean_infectiousness(carriers)
-            return self._adjacency.total(lambda t: log_complement(chance(t, mean)))
-        if self.weights is None and neighbours.countable(carriers):
-            return neighbours.log_escape_by_counting(self._pressure, p, carriers)
-
-        def term(table: Table) -> Array:
-            # The logarithms don't depend on who is infected, so trials share them.
-            terms = (
-                table.of_senders(pad(x.astype(jnp.uint8)))
-                * log_complement(chance(table, c))
-                for x, c in carriers
-            )
-            return sum(terms, jnp.zeros(()))
-
-        return self._adjacency.total(term)
-
-    def _largest_chance(self, p: Array, infectiousness: Array) -> Array:
-        def at(x: Array, end: int) -> Array:
-            return x[self.edges[:, end]] if x.ndim else x
-
-        weights = jnp.ones(len(self.edges)) if self.weights is None else self.weights
-        if p.ndim == infectiousness.ndim == 0:
-            return p * infectiousness * weights.max(initial=0)
-        chances = at(infectiousness, 0) * at(p, 1)
-        if not self.directed:
-            chances = jnp.maximum(chances, at(infectiousness, 1) * at(p, 0))
-        return (weights * chances).max(initial=0)
-
-    def _require_unweighted(self) -> None:
-        if self.weights is not None:
-            raise TypeError(
-                "Threshold counts neighbours, and would ignore this graph's weights. "
-                "Build the graph without weights, or use an Infection."
-            )
-
-    def _count(self, people: Array) -> Array:
-        self._require_unweighted()
-        return self._pressure(people)
-
-    def _at_least(self, people: Array, number: Array) -> Array:
-        self._require_unweighted()
-        return self._adjacency.per_node(
-            lambda table: neighbours.chance_of_at_least(
-                table.of_senders(pad(people)).T,
-                table.of_receivers(number) if number.ndim else number,
-            )
-        )
-
-    def _most_neighbours(self) -> int:
-        return self._adjacency.tables[-1].senders.shape[1]
-
-    def _block_size(self) -> int:
-        return neighbours.block_size(self.shape[0])
+def build_graph(pairs: np.ndarray, weights: Any, sites: Sites, directed: bool) -> Graph:
+    """A graph from rows of node indices, which may repeat."""
+    edges = distinct(pairs, sites.shape[0], directed)
+    if weights is not None:
+        weights = _edge_weights(as_float(weights, "weights"), edges, len(pairs))
+    adjacency = Adjacency(edges.ends, sites.shape[0], directed, weights is not None)
+    graph = Graph(
+        edges=constant(edges.ends),
+        weights=weights,
+        directed=bool(directed),
+        _adjacency=adjacency,
+        _reverse=constant(reverse_of(edges.ends, sites.shape[0])) if directed else None,
+        _sites=sites,
+    )
+    raise_known(graph._mixing().faults())
+    return graph
 
 
 def _edge_weights(listed: Array, edges: Distinct, rows: int) -> Array:

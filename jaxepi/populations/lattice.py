@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxepi._numerics.arrays import as_float, as_shape, is_traced
 from jaxepi._numerics.faults import (
@@ -21,16 +21,18 @@ from jaxepi._numerics.faults import (
     require,
     require_non_negative,
 )
-from jaxepi._numerics.fusion import stored
+from jaxepi._numerics.fusion import materialise
 from jaxepi._numerics.guards import log_complement
 from jaxepi._numerics.names import one_of
 from jaxepi._numerics.text import number
 from jaxepi.populations import neighbours
-from jaxepi.populations.base import AbstractFixedPopulation, Carriers, Links
+from jaxepi.populations.base import AbstractTunedPopulation
+from jaxepi.populations.buckets import LatticeBuckets
 from jaxepi.populations.sites import Sites
+from jaxepi.populations.structure import AbstractFixedMixing, Carriers, Links
 
 
-class Lattice(AbstractFixedPopulation):
+class Lattice(AbstractTunedPopulation):
     """One person a site, who meets each neighbour with weight 1. Its shape is `shape`.
 
     Nobody is their own neighbour, or another's twice: on a periodic axis of length 1 or
@@ -53,8 +55,7 @@ class Lattice(AbstractFixedPopulation):
     exchange: tuple[tuple[str, str], ...] | None = eqx.field(static=True)
     _mobile: bool = eqx.field(static=True, repr=False)
     _sites: Sites = eqx.field(static=True)
-    _individual: ClassVar[bool] = True
-    _asynchronous: ClassVar[bool] = True
+    individuals = True
 
     def __init__(
         self,
@@ -75,31 +76,53 @@ class Lattice(AbstractFixedPopulation):
         self.exchange = None if exchange is None else tuple(map(_read_pair, exchange))
         if self.migration.ndim:
             raise ValueError(f"migration of Lattice is {migration}. Pass one number.")
-        raise_known(self._faults())
+        raise_known(self._mixing().faults())
 
     def __repr__(self) -> str:
         moving = f", migration {number(self.migration)}" * self._mobile
         sides = " x ".join(map(str, self.shape))
         return f"Lattice({sides}, {self.neighbourhood}, {self.boundary}{moving})"
 
-    def _faults(self) -> Faults:
+    @property
+    def sizes(self) -> Int[Array, "*shape"]:
+        """A one for each person."""
+        return jnp.ones(self.shape, int)
+
+    def _mixing(self) -> "LatticeMixing":
+        return LatticeMixing(self, self._sites)
+
+
+class LatticeMixing(AbstractFixedMixing):
+    lattice: Lattice
+    sites: Sites = eqx.field(static=True)
+    individuals: ClassVar[bool] = True
+    asynchronous: ClassVar[bool] = True
+
+    def buckets(self) -> LatticeBuckets:
+        return LatticeBuckets(self.shape, tuple(self.offsets()), tuple(self.wraps()))
+
+    def faults(self) -> Faults:
         message = (
             "migration of Lattice is <value>, but it was built without. Build it anew."
         )
         return merge(
-            require_non_negative(self.migration, "migration of Lattice"),
-            require(self._mobile | (self.migration == 0), self.migration, message),
+            require_non_negative(self.lattice.migration, "migration of Lattice"),
+            require(
+                self.lattice._mobile | (self.lattice.migration == 0),
+                self.lattice.migration,
+                message,
+            ),
         )
 
-    def _exchange(self, states: tuple[str, ...]) -> tuple[Array, np.ndarray] | None:
+    def exchange(self, states: tuple[str, ...]) -> tuple[Array, np.ndarray] | None:
         default = [(states[0], state) for state in states[1:]]
         mask = np.zeros((len(states),) * 2, bool)
-        for pair in default if self.exchange is None else self.exchange:
+        for pair in default if self.lattice.exchange is None else self.lattice.exchange:
             a, b = (states.index(one_of("state in exchange:", s, states)) for s in pair)
             mask[a, b] = mask[b, a] = True
-        return (self.migration, mask) if self._mobile else None
+        return (self.lattice.migration, mask) if self.lattice._mobile else None
 
-    def _neighbour_pairs(self) -> np.ndarray:
+    def neighbour_pairs(self) -> np.ndarray:
         """Each two neighbours once, with the sites numbered in a row."""
         with jax.ensure_compile_time_eval():
             number = jnp.arange(math.prod(self.shape)).reshape(self.shape)
@@ -107,62 +130,62 @@ class Lattice(AbstractFixedPopulation):
         site, direction = np.nonzero(others > np.arange(len(others))[:, None])
         return np.stack([site, others[site, direction]], -1)
 
-    def _links(self) -> Links:
-        ends = jnp.asarray(self._neighbour_pairs())
+    def links(self) -> Links:
+        ends = jnp.asarray(self.neighbour_pairs())
         return Links(ends, jnp.ones(len(ends)), jnp.ones(len(ends)), directed=False)
 
-    def _offsets(self) -> list[tuple[int, ...]]:
-        reach = len(self.shape) if self.neighbourhood == "moore" else 1
+    def offsets(self) -> list[tuple[int, ...]]:
+        reach = len(self.shape) if self.lattice.neighbourhood == "moore" else 1
         every = itertools.product((-1, 0, 1), repeat=len(self.shape))
         return [offset for offset in every if 0 < sum(map(abs, offset)) <= reach]
 
-    def _wraps(self) -> list[bool]:
-        return [self.boundary == "periodic" and n > 2 for n in self.shape]
+    def wraps(self) -> list[bool]:
+        return [self.lattice.boundary == "periodic" and n > 2 for n in self.shape]
 
     def _around(self, x: Array) -> Iterator[Array]:
         """`x` at each site's neighbour in each direction in turn; 0 where there is none."""
         rest = [(0, 0)] * (x.ndim - len(self.shape))
-        wraps = self._wraps()
+        wraps = self.wraps()
         padded = jnp.pad(x, [(w, w) for w in map(int, wraps)] + rest, mode="wrap")
         padded = jnp.pad(padded, [(1 - w, 1 - w) for w in wraps] + rest)
         if rest:  # Padding that is fused into the stencil stops it being vectorised.
-            padded = stored(padded)
-        for offset in self._offsets():
+            padded = materialise(padded)
+        for offset in self.offsets():
             sides = zip(offset, self.shape, strict=True)
             yield padded[tuple(slice(1 + d, 1 + d + n) for d, n in sides)]
 
-    def _pressure(self, people: Array) -> Array:
+    def pressure(self, people: Array) -> Array:
         x = people.astype(jnp.uint8) if people.dtype == bool else people
         return functools.reduce(operator.add, self._around(x))
 
-    def _log_escape(self, p: Array, carriers: Sequence[Carriers]) -> Array:
+    def log_escape(self, p: Array, carriers: Sequence[Carriers]) -> Array:
         like = carriers[0].people
         if neighbours.countable(carriers):
-            return neighbours.log_escape_by_counting(self._pressure, p, carriers)
+            return neighbours.log_escape_by_counting(self.pressure, p, carriers)
         strength = neighbours.mean_infectiousness(carriers)
         if p.ndim < like.ndim:
-            return self._pressure(log_complement(p * strength))
+            return self.pressure(log_complement(p * strength))
         return sum(
             (log_complement(p * x) for x in self._around(strength)), jnp.zeros(())
         )
 
-    def _largest_chance(self, p: Array, infectiousness: Array) -> Array:
+    def largest_chance(self, p: Array, infectiousness: Array) -> Array:
         if infectiousness.ndim:
             infectiousness = functools.reduce(jnp.maximum, self._around(infectiousness))
         return (p * infectiousness).max()
 
-    def _count(self, people: Array) -> Array:
-        return self._pressure(people)
+    def count(self, people: Array) -> Array:
+        return self.pressure(people)
 
-    def _at_least(self, people: Array, number: Array) -> Array:
+    def at_least(self, people: Array, number: Array) -> Array:
         return neighbours.chance_of_at_least(
             jnp.stack(list(self._around(people))), number
         )
 
-    def _most_neighbours(self) -> int:
-        return len(self._offsets())
+    def most_neighbours(self) -> int:
+        return len(self.offsets())
 
-    def _block_size(self) -> int:
+    def block_size(self) -> int:
         return neighbours.block_size(math.prod(self.shape))
 
 

@@ -15,21 +15,27 @@ from jaxepi._numerics.faults import Faults, merge, raise_known, require_non_nega
 from jaxepi._numerics.names import one_of
 from jaxepi._numerics.patterns import Periodic, Spells
 from jaxepi._numerics.schedules import (
-    Responsive,
     Schedule,
     ScheduleLike,
     Steps,
     as_schedule,
     known_values,
-    value_at,
 )
+from jaxepi._numerics.stacked import Schedules
 from jaxepi.populations.adjacency import pad
-from jaxepi.populations.base import AbstractPopulation, Links
+from jaxepi.populations.base import AbstractTunedPopulation
+from jaxepi.populations.buckets import Buckets
 from jaxepi.populations.edges import number_nodes
-from jaxepi.populations.graph import Graph
+from jaxepi.populations.graph import Graph, build_graph
 from jaxepi.populations.mixing import Groups
 from jaxepi.populations.sites import Sites
-from jaxepi.populations.union import read_spells, unite
+from jaxepi.populations.structure import (
+    AbstractContacts,
+    AbstractFixedMixing,
+    AbstractMixing,
+    Links,
+)
+from jaxepi.populations.union import read_spells, reordered, unite
 
 
 class _Part(NamedTuple):
@@ -41,7 +47,7 @@ class _Part(NamedTuple):
     edges: Array | None
 
 
-class Layers(AbstractPopulation):
+class Layers(AbstractTunedPopulation):
     """Several networks among the same people, whose weights add up.
 
     At time t, w[i, j] is the sum over the layers of strength(t) times the layer's
@@ -49,7 +55,8 @@ class Layers(AbstractPopulation):
 
     Args:
         layers: a dict from a name to a `Graph`, `Groups` or `Layers`, all of one kind.
-            Nodes are matched by label, and are those of the largest graph.
+            Nodes and groups are matched by label, and are those of the largest graph or
+            the first `Groups`.
         strengths: a dict from some of the names to a number, a function of time or a
             `Responsive`. The others have strength 1.
     """
@@ -80,13 +87,15 @@ class Layers(AbstractPopulation):
                 own[name] = as_schedule(strengths[name], f"The strength of {name}")
             for weights, factors, edges in _parts_of(layer):
                 factors = own | {f"{name}, {k}": x for k, x in factors.items()}
+                if isinstance(self._whole, Groups):
+                    weights = reordered(weights, wholes[name], self._whole, name)
                 if edges is not None:
                     edges = jnp.append(edges, len(weights))[places[name]]
                 parts.append(
                     _Part(weights, factors, places[name] if edges is None else edges)
                 )
         self._parts = tuple(parts)
-        raise_known(self._faults())
+        raise_known(self._mixing().faults())
 
     @classmethod
     def in_turns(
@@ -151,16 +160,17 @@ class Layers(AbstractPopulation):
             labels: as for `Graph.from_edges`.
         """
         pairs, sites = number_nodes(edges, num_nodes, labels)
-        graph = Graph._build(pairs, None, sites, directed=False)
+        graph = build_graph(pairs, None, sites, directed=False)
         spells = read_spells(times, pairs, sites.shape[0], duration, period)
         return cls({"contacts": graph}, {"contacts": spells})
 
     def at(self, t: ArrayLike) -> Graph | Groups:
         """The contacts at time `t`."""
-        schedules = self._schedules().values()
-        if any(isinstance(schedule, Responsive) for schedule in schedules):
+        mixing, t = self._mixing(), as_float(t, "t")
+        schedules = [Schedules([k], [x]) for k, x in mixing.schedules().items()]
+        if any(schedule.responds for schedule in schedules):
             raise ValueError("A Responsive strength has no value outside a run.")
-        return self._at([value_at(s, as_float(t, "t"), {}) for s in schedules])
+        return mixing.population(mixing.weights([s.at(t, {})[0] for s in schedules]))
 
     def __repr__(self) -> str:
         return f"Layers({len(self._parts)} over {self._whole})"
@@ -175,56 +185,81 @@ class Layers(AbstractPopulation):
         return self._whole._sites
 
     @property
-    def _individual(self) -> bool:
-        return self._whole._individual
+    def individuals(self) -> bool:
+        """Whether the layers are graphs."""
+        return self._whole.individuals
 
-    def _people(self) -> Array:
-        return self._whole._people()
+    @property
+    def sizes(self) -> Array:
+        """The people at each node, or in each group."""
+        return self._whole.sizes
 
-    def _block_size(self) -> int:
-        return self._whole._block_size()
+    def _mixing(self) -> "LayerMixing":
+        return LayerMixing(self._whole, self._parts, self._sites, self.individuals)
 
-    def _links(self) -> Links:
-        return self._whole._links()
+    def _contacts(self) -> AbstractContacts:
+        return self.at(0.0)._contacts()
 
-    def _schedules(self) -> dict[str, Schedule]:
+
+class LayerMixing(AbstractMixing):
+    whole: Graph | Groups
+    parts: tuple[_Part, ...]
+    sites: Sites = eqx.field(static=True)
+    individuals: bool = eqx.field(static=True)
+
+    def people(self) -> Array:
+        return self.whole.sizes
+
+    def block_size(self) -> int:
+        return self.whole._mixing().block_size()
+
+    def links(self) -> Links:
+        return self.whole._mixing().links()
+
+    def buckets(self) -> Buckets | None:
+        return self.whole._mixing().buckets()
+
+    def schedules(self) -> dict[str, Schedule]:
         return {
             f"The strength of {name}": factor
-            for part in self._parts
+            for part in self.parts
             for name, factor in part.factors.items()
         }
 
-    def _faults(self) -> Faults:
-        faults = [self._whole._faults()]
+    def faults(self) -> Faults:
+        faults = [self.whole._mixing().faults()]
         faults += [
-            require_non_negative(p.weights, "A layer's weight") for p in self._parts
+            require_non_negative(p.weights, "A layer's weight") for p in self.parts
         ]
-        for name, schedule in self._schedules().items():
+        for name, schedule in self.schedules().items():
             values, table = known_values(schedule)
             faults += [table, require_non_negative(values, name)]
         return merge(*faults)
 
-    def _schedule_faults(self, values: Sequence[Array]) -> Faults:
+    def schedule_faults(self, values: Sequence[Array]) -> Faults:
         faults = []
-        for (name, schedule), x in zip(self._schedules().items(), values, strict=True):
+        for (name, schedule), x in zip(self.schedules().items(), values, strict=True):
             if x.ndim and not isinstance(schedule, Spells):
                 raise ValueError(f"{name} has shape {x.shape}. Pass one number.")
             faults.append(require_non_negative(x, name))
         return merge(*faults)
 
-    def _at(
+    def at(
         self, values: Sequence[Array], lift: Callable[..., Any] = operator.call
-    ) -> Graph | Groups:
-        weights = lift(self._weights, values)
-        if isinstance(self._whole, Groups):
-            return eqx.tree_at(lambda g: g.contacts, self._whole, weights)
+    ) -> AbstractFixedMixing:
+        return self.population(lift(self.weights, values))._mixing()
+
+    def population(self, weights: Array) -> Graph | Groups:
+        """The whole, with these weights."""
+        if isinstance(self.whole, Groups):
+            return eqx.tree_at(lambda g: g.contacts, self.whole, weights)
         return eqx.tree_at(
-            lambda g: g.weights, self._whole, weights, is_leaf=lambda x: x is None
+            lambda g: g.weights, self.whole, weights, is_leaf=lambda x: x is None
         )
 
-    def _weights(self, values: Sequence[Array]) -> Array:
-        value, terms = dict(zip(self._schedules(), values, strict=True)), []
-        for weights, factors, edges in self._parts:
+    def weights(self, values: Sequence[Array]) -> Array:
+        value, terms = dict(zip(self.schedules(), values, strict=True)), []
+        for weights, factors, edges in self.parts:
             for name in factors:
                 weights = weights * value[f"The strength of {name}"]
             terms.append(weights if edges is None else pad(weights)[edges])

@@ -1,31 +1,22 @@
 """Populations in which only the number of people in each group matters."""
 
-from collections.abc import Hashable, Sequence
-from typing import ClassVar
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Real
 
 from jaxepi._numerics.arrays import as_float, as_people, is_traced
-from jaxepi._numerics.faults import (
-    Faults,
-    merge,
-    raise_known,
-    require,
-    require_non_negative,
-)
-from jaxepi._numerics.guards import divide, log_complement
+from jaxepi._numerics.faults import raise_known
+from jaxepi._numerics.labels import in_order, is_numbering, split_labels, split_matrix
 from jaxepi._numerics.text import number
-from jaxepi.populations.base import AbstractFixedPopulation, Carriers, per_trial, scaled
+from jaxepi.populations.base import AbstractTunedPopulation
+from jaxepi.populations.matrix import EvenMixing, GroupMixing
 from jaxepi.populations.sites import Labels, Sites
 
-# Counts in one block of trials. The sampler's arrays then stay in the L2 cache.
-_COUNTS_IN_BLOCK = 2**14
 
-
-class WellMixed(AbstractFixedPopulation):
+class WellMixed(AbstractTunedPopulation):
     """Everyone meets everyone, with weight 1 / `size`. Its shape is ().
 
     Args:
@@ -33,7 +24,6 @@ class WellMixed(AbstractFixedPopulation):
     """
 
     size: Real[Array, ""]
-    _individual: ClassVar[bool] = False
 
     def __init__(self, size: ArrayLike):
         self.size = as_people(size, "size of WellMixed")
@@ -42,7 +32,7 @@ class WellMixed(AbstractFixedPopulation):
                 f"size of WellMixed has shape {self.size.shape}. Pass one number, or "
                 "use Groups."
             )
-        raise_known(self._faults())
+        raise_known(self._mixing().faults())
 
     def __repr__(self) -> str:
         return f"WellMixed({number(self.size)})"
@@ -51,54 +41,61 @@ class WellMixed(AbstractFixedPopulation):
     def _sites(self) -> Sites:
         return Sites(())
 
-    def _people(self) -> Array:
+    @property
+    def sizes(self) -> Real[Array, ""]:
+        """The same as `size`."""
         return self.size
 
-    def _faults(self) -> Faults:
-        return require(
-            (self.size > 0) & jnp.isfinite(self.size),
-            self.size,
-            "size of WellMixed is <value>. It must be positive and finite.",
-        )
-
-    def _pressure(self, people: Array) -> Array:
-        return people / self.size
-
-    def _log_escape(self, p: Array, carriers: Sequence[Carriers]) -> Array:
-        terms = (x * log_complement(scaled(p / self.size, c)) for x, c in carriers)
-        return sum(terms, jnp.zeros(()))
-
-    def _largest_chance(self, p: Array, infectiousness: Array) -> Array:
-        return p * infectiousness / self.size
-
-    def _block_size(self) -> int:
-        return _COUNTS_IN_BLOCK
+    def _mixing(self) -> EvenMixing:
+        return EvenMixing(self.size)
 
 
-class Groups(AbstractFixedPopulation):
+class Groups(AbstractTunedPopulation):
     """Age groups or regions, each well mixed. Its shape is (groups,).
 
     A person in group a meets one in group b with weight `contacts[a, b] / sizes[b]`.
+    A Series, a DataFrame or a dict is matched by its labels, in whatever order they come.
+
+    ```python
+    sizes = {"young": 300, "old": 700}
+    contacts = {"old": {"old": 4, "young": 1}, "young": {"old": 2, "young": 9}}
+    town = je.Groups(sizes, contacts)
+    ```
 
     Args:
         sizes: the number of people in each group; a group may be empty.
         contacts: `contacts[a, b]` is how many contacts one person in group a has with
-            group b. Shape (groups, groups).
-        labels: a name for each group. By default they are numbered from 0.
+            group b. Shape (groups, groups); a dict of dicts is read as `contacts[a][b]`.
+        labels: a name for each group. By default those of `sizes`, or else of
+            `contacts`; or else the groups are numbered from 0.
     """
 
     sizes: Real[Array, " groups"]
     contacts: Float[Array, "groups groups"]
     _sites: Sites = eqx.field(static=True, repr=False)
-    _individual: ClassVar[bool] = False
 
     def __init__(
         self,
-        sizes: ArrayLike | Sequence[float],
-        contacts: ArrayLike | Sequence[Sequence[float]],
+        sizes: ArrayLike | Sequence[float] | Mapping[Any, float],
+        contacts: ArrayLike | Sequence[Sequence[float]] | Mapping[Any, Any],
         *,
         labels: Sequence[Hashable] | None = None,
     ):
+        sizes, of_sizes = split_labels(sizes, "sizes of Groups")
+        contacts, rows, columns = split_matrix(contacts, "contacts of Groups")
+        named = None if labels is None else Labels(labels)
+        if not named and (
+            found := [x for x in (of_sizes, rows) if not is_numbering(x)]
+        ):
+            named = Labels(found[0] or (), numbered=True)
+        wanted = named.names if named else range(len(of_sizes or rows or ()))
+        sizes = in_order(sizes, of_sizes, wanted, "sizes of Groups")
+        contacts = in_order(
+            contacts, columns, wanted, "contacts of Groups, in its columns,"
+        )
+        contacts = in_order(
+            contacts, rows, wanted, "contacts of Groups, in its rows,", 0
+        )
         self.sizes = as_people(sizes, "sizes of Groups")
         self.contacts = as_float(contacts, "contacts of Groups")
         n = self.sizes.size
@@ -111,8 +108,8 @@ class Groups(AbstractFixedPopulation):
             raise ValueError(
                 f"Groups has {len(labels)} labels. Give one to each of {n}."
             )
-        self._sites = Sites((n,), None if labels is None else Labels(labels))
-        raise_known(self._faults())
+        self._sites = Sites((n,), named)
+        raise_known(self._mixing().faults())
 
     def __repr__(self) -> str:
         people = (
@@ -127,39 +124,5 @@ class Groups(AbstractFixedPopulation):
         """The names of the groups, in order."""
         return self._sites.names
 
-    def _people(self) -> Array:
-        return self.sizes
-
-    def _faults(self) -> Faults:
-        return merge(
-            require_non_negative(self.sizes, "An entry in sizes of Groups"),
-            require_non_negative(self.contacts, "An entry in contacts of Groups"),
-        )
-
-    def _weights(self) -> Array:
-        """The contacts of `Layers` may have a last axis of trials."""
-        sizes = self.sizes if self.contacts.ndim == 2 else self.sizes[:, None]
-        return divide(self.contacts, sizes)
-
-    def _pressure(self, people: Array) -> Array:
-        weights = self._weights()
-        if weights.shape[2:] > (1,):
-            return (weights * people).sum(1)
-        weights = weights.reshape(weights.shape[:2])
-        return jnp.matmul(weights, people.astype(float), precision="highest")
-
-    def _log_escape(self, p: Array, carriers: Sequence[Carriers]) -> Array:
-        total = jnp.zeros(())
-        for x, c in carriers:
-            at_risk = p[:, None] if p.ndim == x.ndim else p
-            weights = self._weights()
-            weights = weights if weights.ndim > 2 else per_trial(weights, x, self)
-            chance = scaled(at_risk * weights, c)
-            total = total + (x * log_complement(chance)).sum(1)
-        return total
-
-    def _largest_chance(self, p: Array, infectiousness: Array) -> Array:
-        return (p[..., None] * self._weights() * infectiousness).max()
-
-    def _block_size(self) -> int:
-        return max(_COUNTS_IN_BLOCK // self.shape[0], 8)
+    def _mixing(self) -> GroupMixing:
+        return GroupMixing(self.sizes, self.contacts, self._sites)

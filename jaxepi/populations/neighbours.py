@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxepi._numerics.guards import log_complement
-from jaxepi.populations.base import Carriers, scaled
+from jaxepi._numerics.guards import log_complement, reaches
+from jaxepi.populations.structure import Carriers, scaled
 
 # Expected values follow the count of neighbours up to here, at a cost in proportion.
 LARGEST_THRESHOLD = 16
@@ -36,12 +36,6 @@ def log_escape_by_counting(
     """For sampled people and equal weights: one logarithm, not one for each contact."""
     terms = (count(x) * log_complement(scaled(p, c)) for x, c in carriers)
     return sum(terms, jnp.zeros(()))
-
-
-def reaches(count: Array, number: Array) -> Array:
-    """Whether `count` is at least `number`; a fraction mixes the nearest two rules."""
-    excess = count + 1 - number
-    return jnp.where(excess > 1, 1, jnp.where(excess > 0, excess, 0))
 
 
 def chance_of_at_least(chances: Float[Array, "slots *shape"], number: Array) -> Array:

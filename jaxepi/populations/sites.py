@@ -3,18 +3,27 @@
 import dataclasses
 import numbers
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxepi._numerics.labels import aligned
 from jaxepi._numerics.names import unknown
+
+T = TypeVar("T")
 
 
 class Labels:
     """Names in order. The hash is kept, since `jit` asks for it at every call."""
 
-    def __init__(self, labels: Iterable[Hashable]):
+    numbered = False  # Whether a site also answers to its index.
+
+    def __init__(self, labels: Iterable[Hashable], numbered: bool = False):
         listed = getattr(labels, "tolist", None)  # Python's own numbers and strings.
         self.names = tuple(listed() if listed else labels)
         self.positions = {name: i for i, name in enumerate(self.names)}
+        self.numbered = numbered and all(isinstance(x, str) for x in self.names)
         self._hash = hash(self.names)
         if len(self.positions) < len(self.names):
             twice = next(n for i, n in enumerate(self.names) if self.positions[n] != i)
@@ -51,11 +60,37 @@ class Sites:
             )
         return self.labels.names if self.labels else range(self.shape[0])
 
+    def aligned(self, tree: T) -> T:
+        """The tree with its labelled values as plain arrays, in the order of the sites."""
+        return aligned(tree, self.labels and self.labels.names, self.shape)
+
+    def check_shape(self, shape: tuple[int, ...], name: str) -> None:
+        """Refuse what NumPy might broadcast by accident."""
+        if shape not in ((), self.shape):
+            either = f", or an array of shape {self.shape}" if self.shape else ""
+            raise ValueError(
+                f"{name} has shape {shape}. For this population, pass one number{either}. "
+                "To try many values, use jax.vmap."
+            )
+
+    def at(self, x: Array, label: Any) -> Array:
+        """From an array that ends in the sites: the one with this label, or all."""
+        return x if label is None else x[..., *self.index(label)]
+
+    def positions(self, cells: Array | None) -> Array:
+        """The (row, column) of each cell of the grid."""
+        if cells is None or self.grid is None:
+            raise ValueError(
+                "There are no positions here. They are kept for Walkers under Chain: at "
+                "the end of a run, and at every time with detail=."
+            )
+        return jnp.stack(jnp.divmod(cells, self.grid[1]), -1)
+
     def index(self, label: Any) -> tuple[int, ...]:
         """Where the site with this label is, or an error. JAX would clamp an index."""
         if getattr(label, "shape", None) == ():
             label = label.item()
-        if self.labels is not None:
+        if self.labels and not (self.labels.numbered and isinstance(label, int)):
             if not isinstance(label, Hashable) or label not in self.labels.positions:
                 raise unknown("label", label, self.labels.names)
             return (self.labels.positions[label],)

@@ -9,9 +9,10 @@ from jaxtyping import Array
 
 from jaxepi._numerics.arrays import as_float, constant, is_traced, on_host
 from jaxepi._numerics.guards import epsilon
+from jaxepi._numerics.labels import in_order
 from jaxepi._numerics.patterns import Spells
 from jaxepi.populations.edges import distinct
-from jaxepi.populations.graph import Graph
+from jaxepi.populations.graph import Graph, build_graph
 from jaxepi.populations.mixing import Groups
 from jaxepi.populations.sites import Sites
 
@@ -45,7 +46,7 @@ def unite(layers: Mapping[str, Any]) -> tuple[Graph | Groups, dict[str, Array | 
         place = np.full(len(edges.ends), len(pairs), np.int32)
         place[edges.edge_of_row[first : first + len(pairs)]] = np.arange(len(pairs))
         places[name], first = constant(place), first + len(pairs)
-    return Graph._build(edges.ends, 1.0, sites, directed), places
+    return build_graph(edges.ends, 1.0, sites, directed), places
 
 
 def read_spells(
@@ -93,6 +94,13 @@ def read_spells(
     )
 
 
+def reordered(x: Array, own: Any, whole: Groups, name: str) -> Array:
+    """A layer's sizes or contacts, with its groups in the order of the whole's."""
+    for axis in range(x.ndim):
+        x = in_order(x, tuple(own.labels), whole.labels, f"The layer {name}", axis)
+    return x
+
+
 def _same_groups(layers: Mapping[str, Groups]) -> Groups:
     first, *_ = layers.values()
     for name, groups in layers.items():
@@ -101,9 +109,8 @@ def _same_groups(layers: Mapping[str, Groups]) -> Groups:
                 f"The sizes of the layer {name} are traced, so they cannot be compared. "
                 "Give every layer the very same array of floats."
             )
-        if groups._sites != first._sites or not (
-            groups.sizes is first.sizes or np.array_equal(groups.sizes, first.sizes)
-        ):
+        sizes = reordered(groups.sizes, groups, first, name)
+        if not (sizes is first.sizes or np.array_equal(sizes, first.sizes)):
             raise ValueError(
                 f"The layer {name} has the groups {list(groups.labels)} of sizes "
                 f"{groups.sizes}. Give it the labels and sizes of the first layer."

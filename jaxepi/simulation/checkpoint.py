@@ -2,45 +2,32 @@
 
 It is an `archive`. The header has the `setting` (a digest of the numbers and names that
 decide the run), the `kinds` of its parts, and how many times are `done`. Files from before
-`kinds` was added lack it. The writer names the arrays.
+`kinds` was added lack it. Arrays have names such as "state/people/0" and "saved/totals/2":
+there is one for each state, or pair of states, in alphabetical order.
 """
 
 import dataclasses
 import hashlib
 import pathlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._numerics import archive
+from jaxepi.methods.shared.people import is_coded
+from jaxepi.methods.shared.state import State, parts_of
+from jaxepi.models.transitions import kind_of
 
 FORMAT, VERSION = "jaxepi checkpoint", 1
-# The public classes that give the same numbers different meanings.
-_KINDS = [
-    "After",
-    "Erlang",
-    "Infection",
-    "Knots",
-    "Move",
-    "Periodic",
-    "Prob",
-    "Responsive",
-    "Steps",
-    "Threshold",
-    "Transition",
-    "Graph",
-    "Groups",
-    "Lattice",
-    "Layers",
-    "Walkers",
-    "WellMixed",
-]
+# Classes that only hold others, and that are left out of `kinds`.
+_HOLDERS = ("Model", "Timed", "PlainFunction", "Walls", "Spells")
 
 
-class Setting(NamedTuple):
+class Origin(NamedTuple):
     digest: str
     kinds: list[str]
 
@@ -53,9 +40,12 @@ def kinds(x: Any) -> list[str]:
         return [name for item in x for name in kinds(item)]
     if not isinstance(x, eqx.Module):
         return []
-    own = [name for name in _KINDS if name == type(x).__name__]
-    own += ["fraction"] * (getattr(x, "fraction", None) is not None)
-    return own + kinds([getattr(x, f.name) for f in dataclasses.fields(x) if f.repr])
+    named = (
+        type(x).__module__.startswith("jaxepi.") and type(x).__name__ not in _HOLDERS
+    )
+    return kind_of(x) * named + kinds(
+        [getattr(x, f.name) for f in dataclasses.fields(x) if f.repr]
+    )
 
 
 def digest(*setting: Any) -> str:
@@ -84,13 +74,13 @@ def _parts(x: Any) -> Iterator[Any]:
 
 
 def save(
-    path: pathlib.Path, setting: Setting, done: int, arrays: Mapping[str, Any]
+    path: pathlib.Path, setting: Origin, done: int, arrays: Mapping[str, Any]
 ) -> None:
     header = {"setting": setting.digest, "kinds": setting.kinds, "done": done}
     archive.write(path, {"format": FORMAT, "version": VERSION, **header}, arrays)
 
 
-def load(path: pathlib.Path, setting: Setting) -> tuple[int, dict[str, np.ndarray]]:
+def load(path: pathlib.Path, setting: Origin) -> tuple[int, dict[str, np.ndarray]]:
     """How many times are done, and the arrays."""
     aside = "It was left as it is: move it aside to start anew, or name another file."
     header, arrays = archive.read(path, FORMAT, VERSION, ("setting", "done"), aside)
@@ -100,3 +90,57 @@ def load(path: pathlib.Path, setting: Setting) -> tuple[int, dict[str, np.ndarra
             f"or precision differs. {aside}"
         )
     return header["done"], arrays
+
+
+def fields_of(state: State) -> dict[str, list[Any]]:
+    """The state's arrays, under their stored names."""
+    x = parts_of(state)
+
+    def split(people: Any) -> list[Any]:
+        if people is None or is_coded(people):
+            return jax.tree.leaves(people)
+        return [
+            people[x.layout.starts[i] : x.layout.starts[i + 1]]
+            for i in alphabetical(x.layout.states)
+        ]
+
+    tangents = [*split(x.tangents.counts), x.tangents.score] if x.tangents else []
+    return {
+        "t": [state.t],
+        "origin": [x.clock.origin],
+        "tick": [x.clock.tick],
+        "people": split(x.people),
+        "places": jax.tree.leaves(x.places),
+        "joint": jax.tree.leaves((x.pairs, x.distribution, tangents)),
+        "flows": [x.flows[i] for i in alphabetical(x.layout.pairs)],
+    }
+
+
+def state_from(fields: Mapping[str, list[Any]], like: State) -> State:
+    x = parts_of(like)
+    states, pairs = (
+        np.argsort(alphabetical(keys)) for keys in (x.layout.states, x.layout.pairs)
+    )
+
+    def joined(rows: list[Any]) -> list[Any]:
+        return [np.concat([rows[i] for i in states])] if len(rows) > 1 else rows
+
+    flows, joint = (
+        np.array([fields["flows"][i] for i in pairs], x.flows.dtype),
+        fields["joint"],
+    )
+    leaves = [
+        *fields["t"],
+        *fields["origin"],
+        *fields["tick"],
+        *joined(fields["people"]),
+        flows,
+    ]
+    leaves += fields["places"] + (
+        [*joined(joint[:-1]), joint[-1]] if x.tangents else joint
+    )
+    return jax.tree.unflatten(jax.tree.structure(like), map(jnp.asarray, leaves))
+
+
+def alphabetical(keys: Sequence[Any]) -> list[int]:
+    return sorted(range(len(keys)), key=lambda i: [x or "" for x in keys[i]])

@@ -5,19 +5,20 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxepi._numerics.arrays import as_float
+from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.compiling import compiled
 from jaxepi._numerics.faults import enforce, merge, require
-from jaxepi._numerics.random import Stream, seed_from, uniform
-from jaxepi._numerics.settings import usual_promotion
-from jaxepi.methods.base import read_key
-from jaxepi.methods.people import code_type
-from jaxepi.methods.state import Clock, State
+from jaxepi._numerics.random import Stream, read_key, seed_from, uniform
+from jaxepi._numerics.settings import usual_settings
+from jaxepi.methods.shared.people import code_type
+from jaxepi.methods.shared.state import Parts, State
 from jaxepi.models.layout import Layout
 from jaxepi.models.model import Model, layout_of
+from jaxepi.populations.base import mixing_of
 from jaxepi.populations.lattice import Lattice
 
 
-@usual_promotion
+@usual_settings
 def wave_front(
     model: Model,
     lattice: Lattice,
@@ -47,7 +48,7 @@ def wave_front(
     if not isinstance(lattice, Lattice) or len(lattice.shape) != 2:
         raise ValueError(f"lattice is {lattice!r:.80}. Pass a Lattice with two axes.")
     layout, wake = layout_of(model), as_float(wake, "wake")
-    names = tuple(map(layout.known, states[: 2 if vaccinated is None else 3]))
+    firsts = tuple(layout.first(*states[: 2 if vaccinated is None else 3]).tolist())
     shares = as_float([recovered, 0 if vaccinated is None else vaccinated], "recovered")
     faults = merge(
         require(wake > 0, wake, "wake is <value>. Make it positive."),
@@ -58,16 +59,22 @@ def wave_front(
         ),
     )
     wake = enforce(wake, faults)
-    codes = _codes(layout, names, lattice.shape, wake, shares, seed_from(read_key(key)))
-    t, none = jnp.zeros(()), jnp.zeros((), int)
-    flows = dict.fromkeys(layout.pairs, none)
-    return State(t, Clock(t, none), codes, None, None, flows, layout, lattice._sites)
+    codes = _codes(
+        layout, firsts, lattice.shape, wake, shares, seed_from(read_key(key))
+    )
+    clock, flows = (
+        Clock(jnp.zeros(()), jnp.zeros((), int)),
+        jnp.zeros(len(layout.pairs), int),
+    )
+    return State(
+        clock.origin, Parts(layout, mixing_of(lattice).sites, clock, codes, flows)
+    )
 
 
 @compiled
 def _codes(
     layout: Layout,
-    names: tuple[str, ...],
+    firsts: tuple[int, ...],
     shape: tuple[int, ...],
     wake: Array,
     shares: Array,
@@ -82,14 +89,10 @@ def _codes(
         chance = jnp.maximum(
             jnp.where(behind, jnp.exp((i - rows // 2) / wake), 0), shares[0]
         )
-        masks = (
-            middle & (i == rows // 2),
-            u < chance,
-            u < shares[1],
-        )
+        masks = (middle & (i == rows // 2), u < chance, u < shares[1])
         codes = jnp.zeros(columns, code_type(layout))
-        for k in (1, 0, 2)[: len(names)]:
-            codes = jnp.where(masks[k], layout.codes(names[k]).start, codes)
+        for k in (1, 0, 2)[: len(firsts)]:
+            codes = jnp.where(masks[k], firsts[k], codes)
         return codes
 
     return lax.map(row, jnp.arange(rows))

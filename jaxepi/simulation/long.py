@@ -14,19 +14,18 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from jaxepi._numerics.arrays import is_traced
-from jaxepi._numerics.faults import Faults
-from jaxepi._numerics.settings import usual_promotion
-from jaxepi.methods.base import AbstractMethod, Init, advance, prepare
-from jaxepi.methods.recorder import Snapshot, Traffic
-from jaxepi.methods.state import State
-from jaxepi.methods.times import Times
-from jaxepi.models.model import Model
+from jaxepi._numerics.settings import usual_settings
+from jaxepi.methods.shared.method import AbstractMethod, Init, advance, prepare
+from jaxepi.methods.shared.recorder import Incidence, Snapshot, Trajectory
+from jaxepi.methods.shared.state import State, parts_of
+from jaxepi.methods.shared.times import Times, read_times
+from jaxepi.models.model import Model, cases_of, layout_of
 from jaxepi.populations.base import AbstractPopulation
 from jaxepi.simulation import checkpoint as files
-from jaxepi.simulation.run import Run
+from jaxepi.simulation.result import Run
 
 
-@usual_promotion
+@usual_settings
 def simulate_long(
     model: Model,
     population: AbstractPopulation,
@@ -66,10 +65,12 @@ def simulate_long(
         raise TypeError(
             "simulate_long cannot be traced. Under jit or vmap, use simulate."
         )
-    _, start, key = prepare(method, model, population, init, key)
-    times = method._times(ts)[0]
-    held = np.asarray(times.ts)
-    path = None if checkpoint is None else pathlib.Path(checkpoint)
+    setting, _ = prepare(method, model, population, init, ts, key)
+    times, key, layout = setting.times, setting.key, layout_of(model)
+    held, path = (
+        np.asarray(times.ts),
+        None if checkpoint is None else pathlib.Path(checkpoint),
+    )
     if path and not path.parent.is_dir():
         raise ValueError(
             f"checkpoint is in {path.parent}, which is no folder. Make it."
@@ -79,7 +80,9 @@ def simulate_long(
     def record(state: State) -> dict[str, Any]:
         return {
             "totals": {s: state[s] for s in model.states},
-            "flows": state._flows,
+            "flows": [
+                parts_of(state).flows[i] for i in files.alphabetical(layout.pairs)
+            ],
             "reduced": None
             if reduce is None
             else jax.tree.map(jnp.asarray, reduce(state)),
@@ -88,74 +91,61 @@ def simulate_long(
     def first() -> State:
         return method.init(model, population, init, held[0], key=key)
 
-    def span(i: int) -> tuple[Times, Faults]:
-        pair, faults = method._times(held[i - 1 : i + 1])
-        if times.remainders is not None:
-            pair = dataclasses.replace(pair, remainders=times.remainders[i - 1 : i + 1])
-        return pair, faults
-
-    origin = _public(start) if isinstance(start, State) else start
-    kind = (type(method).__name__, method._dt, getattr(method, "closure", ""))
-    setting = path and files.Setting(
-        files.digest(model, population, origin, held, kind, key),
-        files.kinds((model, population)),
-    )
-    if path and setting and path.exists():
-        like = eqx.filter_eval_shape(first)
-        state, records = _restored(
-            path, setting, like, eqx.filter_eval_shape(record, like)
+    def span(i: int) -> Times:
+        remainders = (
+            None if times.remainders is None else times.remainders[i - 1 : i + 1]
         )
+        return dataclasses.replace(
+            read_times(held[i - 1 : i + 1], setting.dt)[0], remainders=remainders
+        )
+
+    start = files.fields_of(init) if isinstance(init, State) else setting.start
+    kind = (type(method).__name__, setting.dt, getattr(method, "closure", ""))
+    parts = setting.mixing.sites.aligned((model, population))
+    origin: Any = path and files.Origin(
+        files.digest(*parts, start, held, kind, key), files.kinds(parts)
+    )
+    if path and path.exists():
+        state, records = _restored(path, origin, eqx.filter_eval_shape(first), record)
     else:
         state = first()
         records = [jax.device_get(record(state))]
-    written = time.monotonic()
+    written, done = time.monotonic(), len(records)
     for i in tqdm(
-        range(len(records), len(held)),
+        range(done, len(held)),
         total=len(held) - 1,
-        initial=len(records) - 1,
+        initial=done - 1,
         disable=not progress,
     ):
         state = advance(method, model, population, state, span(i), key)
         records.append(jax.device_get(record(state)))
-        if (
-            path
-            and setting
-            and (time.monotonic() - written >= every or i + 1 == len(held))
-        ):
+        if path and (time.monotonic() - written >= every or i + 1 == len(held)):
             files.save(
-                path, setting, len(records), _named((_public(state), _stacked(records)))
+                path,
+                origin,
+                len(records),
+                _named(files.fields_of(state), _stacked(records)),
             )
             written = time.monotonic()
-    saved = jax.tree.map(jnp.asarray, _stacked(records))
-    traffic = Traffic({pair: x[1:] for pair, x in saved["flows"].items()}, None)
-    snapshots = Snapshot(saved["totals"], None, None)
-    return Run(jnp.asarray(held), state, jnp.array(True), snapshots, traffic), saved[
-        "reduced"
-    ]
-
-
-# The stored names of a state's fields, which must outlast their names in the code.
-_FIELDS = {
-    "t": lambda s: s.t,
-    "origin": lambda s: s._clock.origin,
-    "tick": lambda s: s._clock.tick,
-    "people": lambda s: s._people,
-    "places": lambda s: s._places,
-    "joint": lambda s: s._joint,
-    "flows": lambda s: s._flows,
-}
-
-
-def _public(state: State) -> dict[str, list[Any]]:
-    return {name: jax.tree.leaves(field(state)) for name, field in _FIELDS.items()}
+    saved = _stacked(records)
+    totals = np.stack([saved["totals"][s] for s in model.states], -1)
+    flows = np.array(saved["flows"], parts_of(state).flows.dtype).reshape(-1, len(held))
+    flows = flows[np.argsort(files.alphabetical(layout.pairs)), 1:].T
+    result = Trajectory(
+        Snapshot(jnp.asarray(totals)),
+        Incidence(jnp.asarray(flows)),
+        None,
+        cases_of(setting.converted().model),
+    )
+    reduced = jax.tree.map(jnp.asarray, saved["reduced"])
+    return Run(jnp.asarray(held), state, jnp.array(True), result), reduced
 
 
 def _stacked(records: list[PyTree]) -> PyTree:
     return jax.tree.map(lambda *xs: np.stack(xs), *records)
 
 
-def _named(contents: tuple[PyTree, PyTree]) -> dict[str, Any]:
-    """Arrays under names such as "state/people/0" and "saved/totals/2"."""
+def _named(*contents: PyTree) -> dict[str, Any]:
     return {
         f"{part}/{name}/{i}": leaf
         for part, fields in zip(("state", "saved"), contents, strict=True)
@@ -165,26 +155,26 @@ def _named(contents: tuple[PyTree, PyTree]) -> dict[str, Any]:
 
 
 def _restored(
-    path: pathlib.Path, setting: files.Setting, state: State, record: PyTree
+    path: pathlib.Path, origin: files.Origin, like: State, record: Any
 ) -> tuple[State, list[PyTree]]:
-    done, arrays = files.load(path, setting)
-    stacked = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct((done, *x.shape), x.dtype), record
+    done, arrays = files.load(path, origin)
+    fields, one = (eqx.filter_eval_shape(fn, like) for fn in (files.fields_of, record))
+    contents = (
+        fields,
+        jax.tree.map(lambda x: jax.ShapeDtypeStruct((done, *x.shape), x.dtype), one),
     )
-    wanted = _named((_public(state), stacked))
-    if {k: (x.shape, x.dtype) for k, x in wanted.items()} != {
-        k: (x.shape, x.dtype) for k, x in arrays.items()
-    }:
+    wanted = _named(*contents)
+    ours, theirs = (
+        {k: (x.shape, x.dtype) for k, x in named.items()} for named in (wanted, arrays)
+    )
+    if ours != theirs:
         raise ValueError(
             f"{path} holds other arrays than this call saves. Pass the same reduce as "
             "before, or name another file."
         )
     fields, saved = jax.tree.unflatten(
-        jax.tree.structure((_public(state), stacked)), [arrays[name] for name in wanted]
+        jax.tree.structure(contents), [arrays[name] for name in wanted]
     )
-    state = eqx.tree_at(
-        lambda s: jax.tree.leaves(_public(s)),
-        state,
-        [jnp.asarray(x) for x in jax.tree.leaves(fields)],
-    )
-    return state, [jax.tree.map(lambda x, i=i: x[i], saved) for i in range(done)]
+    return files.state_from(fields, like), [
+        jax.tree.map(lambda x, i=i: x[i], saved) for i in range(done)
+    ]

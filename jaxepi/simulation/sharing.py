@@ -19,7 +19,7 @@ from jaxtyping import PyTree
 from jaxepi._numerics.arrays import is_traced
 from jaxepi._numerics.compiling import compiled, compiled_small, runs_now
 from jaxepi._numerics.fusion import on_cpu
-from jaxepi._numerics.settings import searching, usual_promotion
+from jaxepi._numerics.settings import searching, usual_settings
 from jaxepi._numerics.waiting import in_threads
 
 T = TypeVar("T")
@@ -46,8 +46,7 @@ def one(fn: compiled[T], args: tuple[Any, ...], least: int, progress: bool) -> T
     """`fn(*args)`, which `vmap` turns into `many`."""
     arrays, static = eqx.partition(args, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
-    # Only a short cut: the rules below take time to trace, and serve `vmap` alone.
-    if searching.value or not any("Batch" in type(x).__name__ for x in leaves):
+    if searching.value or not is_traced(leaves):  # The rules below take time to trace.
         return fn.waited(*args, progress=progress)
 
     def joined(leaves: list[Any]) -> tuple[Any, ...]:
@@ -61,7 +60,7 @@ def one(fn: compiled[T], args: tuple[Any, ...], least: int, progress: bool) -> T
     call = custom_vmap(single)
 
     @call.def_vmap
-    @usual_promotion
+    @usual_settings
     def _(size: int, batched: PyTree, leaves: list[Any]) -> tuple[T, PyTree]:
         splits = [_split_of(x) for x, b in zip(leaves, batched[0], strict=True) if b]
         split = next(filter(None, splits), None)

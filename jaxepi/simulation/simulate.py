@@ -11,26 +11,24 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxepi._numerics.arrays import as_size, is_traced, to_jax
 from jaxepi._numerics.autodiff import isolate_failure
-from jaxepi._numerics.closures import explicit, with_programs
 from jaxepi._numerics.compiling import compiled, compiled_small
-from jaxepi._numerics.faults import Faults, any_failed, enforce, merge, spoil
-from jaxepi._numerics.settings import searching, usual_promotion
-from jaxepi.methods.base import AbstractMethod, Init, prepare, run_trial
-from jaxepi.methods.chain.estimators import credited
+from jaxepi._numerics.faults import Faults, any_failed, enforce, mark_failed, merge
+from jaxepi._numerics.settings import searching, usual_settings
+from jaxepi.methods.chain.estimators import with_score_gradient
 from jaxepi.methods.ode.method import ODE
-from jaxepi.methods.recorder import Detail, Path
-from jaxepi.methods.start import Start
-from jaxepi.methods.state import State
-from jaxepi.models.model import Model, layout_of
+from jaxepi.methods.shared.method import AbstractMethod, Init, Result, Setting, prepare
+from jaxepi.methods.shared.recorder import Detail, Trajectory
+from jaxepi.methods.shared.state import State
+from jaxepi.models.model import Model
 from jaxepi.populations.base import AbstractPopulation
 from jaxepi.simulation import sharing
-from jaxepi.simulation.run import Run
+from jaxepi.simulation.result import Run
 from jaxepi.simulation.size import check_size
 
 _FEWEST_TO_SHARE = 128  # Trials on a core, where they run side by side.
 
 
-@usual_promotion
+@usual_settings
 def simulate(
     model: Model,
     population: AbstractPopulation,
@@ -54,7 +52,7 @@ def simulate(
             model's first state. A value is a total (placed at random by a stochastic
             method, spread evenly by a deterministic one), an array of the population's
             shape (counts for groups; a mask or probabilities for individuals), or a
-            dict from labels to such entries. Or pass `run.final` to go on from it.
+            dict or Series by label. Or pass `run.final` to go on from it.
         ts: increasing times at which to save, starting with the initial time. Under a
             discrete method each is a whole number of steps after the first.
         method: how time advances.
@@ -72,89 +70,80 @@ def simulate(
     Returns:
         A `Run`: `run["I"]` has shape (times,), or (trials, times).
     """
-    if trials is not None and not getattr(method, "_sampled", True):
+    if trials is not None and not getattr(method, "stochastic", True):
         raise ValueError(
             f"trials is {trials}, but {type(method).__name__} is deterministic. Leave "
             "trials out, or pass the method Chain() and a key."
         )
     if devices is not None and trials is None:
         raise ValueError("devices splits trials, and there are none. Pass trials= too.")
-    method, start, key = prepare(method, model, population, init, key)
     if not isinstance(detail, bool) and detail != "counts":
         raise ValueError(f'detail is {detail!r}. Pass True, False or "counts".')
-    if trials is not None:
-        trials = as_size(trials, "trials")
-    times, time_faults = method._times(ts)
-    layout = layout_of(model)
-    check_size(layout, population, method, len(times.ts), trials or 1, detail)
-    model, population = with_programs((model, population), model.states)
-    setting = (method, model, population, times, detail)
-    least = min(method._side_by_side(population), _FEWEST_TO_SHARE)
+    setting, time_faults = prepare(method, model, population, init, ts, key)
+    setting, trials = (
+        setting.replace(detail=detail),
+        None if trials is None else as_size(trials, "trials"),
+    )
+    check_size(setting, trials or 1)
+    least = min(setting.side_by_side, _FEWEST_TO_SHARE)
     trial = _trial if throw or searching.value == "forward" else _isolated_trial
     if trials is None:
-        args = (setting, start, key)
-        if throw and (searching.value or is_traced(args)):
+        if throw and (searching.value or is_traced(setting)):
             trial = (
                 _checked_trial  # In one program, the check does not copy the result.
             )
-        if getattr(method, "adjoint", None) is None:
-            path, faults = sharing.one(trial, args, least, progress)
-        else:  # It may lack a JVP.
-            path, faults = trial.waited(*args, progress=progress)
+        if setting.has_forward_mode:
+            result, faults = sharing.one(trial, (setting,), least, progress)
+        else:
+            result, faults = trial.waited(setting, progress=progress)
     else:
-        held = start.t.shape if isinstance(start, State) else ()
+        held = setting.start.t.shape if isinstance(setting.start, State) else ()
         if held not in ((), (trials,)):
             raise ValueError(
                 f"trials is {trials}, but init holds {held}. Make them equal."
             )
-        assert key is not None
-        args = (setting, start, jax.random.split(key, trials))
+        setting = setting.replace(key=jax.random.split(setting.key, trials))  # pyright: ignore
         batched = tuple(
-            flag
-            for part, flag in zip(args, (False, bool(held), True), strict=True)
-            for leaf in jax.tree.leaves(part)
+            path[0].name == "key" or (path[0].name == "start" and bool(held))
+            for path, leaf in jax.tree.leaves_with_path(setting)
             if eqx.is_array(leaf)
         )
         split = None if devices is None else sharing.over(devices)
-        path, faults = sharing.many(
-            trial, args, batched, trials, least, split, progress
+        result, faults = sharing.many(
+            trial, (setting,), batched, trials, least, split, progress
         )
         faults = faults if split is None else sharing.gathered(faults, split)
-    path, faults = credited(path, trials), merge(time_faults, faults)
+    result, faults = with_score_gradient(result, trials), merge(time_faults, faults)
     if throw:
-        path, ok = enforce(path, faults), to_jax(np.ones(path.final.t.shape, bool))
+        result, ok = (
+            enforce(result, faults),
+            to_jax(np.ones(result.final.t.shape, bool)),
+        )
     else:
-        path, ok = _marked(path, faults)
-    return Run(times.ts, path.final, ok, path.snapshots, path.traffic)
+        result, ok = _marked(result, faults)
+    return Run(setting.times.ts, result.final, ok, result._replace(final=None))
 
 
 @compiled_small
-def _marked(path: Path, faults: Faults) -> tuple[Path, Array]:
-    ok = jnp.broadcast_to(~any_failed(faults), path.final.t.shape)
-    return spoil(path, ~ok), ok
+def _marked(result: Trajectory, faults: Faults) -> tuple[Trajectory, Array]:
+    ok = jnp.broadcast_to(~any_failed(faults), result.final.t.shape)
+    return mark_failed(result, ~ok), ok
 
 
 @compiled
-def _checked_trial(*args: Any) -> tuple[Path, Faults]:
-    return enforce(*_trial.fn(*args)), merge()
+def _trial(setting: Setting) -> Result:
+    return setting.run()
 
 
 @compiled
-def _isolated_trial(setting: tuple[Any, ...], *args: Any) -> tuple[Path, Faults]:
-    method, *rest = setting
-    if not method._differentiable:
-        return _trial.fn(setting, *args)
-    rest[:2] = explicit(rest[:2], rest[0].states)
+def _checked_trial(setting: Setting) -> Result:
+    return enforce(*setting.run()), merge()
+
+
+@compiled
+def _isolated_trial(setting: Setting) -> Result:
+    if not setting.differentiable:
+        return setting.run()
     return isolate_failure(
-        lambda x: _trial.fn(*x),
-        ((method, *rest), *args),
-        lambda out: any_failed(out[1]),
+        Setting.run, setting.converted(), lambda out: any_failed(out[1])
     )
-
-
-@compiled
-def _trial(
-    setting: tuple[Any, ...], start: Start, key: PRNGKeyArray | None
-) -> tuple[Path, Faults]:
-    method, model, population, times, detail = setting
-    return run_trial(method, model, population, start, times, key, detail)

@@ -6,27 +6,25 @@ import os
 import jax
 import jax.numpy as jnp
 
-from jaxepi.methods.base import AbstractMethod
-from jaxepi.methods.recorder import Detail
-from jaxepi.models.layout import Layout
-from jaxepi.populations.base import AbstractPopulation
+from jaxepi.methods.shared.method import Setting
+from jaxepi.models.model import layout_of
 
 
-def check_size(
-    layout: Layout,
-    population: AbstractPopulation,
-    method: AbstractMethod,
-    times: int,
-    trials: int,
-    detail: Detail,
-) -> None:
-    number, sites = jnp.result_type(float).itemsize, math.prod(population.shape)
-    coded = population._individual and not method._differentiable
+def check_size(setting: Setting, trials: int) -> None:
+    layout, mixing, detail = layout_of(setting.model), setting.mixing, setting.detail
+    number, sites, times = (
+        jnp.result_type(float).itemsize,
+        math.prod(mixing.shape),
+        len(setting.times.ts),
+    )
+    coded = mixing.individuals and not setting.differentiable
     each_time = (
-        len(layout.states) + len(layout.pairs) + method._extra_numbers()
+        len(layout.states) + len(layout.pairs) + setting.extra_numbers
     ) * number
-    each_site = (1 if coded else len(layout.states) * number) + 4 * (
-        coded and population._sites.grid is not None
+    each_site = (
+        1 + 4 * (mixing.sites.grid is not None)
+        if coded
+        else len(layout.states) * number
     )
     if detail:
         each_time += sites * each_site

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 
 import jaxepi as je
-from jaxepi.inference.trust_region import fisher_scoring
+from jaxepi.inference.fit.search.trust_region import fisher_scoring
 from tests.helpers import IN_BED, SCHOOL, in_bed
 
 FACTORS = np.logspace(-2, 2, 7)

@@ -116,7 +116,7 @@ def test_a_module_needs_its_guess_again(tmp_path):
     (fit := je.fit(predict, guess, COUNTS, je.LeastSquares())).save(
         path := tmp_path / "fit"
     )
-    with pytest.raises(ValueError, match=r"hold a Linear.*guess="):
+    with pytest.raises(ValueError, match=r"holds a Linear.*guess="):
         je.Fit.load(path, predict)
     with pytest.raises(ValueError, match="shapes"):
         je.Fit.load(path, predict, guess=eqx.nn.Linear(2, 1, key=KEY))

@@ -10,7 +10,7 @@ from scipy import stats
 import jaxepi as je
 from jaxepi._numerics.random import below
 from jaxepi.methods.gillespie import pools
-from jaxepi.methods.gillespie.timer import Dice, Timer, pick, widths
+from jaxepi.methods.gillespie.timer import EventStream, Timer, pick, widths
 from tests.helpers import (
     KEY,
     assert_distribution,
@@ -156,7 +156,7 @@ def test_counts_keep_every_one_of_a_billion_people():
 
 def test_the_timer_adds_gaps_far_below_the_spacing_of_floats():
     # One event in 10**10 of the time left, with a count that passes 2**32 on the way.
-    timer = Timer.start(Dice(jnp.arange(4, dtype=jnp.uint32), jnp.array(0)))
+    timer = Timer.start(EventStream(jnp.arange(4, dtype=jnp.uint32), jnp.array(0)))
     timer = timer.set(jnp.ones(()))._replace(
         hazard=jnp.ones(()), low=jnp.uint32(2**32 - 5)
     )
@@ -170,13 +170,9 @@ def test_a_billion_sites_and_a_rare_channel_get_their_exact_share():
     # One word alone would draw some sites 3 times for others' 2.
     sites = np.asarray(below(words, 3 * 2**29))
     assert stats.chisquare(np.bincount(sites % 3)).pvalue > 1e-3
-    rates = [jnp.array(1e8), jnp.array(1.0)]
-    big, rare = widths(rates, sum(rates))
-    assert (
-        rare == 42
-        and pick(big + 41, [big, rare])[1]
-        and not pick(big + 42, [big, rare])[1]
-    )
+    rates = jnp.array([1e8, 1.0])
+    big, rare = both = widths(rates, rates.sum())
+    assert rare == 42 and pick(big + 41, both)[1] and not pick(big + 42, both)[1]
 
 
 def test_the_event_loop_is_one_kernel_that_copies_no_lattice():

@@ -92,7 +92,7 @@ def test_refusals():
     pair, model = je.Recurrence(closure="pair"), je.SIR(1, 1)
     with pytest.raises(ValueError, match='Did you mean "pair"'):
         je.ODE(closure="pairs")
-    with pytest.raises(TypeError, match="WellMixed has no lasting pairs"):
+    with pytest.raises(TypeError, match="has no lasting pairs"):
         je.simulate(model, je.WellMixed(9), {}, [0, 1], pair)
     with pytest.raises(ValueError, match="cannot follow Threshold"):
         je.simulate(je.Model(je.Threshold("S", "I")), je.Lattice((3, 3)), {}, [0], pair)

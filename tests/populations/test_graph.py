@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxepi as je
+from jaxepi.populations.base import mixing_of
 from tests.helpers import KEY
 
 TINY_RUNS = True
@@ -29,7 +30,7 @@ def test_neighbour_sums_equal_the_sparse_product(directed, weighted):
     if weighted:
         nx.set_edge_attributes(g, {e: rng.random() for e in g.edges}, "weight")
     w, graph = nx.to_scipy_sparse_array(g).T, je.Graph.from_networkx(g)
-    pressure = jax.jit(type(graph)._pressure)
+    pressure = jax.jit(lambda x, y: mixing_of(x).pressure(y))
     for x in (rng.random(3001, np.float32), rng.random((3001, 3)) < 0.9):
         assert_allclose(pressure(graph, x), w @ x, rtol=1e-5)
 

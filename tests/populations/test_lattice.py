@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxepi as je
+from jaxepi.populations.base import mixing_of
 from tests.helpers import (
     KEY,
     assert_distribution,
@@ -38,7 +39,7 @@ def test_the_stencil_meets_each_neighbour_once_on_any_grid(neighbourhood, bounda
     for shape in [(1, 1), (2, 2), (1, 4), (3, 2), (4, 5), (5,), (3, 2, 4)]:
         lattice = je.Lattice(shape, neighbourhood=neighbourhood, boundary=boundary)
         each = np.eye(np.prod(shape), dtype=bool).reshape(*shape, -1)
-        found = jax.jit(type(lattice)._pressure)(lattice, each)
+        found = jax.jit(lambda x, y: mixing_of(x).pressure(y))(lattice, each)
         assert_array_equal(
             found.reshape(-1, each.shape[-1]), weights(shape, neighbourhood, boundary)
         )

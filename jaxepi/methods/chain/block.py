@@ -1,196 +1,146 @@
 """The steps of a block of trials."""
 
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from jaxepi._numerics.batching import each_trial, widen
-from jaxepi._numerics.choose import tally
+from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.faults import Faults, merge
 from jaxepi._numerics.random import Stream
-from jaxepi._numerics.schedules import Responsive, varies
-from jaxepi.methods import sampled
-from jaxepi.methods.chain import individuals
-from jaxepi.methods.checks import moment_faults
-from jaxepi.methods.discrete import AbstractDiscreteMethod
-from jaxepi.methods.exits import Moment
-from jaxepi.methods.people import Flows, Leaving, People, redistribute
-from jaxepi.methods.recorder import Detail, Path, Recorder, Traffic, overflow_faults
-from jaxepi.methods.start import Start
-from jaxepi.methods.state import Clock, State
-from jaxepi.models.model import Model, layout_of, moves_of, rules_of
-from jaxepi.models.rates import schedule_of
-from jaxepi.models.transitions import rate_of
-from jaxepi.populations.base import AbstractContacts, AbstractPopulation
-
-
-class Drawn(NamedTuple):
-    """What happened in one step. `meetings` are the contacts, if people move."""
-
-    before: People
-    leaving: Leaving
-    flows: Flows
-    meetings: AbstractContacts | None
+from jaxepi._numerics.rows import sum_into
+from jaxepi.methods.chain import counts, individuals
+from jaxepi.methods.shared import sampled
+from jaxepi.methods.shared.dynamics import Dynamics
+from jaxepi.methods.shared.method import Result
+from jaxepi.methods.shared.people import OneMove, each_move, is_coded
+from jaxepi.methods.shared.recorder import Incidence, Recorder, overflow_faults
+from jaxepi.methods.shared.start import Start
+from jaxepi.methods.shared.state import State, parts_of
 
 
 class Carry(NamedTuple):
-    people: People
+    people: Array
     places: Array | None
     scratch: Array | None
     clock: Clock
     faults: Faults
 
 
-class Block:
+class Block(NamedTuple):
     """Trials that run side by side. Every array has a last axis of trials."""
 
-    def __init__(
-        self,
-        method: AbstractDiscreteMethod,
-        model: Model,
-        population: AbstractPopulation,
-        seed: Array,
-        detail: Detail,
-    ):
-        self.method, self.population, self.seed = method, population, seed
-        self.layout = layout_of(model)
-        self.rules, self.moves = rules_of(model), moves_of(model)
-        self.trials = seed.shape[-1]
-        self.recorder = Recorder(self.layout, population._sites, detail, tally)
-        own = jax.tree.map(
-            lambda x: x[..., None], list(population._schedules().values())
-        )
-        self.schedules = [*(schedule_of(rate_of(rule)) for rule in self.rules), *own]
+    dynamics: Dynamics
+    recorder: Recorder
+    dt: float
+    seed: Array
 
     def run(
-        self, start: Start, clock: Clock, steps: Array, constant_steps: int | None
-    ) -> tuple[Path, Faults]:
-        zero = jnp.zeros(self.trials, int)
+        self, start: Start, clock: Clock, steps: Array, constant: int | None
+    ) -> Result:
+        recorder, layout = self.recorder, self.recorder.layout
 
-        def interval(carry: Carry, steps: Array) -> tuple[Carry, Traffic]:
-            both = (carry, self.recorder.no_traffic(zero))
+        def interval(carry: Carry, steps: Array) -> tuple[Carry, Incidence]:
+            both = (carry, recorder.no_incidence(int, self.seed.shape[-1]))
             return lax.fori_loop(
-                0, constant_steps or steps, lambda _, c: self._recorded_step(*c), both
+                0, constant or steps, lambda _, c: self._recorded(*c), both
             )
 
-        end, snapshots, traffic = self.recorder.scan(
+        end, snapshots, incidence = recorder.scan(
             interval,
-            lambda c: self.recorder.snapshot(c.people, c.places),
+            lambda c: recorder.snapshot(*c[:2]),
             self.start(start, clock),
             steps,
         )
-        if self.layout.pairs and not isinstance(end.people, dict):
-            snapshots = snapshots._replace(
-                totals=_by_bookkeeping(self._totals(end.people), traffic.totals)
+        if is_coded(end.people):  # The flows give the totals sooner than counting does.
+            flows = jnp.pad(incidence.totals, ((0, 1), (0, 0), (0, 0))).swapaxes(0, 1)
+            net = sum_into(
+                len(layout.states), *zip(layout.ends, (-flows, flows), strict=True)
             )
-        t = self.method._now(end.clock)
-        return self.recorder.path(
-            snapshots, traffic, t, end.clock, end.people, end.places
+            later = lax.cumsum(net.swapaxes(0, 1), reverse=True)
+            snapshots = snapshots._replace(totals=recorder.totals(end.people) - later)
+        last = end.clock.now(self.dt), end.clock, end.people
+        return recorder.trajectory(
+            (snapshots, incidence), *last, places=end.places
         ), end.faults
 
     def start(self, start: Start, clock: Clock) -> Carry:
+        mixing, trials = self.dynamics.mixing, self.seed.shape[-1]
         if isinstance(start, State):
-            people, places, faults = start._people, start._places, merge()
-            if places is not None:
-                faults = each_trial(self.population._place_faults, places)
+            people, places = parts_of(start).people, parts_of(start).places
+            faults = (
+                merge() if places is None else each_trial(mixing.place_faults, places)
+            )
         else:
             stream = Stream(self.seed, clock.tick)
-            people, faults = sampled.place(start, self.layout, self.population, stream)
-            places = self.population._first_places(stream)
-        people, places = widen((people, places), self.trials)
-        faults = merge(faults, self._faults(self._values(people, clock)))
+            people, faults = sampled.place(start, self.recorder.layout, mixing, stream)
+            places = mixing.first_places(stream)
+        people, places = widen((people, places), trials)
+        overflow = overflow_faults(self.recorder.no_incidence(int, 1))
         faults = merge(
-            faults, overflow_faults(self.recorder.no_traffic(jnp.zeros(1, int)))
+            faults, self.dynamics.faults(self._values(people, clock)), overflow
         )
-        scratch = self.population._scratch(self.trials)
-        return Carry(people, places, scratch, clock, widen(faults, self.trials))
-
-    def _totals(self, people: People) -> dict[str, Array]:
-        return self.recorder.snapshot(people).totals
-
-    def _values(self, people: People, clock: Clock) -> list[Array]:
-        totals = functools.cache(lambda: self._totals(people))
-        return [
-            each_trial(
-                self.method._value,
-                s,
-                clock,
-                totals() if isinstance(s, Responsive) else {},
-            )
-            if varies(s)
-            else jnp.asarray(s)
-            for s in self.schedules
-        ]
-
-    def _faults(self, values: list[Array]) -> Faults:
-        check = functools.partial(moment_faults, population=self.population)
-        return each_trial(check, self.rules, values)
-
-    def _recorded_step(self, carry: Carry, traffic: Traffic) -> tuple[Carry, Traffic]:
-        def make(
-            i: int, due: Array, carry: Carry, traffic: Traffic
-        ) -> tuple[People, Traffic]:
-            people, flows = self.move(i, due, carry)
-            return people, self.recorder.add(traffic, flows)
-
-        for i, move in enumerate(self.moves):
-            due = self.method._due(move.at, carry.clock)
-            people, traffic = lax.cond(
-                due.any(),
-                functools.partial(make, i, due),
-                lambda carry, traffic: (carry.people, traffic),
-                carry,
-                traffic,
-            )
-            carry = carry._replace(people=people)
-        carry, drawn = self.step(carry)
-        traffic = self.recorder.add(traffic, drawn.flows)
-        return carry._replace(
-            faults=merge(carry.faults, overflow_faults(traffic))
-        ), traffic
-
-    def move(self, i: int, due: Array, carry: Carry) -> tuple[People, Flows]:
-        stream = Stream(self.seed, carry.clock.tick)
-        return sampled.make_move(self.moves, i, due, carry.people, self.layout, stream)
-
-    def step(self, carry: Carry) -> tuple[Carry, Drawn]:
-        """One step, once its moves are made."""
-        before, places, scratch, clock, faults = carry
-        stream, n, dt = Stream(self.seed, clock.tick), len(self.rules), self.method.dt
-        values = self._values(before, clock)
-        if any(map(varies, self.schedules)):
-            faults = merge(faults, self._faults(values))
-        contacts, places, scratch = self.population._meet(
-            places, scratch, values[n:], stream
+        return Carry(
+            people, places, mixing.scratch(trials), clock, widen(faults, trials)
         )
-        moment = Moment(self.rules, values[:n], contacts, self.layout, before)
-        if isinstance(before, dict):
-            leaving, staying = sampled.draw_counts(before, moment.chances(dt), stream)
-            people, flows = redistribute(before, leaving, staying)
+
+    def step(self, carry: Carry) -> tuple[Carry, Array, Any]:
+        """One step, once its moves are made. It also gives the people who took each row,
+        or what each individual did; and the contacts, if people move."""
+        (people, places, scratch, clock, faults), dynamics = carry, self.dynamics
+        stream, values = Stream(self.seed, clock.tick), self._values(people, clock)
+        if any(s.varies for s in dynamics.schedules):
+            faults = merge(faults, dynamics.faults(values))
+        contacts, places, scratch = dynamics.mixing.meet(
+            places, scratch, dynamics.own(values), stream
+        )
+        if is_coded(people):
+            people, moved = individuals.step(
+                people, dynamics, values, contacts, self.dt, stream
+            )
         else:
-            people, leaving = individuals.step(before, moment, dt, stream)
-            flows = {(a, b): x for (a, b), x in leaving.items() if b is not None}
-        after = Carry(
-            people, places, scratch, Clock(clock.origin, clock.tick + 1), faults
-        )
-        return after, Drawn(
-            before, leaving, flows, None if places is None else contacts
+            chances = dynamics.chances(
+                dynamics.amounts(values, people, contacts), self.dt
+            )
+            moved = counts.draw(
+                people, *dynamics.joined(chances, people), dynamics.table, stream
+            )
+            people = (
+                people
+                - dynamics.table.departures(moved)
+                + dynamics.table.arrivals(moved)
+            )
+        after = Carry(people, places, scratch, clock.next(), faults)
+        return after, moved, None if places is None else contacts
+
+    def flows(self, moved: Array) -> Array:
+        return moved if is_coded(moved) else self.dynamics.table.flows(moved)
+
+    def _values(self, people: Array, clock: Clock) -> list[Array]:
+        return self.dynamics.values(
+            self.recorder.totals(people),
+            lambda _, s, n, c: s.over_step(c, self.dt, n),
+            clock,
         )
 
+    def _recorded(self, carry: Carry, incidence: Incidence) -> tuple[Carry, Incidence]:
+        stream, clock = Stream(self.seed, carry.clock.tick), carry.clock
 
-def _by_bookkeeping(last: dict[str, Array], flows: Flows) -> dict[str, Array]:
-    """The totals at each time, from the last and the flows: cheaper than recounting."""
-    totals = {}
-    for state, count in last.items():
-        net = [
-            x if state == b else -x for (a, b), x in flows.items() if state in (a, b)
-        ]
-        times = len(next(iter(flows.values())))
-        change = sum(net, jnp.zeros((times, len(count)), int))
-        later = lax.cumsum(jnp.pad(change, ((0, 1), (0, 0))), reverse=True)
-        totals[state] = count - later
-    return totals
+        def make(both: Any, move: OneMove) -> Any:
+            def made(people: Array, incidence: Incidence) -> Any:
+                people, moved = sampled.make_move(move, due, people, stream)
+                return people, self.recorder.add_one(incidence, move.pair, moved)
+
+            due = clock.contains(move.at, self.dt)
+            return lax.cond(due.any(), made, lambda *same: same, *both)
+
+        people, incidence = each_move(
+            self.dynamics.table, make, (carry.people, incidence)
+        )
+        carry, moved, _ = self.step(carry._replace(people=people))
+        incidence = self.recorder.add(incidence, self.flows(moved))
+        return carry._replace(
+            faults=merge(carry.faults, overflow_faults(incidence))
+        ), incidence

@@ -1,11 +1,10 @@
 """Gradients of a sampled run.
 
-The run is drawn as ever. Beside it go `Slopes`: floats whose value is zero, and whose
+The run is drawn as ever. Beside it go `Tangents`: floats whose value is zero, and whose
 derivatives are the estimate. A trial here has no last axis of trials.
 """
 
 import abc
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -14,229 +13,220 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxepi._numerics.autodiff import repeat
-from jaxepi._numerics.faults import Faults, merge
-from jaxepi._numerics.schedules import varies
-from jaxepi.methods.chain.block import Block, Carry, Drawn
-from jaxepi.methods.checks import schedules_of, threshold_faults
-from jaxepi.methods.discrete import AbstractDiscreteMethod, traced_step_faults
-from jaxepi.methods.exits import Moment
-from jaxepi.methods.people import Counts, Flows, People, as_counts, in_state
-from jaxepi.methods.recorder import Detail, Path, Recorder, Snapshot, Traffic
-from jaxepi.methods.start import Start, in_order
-from jaxepi.methods.state import Clock, Slopes, State
-from jaxepi.methods.systems import independent
-from jaxepi.models.model import Model, layout_of, moves_of, rules_of
-from jaxepi.models.transitions import Move
-from jaxepi.populations.base import AbstractPopulation
+from jaxepi._numerics.batching import as_block, first_trial
+from jaxepi._numerics.faults import merge
+from jaxepi._numerics.random import Stream
+from jaxepi._numerics.rows import take, with_axes
+from jaxepi.methods.chain.block import Block
+from jaxepi.methods.shared import sampled
+from jaxepi.methods.shared.checks import threshold_faults
+from jaxepi.methods.shared.discrete import traced_step_faults
+from jaxepi.methods.shared.dynamics import Dynamics
+from jaxepi.methods.shared.method import Result
+from jaxepi.methods.shared.people import OneMove, as_counts, each_move, is_coded
+from jaxepi.methods.shared.recorder import Snapshot, Trajectory
+from jaxepi.methods.shared.start import Start, in_order, stacked
+from jaxepi.methods.shared.state import State, Tangents, parts_of
+from jaxepi.methods.shared.systems import mean_field
 
 
 class AbstractEstimator(abc.ABC):
-    """Carries the slopes through the start, each move and each step of one sample."""
+    """Carries the tangents through the start, each move and each step of one sample.
 
-    def __init__(
-        self,
-        method: AbstractDiscreteMethod,
-        model: Model,
-        population: AbstractPopulation,
-    ):
-        self.method, self.model, self.population = method, model, population
-        self.layout, self.rules = layout_of(model), rules_of(model)
+    `counts` are the people before, and `moved` those who were drawn. A move and a step
+    give the new tangents, and those of the flows.
+    """
+
+    def __init__(self, dynamics: Dynamics, dt: float):
+        self.dynamics, self.dt, self.table = dynamics, dt, dynamics.table
 
     @abc.abstractmethod
-    def start(self, start: Start, people: People) -> Slopes: ...
+    def start(self, start: Start, counts: Array) -> Tangents: ...
 
     @abc.abstractmethod
     def move(
-        self, slopes: Slopes, move: Move, due: Array, people: People, moved: Array
-    ) -> tuple[Slopes, Flows]:
-        """The new slopes, and those of the flows."""
+        self, old: Tangents, counts: Array, moved: Array, move: OneMove, due: Array
+    ) -> Any: ...
 
     @abc.abstractmethod
-    def step(
-        self, slopes: Slopes, drawn: Drawn, clock: Clock
-    ) -> tuple[Slopes, Flows]: ...
-
-    def counts(self, people: People, slopes: Slopes) -> Counts:
-        counts = as_counts(people, self.layout, float)
-        return {s: x + slopes.counts.get(s, 0) for s, x in counts.items()}
-
-    def moment(self, counts: Counts, drawn: Drawn, clock: Clock) -> Moment:
-        totals = {state: x.sum() for state, x in counts.items()}
-        values = [
-            self.method._value(s, clock, totals) if varies(s) else jnp.asarray(s)
-            for _, s in schedules_of(self.rules, self.population)
-        ]
-        n = len(self.rules)
-        contacts = drawn.meetings or self.population._at(values[n:])
-        return Moment(self.rules, values[:n], contacts, self.layout, counts)
+    def step(self, old: Tangents, counts: Array, moved: Array, amounts: Any) -> Any: ...
 
 
 class Score(AbstractEstimator):
     """The derivative of the log-probability of all that was drawn."""
 
-    def start(self, start: Start, people: People) -> Slopes:
-        if isinstance(start, State):
-            return Slopes({}, getattr(start._joint, "score", jnp.zeros(())))
-        if not self.population._individual:
-            return Slopes({}, jnp.zeros(()))
-        chances, _ = in_order(start, self.layout, len(self.population.shape))
-        chances.pop(self.layout.states[0], None)
-        taken = [
-            (in_state(people, self.layout, s), p * 1.0) for s, p in chances.items()
-        ]
-        stay = 1 - sum((p for _, p in taken), jnp.zeros(()))
-        return Slopes({}, _score(jnp.ones(self.population.shape), taken, stay))
+    def start(self, start: Start, counts: Array) -> Tangents:
+        if isinstance(start, State) or not self.dynamics.mixing.individuals:
+            earlier = isinstance(start, State) and parts_of(start).tangents
+            return Tangents(None, earlier.score if earlier else jnp.zeros(()))
+        chances, _ = in_order(start, self.table.layout, counts.ndim - 1)
+        chances.pop(self.table.layout.states[0], None)
+        p = stacked(chances, counts.shape[1:], float)
+        placed = take(counts, self.table.layout.first(*chances))
+        return Tangents(
+            None, _score(placed, p) + _score(1 - placed.sum(0), 1 - p.sum(0))
+        )
 
     def move(
-        self, slopes: Slopes, move: Move, due: Array, people: People, moved: Array
-    ) -> tuple[Slopes, Flows]:
-        if move.fraction is None:
-            return slopes, {}
-        pool = in_state(people, self.layout, move.source) * due
-        score = _score(pool, [(moved, move.fraction)], 1 - move.fraction)
-        return Slopes({}, slopes.score + score), {}
+        self, old: Tangents, counts: Array, moved: Array, move: OneMove, due: Array
+    ) -> Any:
+        rest = move.pool(counts).sum(0) * due - moved
+        score = (
+            0
+            if move.counted
+            else _score(moved, move.amount) + _score(rest, 1 - move.amount)
+        )
+        return Tangents(None, old.score + score), jnp.zeros(moved.shape)
 
-    def step(self, slopes: Slopes, drawn: Drawn, clock: Clock) -> tuple[Slopes, Flows]:
-        counts, score = self.counts(drawn.before, slopes), slopes.score
-        moment = self.moment(counts, drawn, clock)
-        for state, (exits, stay) in moment.chances(self.method.dt).items():
-            taken = [(drawn.leaving[state, target], p) for target, p in exits.items()]
-            if self.population._individual:
-                taken = [(n * counts[state], p) for n, p in taken]
-            score += _score(counts[state], taken, stay)
-        return Slopes({}, score), {}
+    def step(self, old: Tangents, counts: Array, moved: Array, amounts: Any) -> Any:
+        if is_coded(moved):
+            pairs = with_axes(self.table.columns[2], counts.ndim)
+            moved = self.table.at_risk(counts) * (moved == pairs)
+        exits, stay = self.dynamics.joined(
+            self.dynamics.chances(amounts, self.dt), counts
+        )
+        score = _score(moved, exits) + _score(
+            counts - self.table.departures(moved), stay
+        )
+        return Tangents(None, old.score + score), self.table.flows(
+            jnp.zeros(moved.shape)
+        )
 
 
-def _score(pool: Array, taken: Sequence[tuple[Array, Array]], stay: Array) -> Array:
-    """Zero, with the derivatives of the log-probability of one multinomial draw."""
-    rest = pool - sum((n.astype(float) for n, _ in taken), jnp.zeros(()))
-    total = jnp.zeros(())
-    for n, p in [*taken, (rest, stay)]:
-        fixed = lax.stop_gradient(p)
-        total += (
-            jnp.where(n > 0, n / jnp.maximum(fixed, 1e-20), 0) * (p - fixed)
-        ).sum()
-    return total
+def _score(n: Array, p: Array) -> Array:
+    """Zero, with the derivatives of n log p."""
+    fixed = lax.stop_gradient(p)
+    return (jnp.where(n > 0, n / jnp.maximum(fixed, 1e-20), 0) * (p - fixed)).sum()
 
 
 class StraightThrough(AbstractEstimator):
     """Each draw takes the derivative of its mean: `Recurrence`, along the sample."""
 
-    def start(self, start: Start, people: People) -> Slopes:
-        if isinstance(start, State) and getattr(start._joint, "counts", None):
-            return start._joint
-        counts = independent.place(start, self.layout, self.population)
-        return _slopes(as_counts(counts, self.layout, float), {})[0]
+    def start(self, start: Start, counts: Array) -> Tangents:
+        earlier = isinstance(start, State) and parts_of(start).tangents
+        if earlier and earlier.counts is not None:
+            return earlier
+        return _tangents(mean_field.place(start, self.dynamics), None)[0]
 
     def move(
-        self, slopes: Slopes, move: Move, due: Array, people: People, moved: Array
-    ) -> tuple[Slopes, Flows]:
-        return _slopes(*independent.make_move(move, due, self.counts(people, slopes)))
+        self, old: Tangents, counts: Array, moved: Array, move: OneMove, due: Array
+    ) -> Any:
+        return _tangents(*mean_field.make_move(move, due, counts))
 
-    def step(self, slopes: Slopes, drawn: Drawn, clock: Clock) -> tuple[Slopes, Flows]:
-        counts = self.counts(drawn.before, slopes)
-        chances = self.moment(counts, drawn, clock).chances(self.method.dt)
-        return _slopes(*independent.step(counts, chances))
+    def step(self, old: Tangents, counts: Array, moved: Array, amounts: Any) -> Any:
+        return _tangents(*mean_field.step(self.dynamics, counts, amounts, self.dt))
 
 
-def _slopes(counts: Counts, flows: Flows) -> tuple[Slopes, Flows]:
+def _tangents(counts: Array, flows: Any) -> tuple[Tangents, Any]:
     counts, flows = jax.tree.map(lambda x: x - lax.stop_gradient(x), (counts, flows))
-    return Slopes(counts, jnp.zeros(())), flows
+    return Tangents(counts, jnp.zeros(())), flows
 
 
 ESTIMATORS = {"score": Score, "straight_through": StraightThrough}
 
 
-def follow(
-    method: AbstractDiscreteMethod,
-    kind: type[AbstractEstimator],
-    detail: Detail,
-    args: Any,
-    reversible: bool,
-) -> tuple[Path, Faults]:
-    """One trial with its slopes. `in_blocks` has no reverse mode, so `vmap` is plain."""
-    model, population, start, times, clock, seed = args
-    estimator = kind(method, model, population)
-    recorder = Recorder(estimator.layout, population._sites, detail, jnp.sum)
-    fixed = lax.stop_gradient((model, start, clock, seed))
-    fixed = jax.tree.map(lambda x: x[..., None], fixed)
-    block = Block(method, fixed[0], lax.stop_gradient(population), fixed[3], False)
-    most, faults = traced_step_faults(times)
+def follow(args: Any, reversible: bool) -> Result:
+    """One trial with its tangents. `in_blocks` has no reverse mode, so `vmap` is plain."""
+    setting, clock, seed = args
+    dynamics, dt, (most, faults) = (
+        setting.dynamics(),
+        setting.dt,
+        traced_step_faults(setting.times),
+    )
+    estimator = ESTIMATORS[setting.method.gradient](dynamics, dt)
+    recorder, fixed = (
+        setting.recorder(dynamics.table.layout),
+        lax.stop_gradient(dynamics),
+    )
+    block = Block(
+        Dynamics(as_block(fixed.table), fixed.mixing, True), recorder, dt, seed[:, None]
+    )
 
-    def step(both: tuple[Carry, Slopes, Traffic]) -> tuple[Carry, Slopes, Traffic]:
-        carry, slopes, traffic = both
-        clock = _only(carry.clock)
-        for i, move in enumerate(moves_of(model)):
-            due, before = method._due(move.at, clock), _only(carry.people)
-            people, flows = block.move(i, due[None], carry)
-            carry, flows = carry._replace(people=people), _only(flows)
-            slopes, more = estimator.move(slopes, move, due, before, *flows.values())
-            traffic = recorder.add(recorder.add(traffic, flows), more)
-        carry, drawn = block.step(carry)
-        before, leaving, flows = _only(
-            (drawn.before, list(drawn.leaving.values()), drawn.flows)
-        )
-        drawn = Drawn(
-            before,
-            dict(zip(drawn.leaving, leaving, strict=True)),
-            flows,
-            drawn.meetings,
-        )
-        slopes, more = estimator.step(slopes, drawn, clock)
-        return carry, slopes, recorder.add(recorder.add(traffic, flows), more)
+    def counts(people: Array, tangents: Tangents) -> Array:
+        x = as_counts(people, recorder.layout, float)
+        return x if tangents.counts is None else x + tangents.counts
 
-    def interval(both: tuple[Carry, Slopes], steps: Array) -> Any:
-        end = both[0].clock.tick[0] + steps
-        state = (*both, recorder.no_traffic(jnp.zeros(())))
-        if not reversible:
-            state = lax.fori_loop(0, steps, lambda _, s: step(s), state)
-        else:
+    def step(state: Any) -> Any:
+        def make(state: Any, move: OneMove) -> Any:
+            (before, tangents, incidence), due = state, clock.contains(move.at, dt)
+            drawn = move._replace(amount=lax.stop_gradient(move.amount))
+            people, moved = sampled.make_one_move(drawn, due, before, stream)
+            tangents, more = estimator.move(
+                tangents, counts(before, tangents), moved, move, due
+            )
+            return (
+                people,
+                tangents,
+                recorder.add_one(incidence, move.pair, moved + more),
+            )
+
+        carry, *rest = state
+        clock, stream = first_trial(carry.clock), Stream(block.seed, carry.clock.tick)
+        people, tangents, incidence = each_move(
+            dynamics.table, make, (carry.people[..., 0], *rest)
+        )
+        carry, moved, contacts = block.step(carry._replace(people=people[..., None]))
+        x, moved = counts(people, tangents), moved[..., 0]
+        values = dynamics.values(
+            recorder.totals(x), lambda _, s, n: s.over_step(clock, dt, n)
+        )
+        tangents, more = estimator.step(
+            tangents, x, moved, dynamics.amounts(values, x, contacts)
+        )
+        return (
+            carry,
+            tangents,
+            recorder.add(recorder.add(incidence, block.flows(moved)), more),
+        )
+
+    def interval(both: Any, steps: Array) -> Any:
+        end, state = (
+            both[0].clock.tick[0] + steps,
+            (*both, recorder.no_incidence(float)),
+        )
+        if reversible:
             state = repeat(
                 lambda s: s[0].clock.tick[0] < end, jax.checkpoint(step), state, most
             )
+        else:
+            state = lax.fori_loop(0, steps, lambda _, s: step(s), state)
         return state[:2], state[2]
 
-    def snapshot(both: tuple[Carry, Slopes]) -> Snapshot:
-        people, places = _only((both[0].people, both[0].places))
-        saved = recorder.snapshot(estimator.counts(people, both[1]), places)
-        return saved._replace(score=both[1].score if kind is Score else None)
+    def snapshot(both: Any) -> Snapshot:
+        (people, places), tangents = first_trial(both[0][:2]), both[1]
+        saved = recorder.snapshot(counts(people, tangents), places)
+        return saved._replace(score=tangents.score if tangents.counts is None else None)
 
-    carry = block.start(fixed[1], fixed[2])
-    first = (carry, estimator.start(start, _only(carry.people)))
-    (end, slopes), snapshots, traffic = recorder.scan(
-        interval, snapshot, first, times.steps
+    carry = block.start(*as_block(lax.stop_gradient((setting.start, clock))))
+    first = as_counts(carry.people[..., 0], recorder.layout, float)
+    both = (carry, estimator.start(setting.start, first))
+    (end, tangents), *saved = recorder.scan(
+        interval, snapshot, both, setting.times.steps
     )
-    people, places, clock, failed = _only(
-        (end.people, end.places, end.clock, end.faults)
-    )
-    path = recorder.path(
-        snapshots, traffic, method._now(clock), clock, people, places, slopes
-    )
-    return path, merge(faults, threshold_faults(model, population), failed)
+    people, places, _, clock, failed = first_trial(end._replace(scratch=None))
+    parts = {"places": places, "tangents": tangents}
+    trajectory = recorder.trajectory(saved, clock.now(dt), clock, people, **parts)
+    return trajectory, merge(faults, threshold_faults(dynamics), failed)
 
 
-def credited(path: Path, trials: int | None) -> Path:
+def with_score_gradient(trajectory: Trajectory, trials: int | None) -> Trajectory:
     """Give each count and flow the gradient (value - baseline) times the score so far.
 
     The baseline is the mean of the other trials, which leaves the estimate unbiased.
     """
-    if (score := path.snapshots.score) is None:
-        return path
+    snapshots, incidence, *rest = trajectory
+    if (score := snapshots.score) is None:
+        return trajectory
 
-    def credit(score: Array, x: Array) -> Array:
-        weight = x
-        if trials and trials > 1:
-            weight = (x - x.mean(0)) * (trials / (trials - 1))
-        weight = lax.stop_gradient(weight)
-        return x + weight * score.reshape(score.shape + (1,) * (x.ndim - score.ndim))
+    def scored(score: Array, x: Array) -> Array:
+        weight = (
+            (x - x.mean(0)) * (trials / (trials - 1)) if trials and trials > 1 else x
+        )
+        score = score.reshape(score.shape + (1,) * (x.ndim - score.ndim))
+        return x + lax.stop_gradient(weight) * score
 
-    totals, people, *_ = path.snapshots
-    totals, people = jax.tree.map(lambda x: credit(score, x), (totals, people))
-    traffic = jax.tree.map(lambda x: credit(score[..., 1:], x), path.traffic)
-    return Path(
-        path.snapshots._replace(totals=totals, people=people), traffic, path.final
+    totals, people = jax.tree.map(lambda x: scored(score, x), snapshots[:2])
+    incidence = jax.tree.map(lambda x: scored(score[..., 1:], x), incidence)
+    return Trajectory(
+        snapshots._replace(totals=totals, people=people), incidence, *rest
     )
-
-
-def _only(block: Any) -> Any:
-    return jax.tree.map(lambda x: x[..., 0], block)

@@ -1,100 +1,89 @@
-"""One step of sampled individuals, each held as a small code."""
+"""One step of sampled individuals, each held as a small code.
 
-from collections.abc import Mapping
+What each one does is a code too: the number of a pair of states, one past the last pair
+for the next stage of a stay, or two past it for nothing.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxepi._numerics.fusion import stored
+from jaxepi._numerics.fusion import materialise
 from jaxepi._numerics.random import Stream, uniform
-from jaxepi.methods.exits import Chances, Moment
-from jaxepi.methods.people import Leaving, Target, in_state
-from jaxepi.models.layout import Layout
-from jaxepi.models.rates import After
-from jaxepi.models.transitions import Threshold
-
-Exit = tuple[str, Target]
+from jaxepi._numerics.rows import each_row, lookup, take, with_axes
+from jaxepi.methods.shared.dynamics import Dynamics
+from jaxepi.models.table import HAZARDS
+from jaxepi.populations.structure import AbstractContacts
 
 
 def step(
-    codes: Array, moment: Moment, dt: float, stream: Stream
-) -> tuple[Array, Leaving]:
-    """The new codes, and a mask of those who took each exit."""
-    layout = moment.layout
-    chances = moment.chances(dt)
-    exits = [(source, target) for source, c in chances.items() for target in c.exits]
-    rules = [pair for pairs in moment.rules.values() for pair in pairs]
-
-    def draw() -> Array:
-        return _drawn(codes, chances, exits, layout, stream)
-
-    if rules and all(
-        isinstance(r, Threshold) or isinstance(r.rate, After) for r, _ in rules
-    ):
-        whole = jnp.stack(
-            [(value == jnp.floor(value)).all() for _, value in rules]
-        ).all()
-        taken = stored(lax.cond(whole, lambda: _certain(codes, moment, exits), draw))
-    else:
-        taken = draw()
-    leaving = {way: taken == number for number, way in enumerate(exits, 1)}
-    for (_, target), mask in leaving.items():
-        if target is None:
-            codes = codes + mask
-        else:
-            codes = jnp.where(mask, layout.codes(target).start, codes)
-    return codes, leaving
-
-
-def _nobody(codes: Array, exits: list[Exit]) -> Array:
-    """The exit that each person takes, counted from 1, starts as 0 for none."""
-    return jnp.zeros(codes.shape, np.min_scalar_type(len(exits)))
-
-
-def _drawn(
     codes: Array,
-    chances: Mapping[str, Chances],
-    exits: list[Exit],
-    layout: Layout,
+    dynamics: Dynamics,
+    values: Sequence[Array],
+    contacts: AbstractContacts,
+    dt: float,
     stream: Stream,
-) -> Array:
-    """One uniform draw for each person picks among their exits."""
+) -> tuple[Array, Array]:
+    """The new codes, and what each person did."""
+    table, layout = dynamics.table, dynamics.table.layout
+    sources, _, pairs, turns = table.columns
+    nothing = np.min_scalar_type(len(layout.pairs) + 1).type(len(layout.pairs) + 1)
 
-    def pick(bits: Array, codes: Array, ways: list[Array]) -> Array:
-        u, taken = uniform(bits), _nobody(codes, exits)
-        edges = dict.fromkeys(chances, jnp.zeros(()))
-        for number, ((source, _), chance) in enumerate(
-            zip(exits, ways, strict=True), 1
-        ):
-            edges[source] = edges[source] + chance
-            goes = in_state(codes, layout, source) & (taken == 0) & (u < edges[source])
-            taken = jnp.where(goes, number, taken)
+    def pick(bits: Array, codes: Array, ways: list[list[Array]], rows: Any) -> Array:
+        """One uniform draw for each person picks among their rows."""
+        u, edge, taken = uniform(bits), 0.0, jnp.full(codes.shape, nothing)
+        for turn, (options, own) in enumerate(zip(ways, rows, strict=True)):
+            chance = jnp.zeros(())
+            for x, each in zip(options, own, strict=True):
+                chance = lookup(codes, sources[each], x, chance)
+            edge, here = edge + chance, turns == turn
+            pair = lookup(codes, sources[here], pairs[here], nothing)
+            taken = jnp.where((taken == nothing) & (u < edge), pair, taken)
         return taken
 
-    ways = [chances[source].exits[target] for source, target in exits]
-    return stream.decide("step", pick, codes, ways)
+    def drawn() -> Array:
+        parts = dynamics.chances(dynamics.amounts(values, codes, contacts), dt)
+        ways, rows = [], []
+        for turn in range(turns.max(initial=-1) + 1):
+            own = [(c, np.flatnonzero(turns[c.rows] == turn)) for c in parts]
+            ways.append([with_axes(take(c.exits, i), 1 + codes.ndim) for c, i in own])
+            rows.append([c.rows[i] for c, i in own])
+        return stream.decide("step", functools.partial(pick, rows=rows), codes, ways)
+
+    def certain() -> Array:
+        """What `drawn` gives when every chance is 0 or 1, in one-byte arithmetic."""
+        taken = jnp.full(codes.shape, nothing)
+        for stack, x in sorted(
+            zip(table.stacks, amounts, strict=True), key=lambda x: -x[0].level
+        ):
+            if stack.rules[0].threshold:
+                (present,), own = dynamics.carriers(stack, codes)
+                x = each_row(_reaches, take(each_row(contacts.count, present), own), x)
+            which, rows = np.transpose(stack.terms)
+            for here in (turns[rows] == turn for turn in np.unique(turns[rows])):
+                stages = sources[rows[here]]
+                due = lookup(codes, stages, take(x.astype(bool), which[here]), False)
+                taken = jnp.where(
+                    due, lookup(codes, stages, pairs[rows[here]], nothing), taken
+                )
+        return taken
+
+    if table.stacks and all(stack.level > HAZARDS for stack in table.stacks):
+        own = zip(table.stacks, values, strict=False)
+        amounts = [dynamics.lift(type(s).amounts, s, x) for s, x in own]
+        whole = jnp.stack([(x == jnp.floor(x)).all() for x in amounts]).all()
+        taken = materialise(lax.cond(whole, certain, drawn))
+    else:
+        taken = drawn()
+    entries, going_on = layout.starts[layout.ends[1]], taken == nothing - 1
+    return lookup(taken, range(len(entries)), entries, codes + going_on), taken
 
 
-def _certain(codes: Array, moment: Moment, exits: list[Exit]) -> Array:
-    """What `_drawn` gives when every chance is 0 or 1, in one-byte arithmetic."""
-    taken = _nobody(codes, exits)
-    for source, rules in moment.rules.items():
-        stages, ways = moment.layout.codes(source), []
-        for rule, value in sorted(rules, key=lambda x: not isinstance(x[0], Threshold)):
-            if isinstance(rule, Threshold):
-                ways.append((rule.target, _reaches(moment.neighbours(rule), value)))
-                continue
-            ways.append((rule.target, _reaches(codes, value + (stages.start - 1))))
-            if len(stages) > 1:
-                ways.append((None, True))
-        for target, due in ways:
-            goes = moment.present[source] & (taken == 0) & due
-            taken = jnp.where(goes, 1 + exits.index((source, target)), taken)
-    return taken
-
-
-def _reaches(count: Array, number: Array) -> Array:
+def _reaches(count: Array, number: Any) -> Array:
     top = min(jnp.iinfo(count.dtype).max, 2**30)
     return (count >= jnp.minimum(number, top).astype(count.dtype)) & (number <= top)

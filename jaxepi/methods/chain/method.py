@@ -1,25 +1,20 @@
 """The `Chain` method."""
 
-import functools
 from typing import Any, ClassVar
 
 import equinox as eqx
 from jax import lax
-from jaxtyping import PRNGKeyArray
 
 from jaxepi._numerics.autodiff import both_ways, refuse_gradient
 from jaxepi._numerics.batching import in_blocks, widen, width
-from jaxepi._numerics.faults import Faults
 from jaxepi._numerics.names import one_of
 from jaxepi._numerics.random import seed_from
 from jaxepi.methods.chain.block import Block
 from jaxepi.methods.chain.estimators import ESTIMATORS, follow
-from jaxepi.methods.discrete import AbstractDiscreteMethod
-from jaxepi.methods.recorder import Detail, Path
-from jaxepi.methods.start import Start, refuse_whole_gradient
-from jaxepi.methods.times import Times
-from jaxepi.models.model import Model
-from jaxepi.populations.base import AbstractPopulation
+from jaxepi.methods.shared.discrete import AbstractDiscreteMethod, first_clock
+from jaxepi.methods.shared.dynamics import Dynamics
+from jaxepi.methods.shared.method import Result, Setting
+from jaxepi.methods.shared.start import refuse_whole_gradient
 
 _NO_GRADIENT = (
     "Chain draws whole people, so its plain gradient is zero and tells nothing. "
@@ -39,6 +34,8 @@ def _read_gradient(name: str | None) -> str | None:
 class Chain(AbstractDiscreteMethod):
     """A Markov chain of whole people: binomial draws for groups, one draw for a node.
 
+    This is the chain-binomial model, of which Reed and Frost's is the best known.
+
     Args:
         dt: the length of a step, in the units of `ts`. A rate r gives the chance
             1 - exp(-r dt) in each step.
@@ -51,42 +48,32 @@ class Chain(AbstractDiscreteMethod):
     gradient: str | None = eqx.field(
         static=True, default=None, converter=_read_gradient, kw_only=True
     )
+    stochastic: ClassVar[bool] = True
+    whole_people: ClassVar[bool] = True
+    _differentiable = property(lambda self: self.gradient is not None)
 
-    _sampled: ClassVar[bool] = True
-    _whole: ClassVar[bool] = True
-
-    @property
-    def _differentiable(self) -> bool:
-        return self.gradient is not None
-
-    def _run(
-        self,
-        model: Model,
-        population: AbstractPopulation,
-        start: Start,
-        times: Times,
-        key: PRNGKeyArray | None,
-        detail: Detail,
-    ) -> tuple[Path, Faults]:
-        assert key is not None
-        times, seed = lax.stop_gradient(times), seed_from(key)
-        clock = lax.stop_gradient(self._first_clock(start, times.ts[0]))
+    def _solve(self, setting: Setting) -> Result:
+        times, seed = lax.stop_gradient(setting.times), seed_from(setting.key)
+        setting = setting.replace(times=times, key=None)
+        clock = lax.stop_gradient(first_clock(setting))
         if self.gradient is not None:
-            refuse_whole_gradient(model, population, start, "Chain")
-            if population._sites.grid is not None:
-                population = refuse_gradient(population, _NO_MOVEMENT)
-            run = functools.partial(follow, self, ESTIMATORS[self.gradient], detail)
-            return both_ways(run, (model, population, start, times, clock, seed))
-        model, population, start = refuse_gradient(
-            (model, population, start), _NO_GRADIENT
-        )
+            refuse_whole_gradient(setting.dynamics(), setting.start, "Chain")
+            if setting.mixing.sites.grid is not None:
+                population = refuse_gradient(setting.population, _NO_MOVEMENT)
+                setting = setting.replace(population=population)
+            return both_ways(follow, (setting, clock, seed))
+        setting = refuse_gradient(setting, _NO_GRADIENT)
+        dynamics = setting.dynamics()
+        recorder = setting.recorder(dynamics.table.layout)
 
-        def trials(shared: Any, block: Any) -> tuple[Path, Faults]:
-            model, start, clock, seed = block
-            runs = Block(self, model, shared[0], widen(seed, width(block)), detail)
-            return runs.run(start, clock, shared[1], times.most if times.even else None)
+        def trials(shared: Any, block: Any) -> Result:
+            (mixing, steps), (table, start, clock, seed) = shared, block
+            seed = widen(seed, width(block))
+            runs = Block(Dynamics(table, mixing, True), recorder, self.dt, seed)
+            return runs.run(start, clock, steps, times.most if times.even else None)
 
-        own = (model, start, clock, seed)
-        return in_blocks(
-            trials, (population, times.steps), own, population._block_size()
+        shared, own = (
+            (dynamics.mixing, times.steps),
+            (dynamics.table, setting.start, clock, seed),
         )
+        return in_blocks(trials, shared, own, dynamics.mixing.block_size())

@@ -1,26 +1,26 @@
-"""The kinds of event that a listed individual can set off."""
+"""The kinds of event that a listed individual can set off.
+
+Channels of one kind and shape are a *family*, whose code reads the drawn member's numbers.
+"""
 
 import abc
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from jaxepi._numerics.scalar import read
-from jaxepi.methods.gillespie.pools import either
-from jaxepi.methods.gillespie.timetable import Timetable
-from jaxepi.methods.people import in_state
-from jaxepi.models.layout import Layout, Pair
-from jaxepi.models.rates import After, Erlang
-from jaxepi.models.transitions import Infection, Transition
-from jaxepi.populations.neighbours import reaches
+from jaxepi._numerics.scalar import entry, read
+from jaxepi.methods.shared.dynamics import Dynamics
+from jaxepi.models.layout import Layout
+from jaxepi.models.table import Stack
 
 
 class Rates(NamedTuple):
-    """Each rule's value, and each edge's weight unless all are 1."""
+    """Each stack's amounts, and each edge's weight unless all are 1."""
 
-    values: Sequence[Array]
+    amounts: Sequence[Array]
     weights: Array | None
 
 
@@ -29,124 +29,140 @@ class Attempt(NamedTuple):
 
     site: Array
     code: Array
-    first: Array  # Whether they were drawn by their first outlet.
+    first: Array  # Whether they were drawn by their first bucket.
     other: Array
     other_code: Array
     there: Array
     edge: Array
-    u: Array  # Uniform, for thinning.
+    level: Array  # Uniform up to the channel's ceiling, for thinning.
 
 
 class Effect(NamedTuple):
-    """What an attempt does if it `happens`: the new codes, and the flow if it is one."""
+    """What an attempt does if it `happens`: the new codes, and the flow and its site."""
 
     happens: Array
-    code: Array | int
-    other_code: Array | int
-    flow: tuple[Pair, Array, Array] | None = None  # And whether, and at which site.
+    code: Any
+    other_code: Any
+    pair: Any
+    site: Array
 
 
-class AbstractChannel(abc.ABC):
-    state: str  # Whose list it draws from.
-    needs: tuple[str, ...] = ()  # The states of the neighbours whom it changes.
+class AbstractFamily(abc.ABC):
+    layout: Layout
+    order: list[tuple[float, int]]  # Among all channels.
+    states: Sequence[int]  # Whose list each draws from.
+    needs: (
+        np.ndarray
+    )  # For each, a mask of the states of the neighbours whom it changes.
 
     @abc.abstractmethod
-    def top(self, ceilings: Rates, slots: int) -> Array:
-        """The rate of attempts for each listed outlet."""
+    def tops(self, ceilings: Rates) -> Array:
+        """Each one's rate of attempts for each listed bucket."""
 
     @abc.abstractmethod
-    def effect(self, a: Attempt, rates: Rates, top: Array, slots: int) -> Effect: ...
+    def effect(self, i: Array, a: Attempt, rates: Rates) -> Effect: ...
+
+    def _meets(self, i: Array, a: Attempt) -> Array:
+        needed = self.needs[:, self.layout.state_of]
+        return a.there & entry(needed.ravel(), i * needed.shape[1] + a.other_code)
 
 
-class _Change(AbstractChannel):
-    def __init__(self, index: int, rule: Transition, live: bool, layout: Layout):
-        self.index, self.rule, self.live, self.layout = index, rule, live, layout
-        self.state = rule.source
-        self.stages = rule.rate.stages if isinstance(rule.rate, Erlang | After) else 1
+class _Changes(AbstractFamily):
+    def __init__(self, index: int, stack: Stack, layout: Layout):
+        self.index, self.stack, self.layout = index, stack, layout
+        self.order = [(position, 0) for position in stack.positions]
+        self.pairs = [layout.pair_index(*rule[1:3]) for rule in stack.rules]
+        self.states, targets = layout.ends[:, self.pairs]
+        self.targets = layout.starts[targets]
+        self.needs = np.zeros((len(self.pairs), len(layout.states)), bool)
 
-    def top(self, ceilings: Rates, slots: int) -> Array:
-        if isinstance(self.rule.rate, After):
-            return jnp.ones(())
-        return ceilings.values[self.index].max() * self.stages
+    def tops(self, ceilings: Rates) -> Array:
+        n, x = self.stack.rate.stages, ceilings.amounts[self.index]
+        x = x.reshape(len(self.pairs), 2 * n - 1, -1)
+        return (x[:, :n] + jnp.pad(x[:, n:], ((0, 0), (0, 1), (0, 0)))).max((1, 2))
 
-    def effect(self, a: Attempt, rates: Rates, top: Array, slots: int) -> Effect:
-        value, happens = rates.values[self.index], a.first
-        stage = a.code.astype(jnp.int32) - self.layout.codes(self.state).start
-        ends = stage == self.stages - 1 if self.stages > 1 else jnp.array(True)
-        if isinstance(self.rule.rate, After):
-            ends = ends | (a.u < reaches(stage + 1, _at(value, a.site)))
-        elif value.ndim or self.live:
-            happens = happens & (a.u * top < _at(value, a.site) * self.stages)
-        code = jnp.where(ends, self.layout.codes(self.rule.target).start, a.code + 1)
-        flow = ((self.state, self.rule.target), ends, a.site)
-        return Effect(happens, code, a.other_code, flow)
+    def effect(self, i: Array, a: Attempt, rates: Rates) -> Effect:
+        n, x, ends = self.stack.rate.stages, rates.amounts[self.index], jnp.array(True)
+        stage, happens = a.code - entry(self.layout.starts[self.states], i), a.first
+        if n > 1:
+            row = i * (2 * n - 1) + stage
+            leaving = _at(x, row, a.site)
+            ends = a.level < leaving
+            happens &= ends | (stage < n - 1) & (
+                a.level < leaving + _at(x, row + n, a.site)
+            )
+        elif x.ndim > 1 or self.stack.schedules.drifts:
+            happens &= a.level < _at(x, i, a.site)
+        code = jnp.where(ends, entry(self.targets, i), a.code + 1)
+        pair = jnp.where(ends, entry(self.pairs, i), len(self.layout.pairs))
+        return Effect(happens, code, a.other_code, pair, a.site)
 
 
-class _Contagion(AbstractChannel):
-    def __init__(
-        self, index: int, rule: Infection, by: int, live: bool, layout: Layout
-    ):
-        self.index, self.rule, self.live, self.layout = index, rule, live, layout
-        self.state, self.needs = rule.by[by], (rule.source,)
-        self.strength = rule.infectiousness[by] if rule.infectiousness else jnp.ones(())
+class _Infections(_Changes):
+    def __init__(self, index: int, stack: Stack, layout: Layout, by: int, slots: int):
+        super().__init__(index, stack, layout)
+        self.order = [(position, by) for position in stack.positions]
+        self.needs = np.eye(len(layout.states), dtype=bool)[self.states]
+        self.states, self.slots = (
+            [layout.index(rule.by[by]) for rule in stack.rules],
+            slots,
+        )
+        self.strength = (
+            stack.infectiousness[by]
+            if stack.infectiousness
+            else jnp.ones(len(self.pairs))
+        )
 
-    def top(self, ceilings: Rates, slots: int) -> Array:
+    def tops(self, ceilings: Rates) -> Array:
         weight = 1 if ceilings.weights is None else ceilings.weights.max()
-        return ceilings.values[self.index].max() * self.strength.max() * weight * slots
+        strength = self.strength.reshape(len(self.pairs), -1).max(1)
+        return super().tops(ceilings) * strength * weight * self.slots
 
-    def effect(self, a: Attempt, rates: Rates, top: Array, slots: int) -> Effect:
-        value, rule = rates.values[self.index], self.rule
-        happens = a.there & in_state(a.other_code, self.layout, rule.source)
-        if self.live or value.ndim or self.strength.ndim or rates.weights is not None:
+    def effect(self, i: Array, a: Attempt, rates: Rates) -> Effect:
+        x, happens = rates.amounts[self.index], self._meets(i, a)
+        uneven = x.ndim > 1 or self.strength.ndim > 1 or rates.weights is not None
+        if uneven or self.stack.schedules.drifts:
             weight = 1 if rates.weights is None else read(rates.weights, a.edge)
-            rate = _at(value, a.other) * _at(self.strength, a.site) * weight * slots
-            happens = happens & (a.u * top < rate)
-        flow = ((rule.source, rule.target), jnp.array(True), a.other)
-        return Effect(happens, a.code, self.layout.codes(rule.target).start, flow)
-
-
-class _Swap(AbstractChannel):
-    def __init__(
-        self, state: str, partners: tuple[str, ...], rate: Array, layout: Layout
-    ):
-        self.state, self.needs, self.rate, self.layout = state, partners, rate, layout
-
-    def top(self, ceilings: Rates, slots: int) -> Array:
-        return self.rate * slots
-
-    def effect(self, a: Attempt, rates: Rates, top: Array, slots: int) -> Effect:
-        partner = either(in_state(a.other_code, self.layout, s) for s in self.needs)
-        return Effect(a.there & partner, a.other_code, a.code)
-
-
-def channels_of(timetable: Timetable, layout: Layout) -> list[AbstractChannel]:
-    channels: list[AbstractChannel] = []
-    for i, (rule, live) in enumerate(
-        zip(timetable.rules, timetable.live, strict=False)
-    ):
-        if isinstance(rule, Infection):
-            channels += [
-                _Contagion(i, rule, j, live, layout) for j in range(len(rule.by))
-            ]
-        else:
-            assert isinstance(rule, Transition)
-            channels.append(_Change(i, rule, live, layout))
-    if exchange := timetable.population._exchange(layout.states):
-        # The later state makes each swap, so the first and commonest needs no list.
-        for i, state in enumerate(layout.states):
-            partners = tuple(
-                s for j, s in enumerate(layout.states[:i]) if exchange[1][i, j]
+            rate = (
+                _at(x, i, a.other) * _at(self.strength, i, a.site) * weight * self.slots
             )
-            channels += (
-                [_Swap(state, partners, exchange[0], layout)] if partners else []
-            )
-    return channels
+            happens &= a.level < rate
+        return Effect(
+            happens, a.code, entry(self.targets, i), entry(self.pairs, i), a.other
+        )
 
 
-def possible(channel: AbstractChannel, totals: Mapping[str, Array]) -> Array | bool:
-    """False if nobody is left for the channel to change, so that waiting costs nothing."""
-    return either(totals[s] > 0 for s in channel.needs) if channel.needs else True
+class _Swaps(AbstractFamily):
+    """The later state makes each swap, so the first and commonest needs no list."""
+
+    def __init__(self, rate: Array, partners: np.ndarray, layout: Layout):
+        self.states = np.flatnonzero(np.tril(partners, -1).any(1)).tolist()
+        self.needs, self.order = (
+            np.tril(partners, -1)[self.states],
+            [(np.inf, s) for s in self.states],
+        )
+        self.rate, self.layout = rate, layout
+
+    def tops(self, ceilings: Rates) -> Array:
+        return jnp.full(len(self.states), self.rate)
+
+    def effect(self, i: Array, a: Attempt, rates: Rates) -> Effect:
+        return Effect(
+            self._meets(i, a), a.other_code, a.code, len(self.layout.pairs), a.site
+        )
 
 
-def _at(value: Array, site: Array) -> Array:
-    return read(value.ravel(), site) if value.ndim else value
+def families_of(dynamics: Dynamics, slots: int) -> list[AbstractFamily]:
+    layout, families = dynamics.table.layout, []
+    for i, stack in enumerate(dynamics.table.stacks):
+        by = range(len(stack.rules[0].by))
+        families += [_Infections(i, stack, layout, j, slots) for j in by] or [
+            _Changes(i, stack, layout)
+        ]
+    if exchange := dynamics.mixing.exchange(layout.states):
+        families.append(_Swaps(exchange[0] * slots, exchange[1], layout))
+    return [family for family in families if family.order]
+
+
+def _at(rows: Array, row: Array, site: Array) -> Array:
+    return read(rows.reshape(len(rows), -1), row, site)

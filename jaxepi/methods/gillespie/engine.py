@@ -4,50 +4,48 @@ import abc
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 from jaxtyping import Array
 
+from jaxepi._numerics.batching import as_block, first_trial
 from jaxepi._numerics.faults import Faults
 from jaxepi._numerics.random import Stream
-from jaxepi.methods import sampled
-from jaxepi.methods.gillespie.timer import Dice, Timer
+from jaxepi.methods.gillespie.timer import EventStream, Timer
 from jaxepi.methods.gillespie.timetable import Timetable
-from jaxepi.methods.people import People
-from jaxepi.methods.recorder import Recorder, Traffic
-from jaxepi.methods.start import Amounts
+from jaxepi.methods.shared import sampled
+from jaxepi.methods.shared.recorder import Incidence, Recorder
+from jaxepi.methods.shared.start import Amounts
 
 
 class Progress(NamedTuple):
-    """One trial on its way. `held` is the people, in the engine's own form."""
+    """One trial on its way. The people are in the engine's own form."""
 
     timer: Timer
-    held: Any
-    traffic: Traffic
+    people: Any
+    incidence: Incidence
     faults: Faults
 
 
 class AbstractEngine(abc.ABC):
     """Draws the events of one trial."""
 
-    def __init__(self, timetable: Timetable, recorder: Recorder, dice: Dice):
-        self.timetable, self.recorder, self.dice = timetable, recorder, dice
-        self.layout, self.population = recorder.layout, timetable.population
-        self.stream = Stream(dice.seed[:, None], dice.run[None])
+    def __init__(self, timetable: Timetable, recorder: Recorder, events: EventStream):
+        self.timetable, self.recorder, self.events = timetable, recorder, events
+        self.dynamics, self.layout = timetable.dynamics, recorder.layout
+        self.stream = Stream(events.seed[:, None], events.run[None])
 
-    def place(self, amounts: Amounts) -> tuple[People, Faults]:
-        block = jax.tree.map(lambda x: x[..., None], amounts)
-        placed = sampled.place(block, self.layout, self.population, self.stream)
-        return jax.tree.map(lambda x: x[..., 0], placed)
+    def place(self, amounts: Amounts) -> tuple[Array, Faults]:
+        parts = self.layout, self.dynamics.mixing, self.stream
+        return first_trial(sampled.place(as_block(amounts), *parts))
 
     @abc.abstractmethod
-    def hold(self, people: People, before: Any = None) -> Any:
+    def pack(self, people: Array, before: Any = None) -> Any:
         """The people in the engine's form. It may use the memory of `before` again."""
 
     @abc.abstractmethod
-    def people(self, held: Any) -> People: ...
+    def unpack(self, people: Any) -> Array: ...
 
     @abc.abstractmethod
-    def totals(self, held: Any) -> dict[str, Array]: ...
+    def totals(self, people: Any) -> Array: ...
 
     @abc.abstractmethod
     def advance(

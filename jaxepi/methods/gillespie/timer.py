@@ -1,29 +1,26 @@
 """Waiting for the next event, and the random numbers that go with it."""
 
-import itertools
-import zlib
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
-from jaxepi._numerics.random import threefry, uniform
+from jaxepi._numerics.random import Purpose, numbered, threefry, uniform
+from jaxepi._numerics.rows import FEW, scan_rows
 
 # Total rates are raised by this much, so that rounded shares never add up to over 1.
 # What is left over is an event in which nothing happens.
 _MARGIN = 1 + 2.0**-18
 
 
-class Dice(NamedTuple):
+class EventStream(NamedTuple):
     """A trial's key, and the number of its run among those that went on from each other."""
 
     seed: Array
     run: Array
 
-    def words(self, purpose: str, low: Array, high: Array | int = 0) -> list[Array]:
-        label = np.uint32(zlib.crc32(purpose.encode()))
+    def words(self, purpose: Purpose, low: Array, high: Array | int = 0) -> list[Array]:
+        label = numbered(purpose) if isinstance(purpose, str) else purpose
         return threefry(list(self.seed), (low, self.run, label, high))
 
 
@@ -41,9 +38,9 @@ class Timer(NamedTuple):
     high: Array
 
     @classmethod
-    def start(cls, dice: Dice) -> "Timer":
+    def start(cls, events: EventStream) -> "Timer":
         zero, none = jnp.zeros(()), jnp.zeros((), jnp.uint32)
-        return cls(zero, zero, exponential(dice.words("wait", none)[0]), none, none)
+        return cls(zero, zero, exponential(events.words("wait", none)[0]), none, none)
 
     def set(self, left: Array) -> "Timer":
         return self._replace(left=left, fine=jnp.zeros(()))
@@ -83,22 +80,20 @@ def exponential(bits: Array) -> Array:
     return -jnp.log(uniform(bits))
 
 
-def widths(rates: Sequence[Array], total: Array) -> list[Array]:
+def widths(rates: Array, total: Array) -> Array:
     """Each rate's share of 2**32. As an integer, a rare one is not lost in a sum."""
-    scale = 2.0**32 / (jnp.maximum(total, 1e-25) * _MARGIN)
-    return [(rate * scale).astype(jnp.uint32) for rate in rates]
-
-
-def pick(bits: Array, widths: Sequence[Array]) -> list[Array]:
-    """Masks shaped like `widths`, with at most one True, at the chance of its width."""
-    offsets = itertools.accumulate(
-        (w.sum(dtype=jnp.uint32) for w in widths), initial=np.uint32(0)
+    return (rates * (2.0**32 / (jnp.maximum(total, 1e-25) * _MARGIN))).astype(
+        jnp.uint32
     )
-    masks = []
-    for width, offset in zip(widths, offsets, strict=False):
-        if width.size > 1:
-            offset = (
-                offset + width.cumsum(dtype=jnp.uint32).reshape(width.shape) - width
-            )
-        masks.append(bits - offset < width)  # Below the offset, it wraps round.
-    return masks
+
+
+def running_sum(x: Array) -> Array:
+    if not 0 < len(x) <= FEW:
+        return x.cumsum(dtype=x.dtype)
+    return scan_rows(lambda total, y: (total + y,) * 2, jnp.zeros((), x.dtype), x)[1]
+
+
+def pick(bits: Array, widths: Array) -> Array:
+    """A mask with at most one True, at the chance of its width."""
+    offsets = running_sum(widths.ravel()).reshape(widths.shape) - widths
+    return bits - offsets < widths  # Below the offset, it wraps round.

@@ -1,7 +1,7 @@
 """Configurations of well-mixed groups: how many of each group are in each stage."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,16 +11,14 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxepi._numerics.arrays import constant
-from jaxepi.methods.exits import Chances
 from jaxepi.methods.master import compositions
-from jaxepi.methods.master.space import AbstractSpace, Exit, Plan
-from jaxepi.methods.people import Counts, People
+from jaxepi.methods.master.space import AbstractSpace, Plan, Way
 
 
 class _Outcomes(NamedTuple):
     """Every way in which one step can go, from every configuration.
 
-    A *bin* is a code and what its people do: first each code's staying, then each choice.
+    A *bin* is a code and what its people do: first each code's staying, then each row.
     """
 
     taken: Int[Array, "bins groups outcomes"]
@@ -33,64 +31,48 @@ class Counted(AbstractSpace):
     """People within a group are alike, so only their numbers matter."""
 
     plan: Plan = eqx.field(static=True)
-    people: Counts
+    people: Int[Array, "stages *shape configurations"]
     totals: Int[Array, " configurations"]
     # For a change of code, the configuration from which it leads to each one.
-    origins: dict[tuple[int, int], Int[Array, "groups configurations"]]
+    origins: dict[Way, Int[Array, "groups configurations"]]
     outcomes: _Outcomes | None
 
     def __init__(self, plan: Plan):
         sizes, layout = _sizes(plan), plan.layout
-        exits = {*plan.exits, *layout.pairs}
-        exits |= {(layout.states[0], state) for state in layout.states[1:]}
-        ways = {way for exit in exits for way in plan.ways(*exit)}
+        pairs = {*layout.pairs, *((layout.states[0], s) for s in layout.states[1:])}
+        ways = {
+            (k, layout.first(b).item())
+            for a, b in pairs
+            for k in layout.stages_in(a).tolist()
+        }
         size = _count(sizes, plan.codes)
         plan.check(size * len(sizes) * plan.codes, size)
         if plan.discrete:
-            bins = plan.codes + len(plan.choices)
+            bins = plan.codes + len(plan.ways)
             plan.check(_count(sizes, bins) * len(sizes) * bins, size)
         table = compositions.every_in_groups(sizes, plan.codes)
-        parts = np.split(table, np.cumsum(layout.stages[:-1]))
-        totals = np.stack([part.sum((0, 1)) for part in parts])
-        self.plan = plan
-        self.people = {
-            state: constant(part.reshape(len(part), *plan.shape, size))
-            for state, part in zip(layout.states, parts, strict=True)
-        }
+        totals = np.add.reduceat(table.sum(1), layout.starts[:-1])
+        self.plan, self.people = plan, constant(table.reshape(-1, *plan.shape, size))
         self.totals = constant(compositions.rank(totals, plan.people).astype(np.int32))
-        self.origins = {way: constant(_origins(table, sizes, *way)) for way in ways}
+        self.origins = {
+            way: constant(_origins(table, sizes, *way)) for way in {*ways, *plan.ways}
+        }
         self.outcomes = _outcomes(plan) if plan.discrete else None
 
-    def pool(self, state: str) -> Array:
-        return self.people[state].astype(float)
-
-    def arrivals(self, exit: Exit, mass: Array) -> Array:
-        mass = mass.reshape(len(mass), -1, mass.shape[-1])
+    def arrivals(self, ways: Sequence[Way], mass: Array) -> Array:
         terms = (
-            jnp.take_along_axis(mass[stage], self.origins[way], 1, "fill", 0).sum(0)
-            for stage, way in enumerate(self.plan.ways(*exit))
+            jnp.take_along_axis(
+                x.reshape(-1, x.shape[-1]), self.origins[way], 1, "fill", 0
+            ).sum(0)
+            for way, x in zip(ways, mass, strict=True)
         )
         return sum(terms, jnp.zeros(mass.shape[-1]))
 
-    def step(self, p: Array, chances: Mapping[str, Chances]) -> Array:
+    def step(self, p: Array, exits: Array, stay: Array) -> Array:
         """A multinomial for each stage of each group."""
         assert self.outcomes is not None
         taken, before, after, log_ways = self.outcomes
-        layout = self.plan.layout
-
-        def of_stages(state: str, chance: Array | float) -> Array:
-            x = jnp.broadcast_to(chance, self.people[state].shape)
-            return x.reshape(len(x), -1, len(p))
-
-        stays = [
-            of_stages(s, chances[s].stay if s in chances else 1.0)
-            for s in layout.states
-        ]
-        leaves = [
-            of_stages(s, chances[s].exits[t])[old - layout.codes(s).start][None]
-            for old, _, (s, t) in self.plan.choices
-        ]
-        chance = jnp.concat(stays + leaves)
+        chance = jnp.concat([stay, exits]).reshape(len(taken), -1, len(p))
         logs = jnp.where(chance > 1e-30, jnp.log(jnp.maximum(chance, 1e-30)), -1e3)
         # A first power stays out of the logarithm, to keep its gradient at zero.
         weight = jnp.exp(
@@ -104,17 +86,11 @@ class Counted(AbstractSpace):
         return jax.ops.segment_sum(p[before] * weight, after, len(p))
 
     def placed(self, amounts: Mapping[str, Array]) -> Array:
-        first, *others = self.plan.layout.states
-        given = {s: amounts.get(s, jnp.zeros(self.plan.shape, int)) for s in others}
-        given[first] = jnp.array(_sizes(self.plan)).reshape(self.plan.shape) - sum(
-            given.values()
-        )
-        stages = {s: jnp.zeros(x.shape[:-1]) for s, x in self.people.items()}
-        return self.certain({s: x.at[0].set(given[s]) for s, x in stages.items()})
-
-    def certain(self, people: People) -> Array:
-        same = [x == people[state][..., None] for state, x in self.people.items()]
-        return jnp.concat(same).reshape(-1, len(self.totals)).all(0) * 1.0
+        people = jnp.zeros(self.people.shape[:-1], int)
+        for state, x in amounts.items():
+            people = people.at[self.plan.layout.first(state)[0]].set(x.astype(int))
+        sizes = jnp.array(_sizes(self.plan)).reshape(self.plan.shape)
+        return self.certain(people.at[0].set(sizes - people[1:].sum(0)))
 
 
 def _sizes(plan: Plan) -> tuple[int, ...]:
@@ -141,7 +117,7 @@ def _origins(
 
 def _outcomes(plan: Plan) -> _Outcomes:
     sizes = _sizes(plan)
-    bins = [(c, c) for c in range(plan.codes)] + [way[:2] for way in plan.choices]
+    bins = [(c, c) for c in range(plan.codes)] + list(plan.ways)
     taken = compositions.every_in_groups(sizes, len(bins))
     before, after = np.zeros((2, plan.codes, *taken.shape[1:]), np.int32)
     for (old, new), row in zip(bins, taken, strict=True):

@@ -1,9 +1,7 @@
 """Configurations of individuals: a tensor with an axis for each person, held flat."""
 
 import functools
-import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,10 +9,9 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jaxepi._numerics.arrays import constant
-from jaxepi.methods.exits import Chances
 from jaxepi.methods.master import compositions
-from jaxepi.methods.master.space import AbstractSpace, Exit, Plan
-from jaxepi.methods.people import People, code_type
+from jaxepi.methods.master.space import AbstractSpace, Plan, Way
+from jaxepi.methods.shared.people import code_type
 
 
 class Individuals(AbstractSpace):
@@ -31,7 +28,7 @@ class Individuals(AbstractSpace):
         if plan.discrete:
             plan.check((codes + len(_pending(plan))) ** n, size)
         digits = np.arange(size) // codes ** np.arange(n)[::-1, None] % codes
-        state = np.repeat(np.arange(len(layout.states)), layout.stages)[digits]
+        state = layout.state_of[digits]
         totals = np.stack([(state == i).sum(0) for i in range(len(layout.states))])
         self.plan = plan
         self.people = constant(
@@ -39,17 +36,11 @@ class Individuals(AbstractSpace):
         )
         self.totals = constant(compositions.rank(totals, n).astype(np.int32))
 
-    def pool(self, state: str) -> Array:
-        return (
-            jnp.stack([self.people == c for c in self.plan.layout.codes(state)]) * 1.0
-        )
-
-    def arrivals(self, exit: Exit, mass: Array) -> Array:
+    def arrivals(self, ways: Sequence[Way], mass: Array) -> Array:
         n, codes = self.plan.people, self.plan.codes
-        mass = mass.reshape(len(mass), n, -1)
         terms = (
-            jnp.roll(mass[stage, i], (new - old) * codes ** (n - 1 - i))
-            for stage, (old, new) in enumerate(self.plan.ways(*exit))
+            jnp.roll(x.reshape(n, -1)[i], (new - old) * codes ** (n - 1 - i))
+            for (old, new), x in zip(ways, mass, strict=True)
             for i in range(n)
         )
         return sum(terms, jnp.zeros(mass.shape[-1]))
@@ -62,7 +53,7 @@ class Individuals(AbstractSpace):
             change += ((x.swapaxes(1, 3) - x) * swaps[:, None, :, None]).ravel()
         return change
 
-    def step(self, p: Array, chances: Mapping[str, Chances]) -> Array:
+    def step(self, p: Array, exits: Array, stay: Array) -> Array:
         """Everyone reads the old configuration, so the step has two passes.
 
         First, each person whose chances depend on others picks an exit, and takes a
@@ -71,63 +62,52 @@ class Individuals(AbstractSpace):
         """
         plan, pending = self.plan, _pending(self.plan)
         n, codes, size = plan.people, plan.codes, len(p)
-        state_of = [s for s in plan.layout.states for _ in plan.layout.codes(s)]
-        shown = np.array([*range(codes), *(old for old, _, _ in pending)], np.int32)
+        shown = np.array([*range(codes), *(old for _, old, _ in pending)], np.int32)
+        exits, stay = (x.reshape(len(x), n, size) for x in (exits, stay))
 
-        def of_each(chance: Array) -> Array:
-            return jnp.broadcast_to(chance, self.people.shape).reshape(n, size)
+        def taking(x: Array, code: int, chance: Array, earlier: Array) -> Array:
+            return x[:, code] * chance.reshape(-1, codes, x.shape[2])[:, code][earlier]
 
-        earlier: Any = jnp.zeros(
-            1, int
-        )  # What the people already done show to the others.
+        earlier = jnp.zeros(1, int)  # What the people already done show to the others.
         for i in range(n if pending else 0):
-            x: Any = p.reshape(len(earlier), codes, -1)
-
-            def taking(
-                code: int,
-                chance: Array,
-                i: int = i,
-                x: Array = x,
-                earlier: Array = earlier,
-            ) -> Array:
-                mine = of_each(chance)[i].reshape(codes**i, codes, -1)[:, code]
-                return x[:, code] * mine[earlier]
-
+            x = p.reshape(len(earlier), codes, -1)
             kept = [
-                taking(code, chances[s].stay) if s in plan.dependent else x[:, code]
-                for code, s in enumerate(state_of)
+                taking(x, code, stay[code, i], earlier)
+                if code in plan.dependent
+                else x[:, code]
+                for code in range(codes)
             ]
-            picked = [taking(old, chances[s].exits[t]) for old, _, (s, t) in pending]
-            p = jnp.stack(kept + picked, 1)
+            p = jnp.stack(
+                kept
+                + [taking(x, old, exits[row, i], earlier) for row, old, _ in pending],
+                1,
+            )
             earlier = (earlier[:, None] * codes + shown).ravel()
 
-        def alone(code: int, chance: Array) -> Array:
-            return of_each(chance)[:, code * (size - 1) // max(codes - 1, 1)]
-
         matrix = np.eye(len(shown), codes)
-        matrix[np.arange(codes, len(shown)), [new for _, new, _ in pending]] = 1
+        matrix[np.arange(codes, len(shown)), [new for *_, new in pending]] = 1
         matrix = jnp.broadcast_to(jnp.asarray(matrix, float), (n, *matrix.shape))
-        for code, s in enumerate(state_of):
-            if s in chances and s not in plan.dependent:
-                matrix = matrix.at[:, code, code].set(alone(code, chances[s].stay))
-        for old, new, (s, t) in plan.choices:
-            if s not in plan.dependent:
-                matrix = matrix.at[:, old, new].add(alone(old, chances[s].exits[t]))
+        stays = ((k, k) for k in range(codes))
+        for (old, new), chance in zip(
+            [*stays, *plan.ways], [*stay, *exits], strict=True
+        ):
+            if old not in plan.dependent:  # Then any configuration tells the chance.
+                earlier = 0 if old == new else matrix[:, old, new]
+                matrix = matrix.at[:, old, new].set(earlier + chance[:, 0])
         for i in range(n):  # Each product also moves the first axis to the end.
-            p = jnp.matmul(p.reshape(len(shown), -1).T, matrix[i], precision="highest")
+            p = jnp.matmul(p.reshape(len(shown), -1).T, matrix[i])
         return p.ravel()
 
     def placed(self, amounts: Mapping[str, Array]) -> Array:
         each = jnp.zeros((self.plan.people, self.plan.codes))
         for state, chance in amounts.items():
-            each = each.at[:, self.plan.layout.codes(state).start].set(chance.ravel())
+            each = each.at[:, self.plan.layout.first(state)[0]].set(chance.ravel())
         each = each.at[:, 0].set(1 - each[:, 1:].sum(1))
         return functools.reduce(lambda p, own: jnp.outer(p, own).ravel(), each)
 
-    def certain(self, people: People) -> Array:
-        same = self.people == jnp.asarray(people)[..., None]
-        return same.reshape(math.prod(self.plan.shape), -1).all(0) * 1.0
 
-
-def _pending(plan: Plan) -> list[tuple[int, int, Exit]]:
-    return [choice for choice in plan.choices if choice[2][0] in plan.dependent]
+def _pending(plan: Plan) -> list[tuple[int, int, int]]:
+    """The rows that depend on other people, each with its two stages."""
+    return [
+        (row, *way) for row, way in enumerate(plan.ways) if way[0] in plan.dependent
+    ]

@@ -7,32 +7,27 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
 
 from jaxepi._numerics.arrays import is_traced
-from jaxepi._numerics.faults import Faults, raise_known
-from jaxepi._numerics.schedules import Responsive
-from jaxepi.methods.base import AbstractMethod
+from jaxepi._numerics.faults import raise_known
+from jaxepi._numerics.schedules import states_read
 from jaxepi.methods.master import compositions
 from jaxepi.methods.master.groups import Counted
 from jaxepi.methods.master.individuals import Individuals
-from jaxepi.methods.master.space import AbstractSpace, Exit, Plan
-from jaxepi.methods.master.system import Distribution, Exact
+from jaxepi.methods.master.space import AbstractSpace, Plan
+from jaxepi.methods.master.system import Exact
+from jaxepi.methods.ode.integrate import integrate
 from jaxepi.methods.ode.method import ODE
-from jaxepi.methods.recorder import Detail, Path
-from jaxepi.methods.recurrence import Recurrence
-from jaxepi.methods.start import (
-    Start,
+from jaxepi.methods.recurrence import Recurrence, iterate
+from jaxepi.methods.shared.method import AbstractMethod, Result, Setting
+from jaxepi.methods.shared.start import (
     check_sampled,
     refuse_whole_gradient,
     require_whole,
 )
-from jaxepi.methods.state import State
-from jaxepi.methods.times import Times
-from jaxepi.models.model import Model, layout_of, rules_of
-from jaxepi.models.rates import After, Erlang, schedule_of
-from jaxepi.models.transitions import Transition, rate_of
-from jaxepi.populations.base import AbstractPopulation
+from jaxepi.methods.shared.state import State, parts_of
+from jaxepi.models.model import flows_of, layout_of
+from jaxepi.models.table import rows_of
 
 
 class MasterEquation(AbstractMethod):
@@ -48,8 +43,9 @@ class MasterEquation(AbstractMethod):
 
     _solver: ODE | Recurrence
     _space: AbstractSpace | None = eqx.field(repr=False)
-    _sampled: ClassVar[bool] = False
-    _whole: ClassVar[bool] = True
+    whole_people: ClassVar[bool] = True
+    _differentiable = True
+    _dt = property(lambda self: self._solver._dt)
 
     def __init__(self, dt: float | None = None):
         self._solver = (
@@ -60,55 +56,44 @@ class MasterEquation(AbstractMethod):
     @property
     def dt(self) -> float | None:
         """The length of a step, or None in continuous time."""
-        return self._solver._dt
+        return self._dt
 
     @property
-    def _dt(self) -> float | None:
-        return self.dt
-
-    def _within(self, rtol: float, atol: Array) -> "MasterEquation":
-        """The method with these tolerances, if it has any."""
-        if self.dt is not None:
-            return self
-        solver = ODE(rtol=rtol, atol=atol, max_steps=16**4)  # pyright: ignore
-        return eqx.tree_at(lambda m: m._solver, self, solver)
-
-    def _times(self, ts: Any) -> tuple[Times, Faults]:
-        return self._solver._times(ts)
-
-    def _one_step(self, t: Array) -> Times:
-        return (super() if self.dt is None else self._solver)._one_step(t)
-
-    def _check(self, model: Model, population: AbstractPopulation) -> None:
-        if population._sites.grid is not None:
-            raise ValueError("MasterEquation cannot follow Walkers. Use Chain.")
-
-    def _ready(
-        self, model: Model, population: AbstractPopulation, start: Start
-    ) -> "MasterEquation":
-        if isinstance(start, State) and not isinstance(start._joint, Distribution):
-            check_sampled(start, population)
-        space = space_for(_plan(model, population, self.dt), jnp.result_type(float))
-        return eqx.tree_at(lambda m: m._space, self, space, is_leaf=lambda x: x is None)
-
     def _extra_numbers(self) -> int:
-        assert self._space is not None
-        plan = self._space.plan
+        plan = space_of(self).plan
         return compositions.count(plan.people, len(plan.layout.states))
 
-    def _run(
-        self,
-        model: Model,
-        population: AbstractPopulation,
-        start: Start,
-        times: Times,
-        key: PRNGKeyArray | None,
-        detail: Detail,
-    ) -> tuple[Path, Faults]:
-        assert self._space is not None
-        refuse_whole_gradient(model, population, start, "MasterEquation")
-        system = Exact(model, population, self._space)
-        return self._solver._solve(system, start, times, detail)
+    def _prepared(self, setting: Setting) -> "MasterEquation":
+        if setting.mixing.sites.grid is not None:
+            raise ValueError("MasterEquation cannot follow Walkers. Use Chain.")
+        if (
+            isinstance(setting.start, State)
+            and not parts_of(setting.start).distribution
+        ):
+            check_sampled(setting.start, setting.mixing)
+        space = space_for(_plan(setting), jnp.result_type(float))
+        return eqx.tree_at(lambda m: m._space, self, space, is_leaf=lambda x: x is None)
+
+    def _solve(self, setting: Setting) -> Result:
+        def system(setting: Setting, _: bool = False) -> Exact:
+            return Exact(setting.dynamics(), space_of(setting.method))
+
+        refuse_whole_gradient(setting.dynamics(), setting.start, "MasterEquation")
+        if self.dt is None:
+            return integrate(self._solver, setting, system, False)
+        return iterate(system(setting), setting)
+
+
+def space_of(method: Any) -> AbstractSpace:
+    return method._space
+
+
+def with_tolerances(method: MasterEquation, rtol: Any, atol: Any) -> MasterEquation:
+    if method.dt is not None:
+        return method
+    return eqx.tree_at(
+        lambda m: m._solver, method, ODE(rtol=rtol, atol=atol, max_steps=16**4)
+    )
 
 
 @functools.lru_cache(maxsize=4)
@@ -117,10 +102,10 @@ def space_for(plan: Plan, precision: Any) -> AbstractSpace:
     return Individuals(plan) if plan.sizes is None else Counted(plan)
 
 
-def _plan(model: Model, population: AbstractPopulation, dt: float | None) -> Plan:
-    sizes = None
-    if not population._individual:
-        if is_traced(people := population._people()):
+def _plan(setting: Setting) -> Plan:
+    mixing, layout, sizes = setting.mixing, layout_of(setting.model), None
+    if not mixing.individuals:
+        if is_traced(people := mixing.people()):
             raise TypeError(
                 "The population's size is traced, but it fixes the configurations of "
                 "MasterEquation. Build the population from Python numbers."
@@ -128,22 +113,23 @@ def _plan(model: Model, population: AbstractPopulation, dt: float | None) -> Pla
         with jax.ensure_compile_time_eval():
             raise_known(require_whole(people, "The population's size"))
         sizes = tuple(int(n) for n in np.ravel(people))
-    exits: list[Exit] = []
-    dependent = []
-    for rule in rules_of(model):
-        exits.append((rule.source, rule.target))
-        rate = rate_of(rule)
-        if isinstance(rate, Erlang | After) and rate.stages > 1:
-            exits.append((rule.source, None))
-        if not isinstance(rule, Transition) or isinstance(
-            schedule_of(rate), Responsive
-        ):
-            dependent.append(rule.source)
+    flows = flows_of(setting.model)[0]
+    if any(None in x.rule[1:3] or x.rule.destinations for x in flows):
+        raise ValueError("MasterEquation needs groups of fixed size. Use Gillespie.")
+    linked = (
+        x.rule.source
+        for x in flows
+        if x.rule.by or states_read(x.rate.value, layout.states)
+    )
+    ways, dependent = (
+        [row[:2] for row in rows_of(flows, layout)[0]],
+        layout.stages_in(*linked),
+    )
     return Plan(
-        layout_of(model),
-        population.shape,
+        layout,
+        mixing.shape,
         sizes,
-        tuple(dict.fromkeys(exits)),
-        tuple(dict.fromkeys(dependent)),
-        dt is not None,
+        tuple(ways),
+        tuple(dependent.tolist()),
+        setting.dt is not None,
     )

@@ -6,18 +6,16 @@ each trial its hazards and chances gives them to each configuration.
 
 import abc
 import dataclasses
-import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import equinox as eqx
 from jaxtyping import Array, Float, Int
 
-from jaxepi.methods.exits import Chances
-from jaxepi.methods.people import People, Target
+from jaxepi.methods.shared.people import as_counts
 from jaxepi.models.layout import Layout
 
-Exit = tuple[str, Target]
+Way = tuple[int, int]  # From one stage to another.
 
 # The most numbers in any one working array.
 LARGEST = 2**25
@@ -30,8 +28,8 @@ class Plan:
     layout: Layout
     shape: tuple[int, ...]
     sizes: tuple[int, ...] | None  # Of each group; None for one person a site.
-    exits: tuple[Exit, ...]  # Of the rules.
-    dependent: tuple[str, ...]  # The states whose chances depend on other people.
+    ways: tuple[Way, ...]  # Of the table's rows.
+    dependent: tuple[int, ...]  # The stages whose chances depend on other people.
     discrete: bool
 
     @property
@@ -41,18 +39,6 @@ class Plan:
     @property
     def codes(self) -> int:
         return sum(self.layout.stages)
-
-    def ways(self, source: str, target: Target) -> list[tuple[int, int]]:
-        """Each code of `source` that can take this exit, and the code that it leads to."""
-        codes = self.layout.codes(source)
-        if target is None:
-            return [(code, code + 1) for code in codes[:-1]]
-        return [(code, self.layout.codes(target).start) for code in codes]
-
-    @functools.cached_property
-    def choices(self) -> list[tuple[int, int, Exit]]:
-        """Every (code, next code, exit) that the rules allow."""
-        return [(*way, exit) for exit in self.exits for way in self.ways(*exit)]
 
     def check(self, needed: int, configurations: int) -> None:
         if needed > LARGEST:
@@ -72,28 +58,30 @@ class AbstractSpace(eqx.Module):
     """The configurations, and how probability passes among them."""
 
     plan: eqx.AbstractVar[Plan]
-    people: eqx.AbstractVar[People]
+    people: eqx.AbstractVar[Array]
     # The rank of each configuration's totals, among all ways to share out the people.
     totals: eqx.AbstractVar[Int[Array, " configurations"]]
 
-    @abc.abstractmethod
-    def pool(self, state: str) -> Float[Array, "stages *shape configurations"]:
-        """The people in each stage of `state`."""
+    @property
+    def counts(self) -> Float[Array, "stages *shape configurations"]:
+        return as_counts(self.people, self.plan.layout, float)
 
     @abc.abstractmethod
     def arrivals(
-        self, exit: Exit, mass: Float[Array, "stages *shape configurations"]
+        self, ways: Sequence[Way], mass: Float[Array, "ways *shape configurations"]
     ) -> Float[Array, " configurations"]:
-        """Where each mass of probability lands, if one such person takes the exit."""
+        """Where each mass of probability lands, if one such person goes that way."""
 
     @abc.abstractmethod
-    def step(self, p: Array, chances: Mapping[str, Chances]) -> Array:
+    def step(self, p: Array, exits: Array, stay: Array) -> Array:
         """The distribution after everyone takes their chances at once."""
 
     @abc.abstractmethod
     def placed(self, amounts: Mapping[str, Array]) -> Array:
         """The distribution with these arrays of people, and the rest in the first state."""
 
-    @abc.abstractmethod
-    def certain(self, people: People) -> Array:
+    def certain(self, people: Array) -> Array:
         """The distribution that has these sampled people for certain."""
+        return (self.people == people[..., None]).reshape(-1, len(self.totals)).all(
+            0
+        ) * 1.0

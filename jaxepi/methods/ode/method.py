@@ -1,29 +1,12 @@
 """The `ODE` method and its settings."""
 
-from typing import Any, ClassVar
-
 import diffrax
 import equinox as eqx
-from jaxtyping import PRNGKeyArray
 
 from jaxepi._numerics.arrays import as_size, is_traced
-from jaxepi._numerics.autodiff import both_ways
-from jaxepi._numerics.batching import each_trial, in_blocks, width
-from jaxepi._numerics.faults import Faults
-from jaxepi.methods.base import AbstractMethod
 from jaxepi.methods.ode.integrate import integrate
-from jaxepi.methods.ode.solve import Settings
-from jaxepi.methods.recorder import Detail, Path
-from jaxepi.methods.start import Start
-from jaxepi.methods.systems.base import AbstractSystem
-from jaxepi.methods.systems.closures import CLOSURES, read_closure
-from jaxepi.methods.systems.independent import Independent
-from jaxepi.methods.times import Times, read_times
-from jaxepi.models.model import Model
-from jaxepi.populations.base import AbstractPopulation
-
-_WIDE = 256  # From this many trials on, the written-out solver repays its compiling.
-_BLOCK = 1280  # Trials whose arrays stay in the cache.
+from jaxepi.methods.shared.method import AbstractMethod, Result, Setting
+from jaxepi.methods.shared.systems.pairs import closed, read_closure
 
 
 class ODE(AbstractMethod):
@@ -58,8 +41,7 @@ class ODE(AbstractMethod):
     closure: str = eqx.field(
         static=True, default="independent", converter=read_closure, kw_only=True
     )
-    _sampled: ClassVar[bool] = False
-    _whole: ClassVar[bool] = False
+    _has_forward_mode = property(lambda self: self.adjoint is None)
 
     def __check_init__(self) -> None:
         for name, kind in (
@@ -88,57 +70,12 @@ class ODE(AbstractMethod):
                 "length, as in ODE(solver, dt0=0.1)."
             )
 
-    def _times(self, ts: Any) -> tuple[Times, Faults]:
-        return read_times(ts, None)
-
-    def _run(
-        self,
-        model: Model,
-        population: AbstractPopulation,
-        start: Start,
-        times: Times,
-        key: PRNGKeyArray | None,
-        detail: Detail,
-    ) -> tuple[Path, Faults]:
-        return self._solve(
-            CLOSURES[self.closure](model, population), start, times, detail
-        )
-
-    def _solve(
-        self, system: AbstractSystem, start: Start, times: Times, detail: Detail
-    ) -> tuple[Path, Faults]:
-        def run(args: Any, reversible: bool, wide: bool = False) -> tuple[Path, Faults]:
-            ode, *problem = args
-            default = diffrax.DirectAdjoint() if reversible else diffrax.ForwardMode()
-            settings = Settings(
-                ode.solver,
-                ode.stepsize_controller,
-                ode.adjoint or default,
-                ode.dt0,
-                ode.rtol,
-                ode.atol,
-                int(ode.max_steps),
-                reversible,
-                wide,
-            )
-            return integrate(settings, *problem, detail=detail)
-
-        def without_gradient(args: Any) -> tuple[Path, Faults]:
-            arrays, rest = eqx.partition(args, eqx.is_array)
-
-            def trials(_: None, block: Any) -> tuple[Path, Faults]:
-                wide = width(block) >= _WIDE
-                return each_trial(
-                    lambda x: run(eqx.combine(x, rest), False, wide), block
-                )
-
-            return in_blocks(trials, None, arrays, _BLOCK)
-
-        args = (self, system, start, times)
-        if self.adjoint is not None:
-            return run(args, True)
+    def _solve(self, setting: Setting) -> Result:
         plain = type(self.solver) is diffrax.Tsit5 and self.stepsize_controller is None
-        mixed = (
-            plain and isinstance(system, Independent) and not system.population.shape
+        small = self.closure == "independent" and not setting.mixing.shape
+        return integrate(
+            self,
+            setting,
+            lambda s, guard: closed(self.closure, s.dynamics(), guard),
+            plain and small,
         )
-        return both_ways(run, args, without_gradient if mixed else None)

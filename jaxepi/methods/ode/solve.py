@@ -14,41 +14,37 @@ from jaxepi._numerics.guards import epsilon
 from jaxepi.methods.ode.wide import tsit5
 
 
-class Settings(NamedTuple):
-    """The arguments of `ODE`, with the adjoint decided."""
+class Solver(NamedTuple):
+    """An `ODE`, and how it is to run."""
 
-    solver: diffrax.AbstractSolver
-    controller: diffrax.AbstractStepSizeController | None
-    adjoint: diffrax.AbstractAdjoint
-    dt0: float | None
-    rtol: Any
-    atol: Any
-    max_steps: int
+    ode: Any
     reversible: bool  # Whether loops must allow a reverse gradient.
     wide: bool  # Whether each number is kept apart, for a `vmap` over many trials.
+    atol: Any = None  # In place of its own.
 
     @property
     def adaptive(self) -> bool:
-        if self.controller is None:
-            return isinstance(self.solver, diffrax.AbstractAdaptiveSolver)
-        return isinstance(self.controller, diffrax.AbstractAdaptiveStepSizeController)
+        if self.ode.stepsize_controller is None:
+            return isinstance(self.ode.solver, diffrax.AbstractAdaptiveSolver)
+        return isinstance(
+            self.ode.stepsize_controller, diffrax.AbstractAdaptiveStepSizeController
+        )
 
     @property
     def implicit(self) -> bool:
-        return isinstance(self.solver, diffrax.AbstractImplicitSolver)
+        return isinstance(self.ode.solver, diffrax.AbstractImplicitSolver)
 
     def tolerances(self) -> tuple[Any, Any]:
         """The default controller's `rtol` and `atol`."""
         rtol, atol = (1e-6, 1e-9) if epsilon() > 1e-10 else (1e-9, 1e-12)
         slack = 100 if self.implicit else 1  # Its root finder asks 100 times more.
-        return (
-            slack * rtol if self.rtol is None else self.rtol,
-            slack * atol if self.atol is None else self.atol,
-        )
+        atol = slack * atol if self.ode.atol is None else self.ode.atol
+        rtol = slack * rtol if self.ode.rtol is None else self.ode.rtol
+        return rtol, atol if self.atol is None else self.atol
 
 
 def solve(
-    settings: Settings,
+    solver: Solver,
     field: Callable[[Array, PyTree, PyTree], PyTree],
     y0: PyTree,
     t0: Array,
@@ -61,7 +57,7 @@ def solve(
     The solver's own clock is held fixed and mapped onto that stretch, so the gradients in
     its ends flow through the equations. They are right even when its length is zero.
     """
-    dt0, controller = settings.dt0, settings.controller
+    ode, dt0, controller = solver.ode, solver.ode.dt0, solver.ode.stepsize_controller
     span = lax.stop_gradient(length)
     span = jnp.where(span > 0, span, 1.0 if dt0 is None else dt0)
     if controller is None and dt0 is None:
@@ -71,9 +67,9 @@ def solve(
         # A user's controller may name times. Otherwise, floats are finest near zero.
         first = jnp.zeros(()) if controller is None else lax.stop_gradient(t0)
         last, unit = first + span, 1.0
-    if controller is None and settings.adaptive:
+    if controller is None and solver.adaptive:
         controller = diffrax.PIDController(
-            *settings.tolerances(),
+            *solver.tolerances(),
             norm=_largest,
             dtmax=jnp.maximum(unit, last / 1024),
             # No step that floats can hold crosses an undeclared jump within tolerance.
@@ -85,22 +81,23 @@ def solve(
         return jax.tree.map(lambda x: pace * x, field(t0 + (s - first) * pace, y, args))
 
     args = (t0, length / (last - first), first, args)
-    if settings.wide:
+    if solver.wide:
         assert isinstance(controller, diffrax.PIDController)
         field_at = functools.partial(stretched, args=args)
-        return tsit5(field_at, y0, last, dt0, controller, settings.max_steps)
+        return tsit5(field_at, y0, last, dt0, controller, int(ode.max_steps))
 
+    adjoint = diffrax.DirectAdjoint() if solver.reversible else diffrax.ForwardMode()
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(stretched),
-        settings.solver,
+        ode.solver,
         first,
         last,
         dt0,
         y0,
         args,
         stepsize_controller=controller or diffrax.ConstantStepSize(),
-        adjoint=settings.adjoint,
-        max_steps=settings.max_steps,
+        adjoint=ode.adjoint or adjoint,
+        max_steps=int(ode.max_steps),
         throw=False,
     )
     assert solution.ys is not None

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
-from jaxepi._numerics.fusion import stored
+from jaxepi._numerics.fusion import materialise
 
 Field = Callable[[Array, PyTree], PyTree]
 
@@ -52,7 +52,7 @@ def tsit5(
             return jnp.where(jnp.isfinite(b), abs(error) / scale, jnp.inf).max()
 
         parts = jax.tree.map(excess, *lax.stop_gradient((error, y, new, atol)))
-        worst = stored(functools.reduce(jnp.maximum, jax.tree.leaves(parts)))
+        worst = materialise(functools.reduce(jnp.maximum, jax.tree.leaves(parts)))
         kept = (worst <= 1) | (dt <= shortest)
         factor = jnp.clip(0.9 * jnp.exp(-0.2 * jnp.log(worst)), 0.2, 10)
         return (
@@ -80,8 +80,8 @@ def _step(field: Field, t: Array, dt: Array, y: PyTree) -> tuple[PyTree, PyTree]
         return jax.tree.map(leaf, *slopes)
 
     # Unless stored, each stage is worked out again in every later one.
-    slopes, at = [stored(field(t, y))], y
+    slopes, at = [materialise(field(t, y))], y
     for time, weights in zip(_TIMES[1:], _WEIGHTS[1:], strict=True):
         at = jax.tree.map(jnp.add, y, combined(weights))
-        slopes.append(stored(field(t + float(time) * dt, at)))
+        slopes.append(materialise(field(t + float(time) * dt, at)))
     return at, combined(_TABLEAU.b_error)

@@ -1,0 +1,151 @@
+"""Input that carries labels, and matching it by them."""
+
+import numbers
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxepi._numerics.arrays import as_float, library_for, to_jax
+from jaxepi._numerics.text import warn
+
+T = TypeVar("T")
+Names: TypeAlias = tuple[Hashable, ...]
+
+
+class Labelled(eqx.Module):
+    """An array whose last axis waits to be put in the order of a population."""
+
+    values: Array
+    labels: Names = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self.values, dtype)
+
+    def __jax_array__(self) -> Array:
+        return jnp.asarray(self.values)
+
+
+def split_labels(x: Any, name: str) -> tuple[Any, Names | None]:
+    """The numbers, and the labels of their last axis if they have any.
+
+    Those are a dict's keys, a Series' index or a DataFrame's columns. Labelled rows in a
+    list take the order of the first.
+    """
+    if isinstance(x, Labelled):
+        return x.values, x.labels
+    if hasattr(x, "coords") and x.ndim in (1, 2):  # An xarray DataArray.
+        x = x.to_pandas()
+    if isinstance(x, Mapping) and x:
+        columns = list(x.values())
+        return library_for(columns).asarray(columns).T, tuple(x)
+    if hasattr(x, "to_numpy") and hasattr(x, "axes"):
+        frame: Any = x
+        return frame.to_numpy(), tuple(frame.axes[-1].tolist())
+    if isinstance(x, list | tuple) and not all(isinstance(i, numbers.Real) for i in x):
+        rows = [split_labels(row, name) for row in x]
+        if first := next((labels for _, labels in rows if labels), None):
+            return [in_order(*row, first, name) for row in rows], first
+    return x, None
+
+
+def split_matrix(x: Any, name: str) -> tuple[Any, Names | None, Names | None]:
+    """The numbers, and the labels of the rows and the columns. One set may serve both."""
+    x, rows = x.to_pandas() if hasattr(x, "coords") else x, None
+    if isinstance(x, Mapping):
+        x, rows = list(x.values()), tuple(x)
+    elif len(getattr(x, "axes", ())) == 2:
+        rows = tuple(x.axes[0].tolist())
+    x, columns = split_labels(x, name)
+    if is_numbering(rows) != is_numbering(columns):
+        own, other = (columns, rows) if is_numbering(rows) else (rows, columns)
+        if own and set(own) != set(other or ()):
+            rows = columns = own
+    return x, rows, columns
+
+
+def read_labelled(
+    x: Any, name: str, read: Callable[[Any, str], Array] = as_float
+) -> Any:
+    """`read(x, name)`, as a `Labelled` if it has labels."""
+    values, labels = split_labels(x, name)
+    array = read(values, name)
+    return array if labels is None else Labelled(array, labels, name)
+
+
+def is_numbering(labels: Sequence[Hashable] | None) -> bool:
+    """Whether they are only 0, 1, 2 and so on, which pandas gives to unlabelled data."""
+    return labels is None or all(label == i for i, label in enumerate(labels))
+
+
+def in_order(
+    x: Any, labels: Names | None, wanted: Sequence[Hashable], name: str, axis: int = -1
+) -> Any:
+    """`x` with an axis in the order of `wanted`. Unlabelled, it stays as it is."""
+    if labels is None or labels == tuple(wanted):
+        return x
+    position, known = {label: i for i, label in enumerate(labels)}, set(wanted)
+    if len(position) < len(labels):
+        twice = next(label for i, label in enumerate(labels) if position[label] != i)
+        raise ValueError(f"{name} has the label {twice!r} twice. Give each once.")
+    if position.keys() == known:
+        order = np.array([position[label] for label in wanted])
+        ordered = library_for(x).asarray(x).take(order, axis)
+        return to_jax(ordered) if isinstance(x, jax.Array) else ordered
+    if is_numbering(labels) and len(labels) == len(wanted):
+        return x
+    missing = [label for label in wanted if label not in position]
+    extra = [label for label in labels if label not in known]
+    faults = [f"lacks {_listed(missing)}"] * bool(missing)
+    faults += [f"has {_listed(extra)} to spare"] * bool(extra)
+    raise ValueError(
+        f"{name} {' and '.join(faults)}. Give it each of {_listed(wanted)} once, or pass "
+        "a plain array in that order."
+    )
+
+
+def unlabelled(tree: T) -> T:
+    """The tree with plain arrays, each in its own order."""
+    return _mapped(lambda x: x.values, tree)
+
+
+def aligned(tree: T, labels: Sequence[Hashable] | None, shape: tuple[int, ...]) -> T:
+    """The tree with plain arrays, in the order of sites with these labels and shape."""
+    found = [x for x in jax.tree.leaves(tree, _is_labelled) if _is_labelled(x)]
+    if not found:
+        return tree
+    if len(shape) != 1:  # A grid has no labels, and a wrong shape is refused later.
+        return unlabelled(tree)
+    wanted = range(shape[0]) if labels is None else labels
+    named = [x for x in found if not set(x.labels) <= set(wanted)]
+    if labels is None and named and all(x.labels == named[0].labels for x in found):
+        warn(
+            f"{named[0].name} has {_listed(named[0].labels)}, and the population has no "
+            "labels to match, so they are taken in that order. Give it labels."
+        )
+        return unlabelled(tree)
+    return _mapped(lambda x: in_order(x.values, x.labels, wanted, x.name), tree)
+
+
+def _is_labelled(x: Any) -> bool:
+    return isinstance(x, Labelled)
+
+
+def _mapped(fn: Callable[[Labelled], Any], tree: T) -> T:
+    return jax.tree.map(
+        lambda x: fn(x) if _is_labelled(x) else x, tree, is_leaf=_is_labelled
+    )
+
+
+def _listed(labels: Sequence[Hashable]) -> str:
+    shown = ", ".join(map(repr, labels[:8])) + ", ..." * (len(labels) > 8)
+    return f"the label{'s' * (len(labels) > 1)} {shown}"

@@ -1,0 +1,1 @@
+"""The checks that every population, method, rate and likelihood must pass."""

@@ -1,0 +1,1 @@
+"""The likelihood of what was seen along one run of a stochastic model."""

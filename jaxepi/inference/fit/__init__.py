@@ -1,0 +1,1 @@
+"""Fitting any prediction, and what follows a fit. Only `logistic` knows of runs."""

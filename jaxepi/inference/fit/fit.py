@@ -1,0 +1,254 @@
+"""Maximum likelihood for any differentiable prediction."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
+
+from jaxepi._numerics.arrays import as_size, is_traced, library_for
+from jaxepi._numerics.compiling import compiled_small
+from jaxepi._numerics.faults import any_failed, enforce, merge, raise_known, require
+from jaxepi._numerics.guards import nan_where
+from jaxepi._numerics.random import read_key
+from jaxepi._numerics.settings import quiet_about_nan, searching
+from jaxepi._numerics.text import warn
+from jaxepi._numerics.waiting import progress_bar
+from jaxepi.inference.constraints import unconstrained
+from jaxepi.inference.fit.curvature import Optimum, Point
+from jaxepi.inference.fit.problem import Functions, Problem, read_observed
+from jaxepi.inference.fit.result import Fit
+from jaxepi.inference.fit.search.default import descend, for_default_search
+from jaxepi.inference.fit.search.descent import Descent, NoisyDescent
+from jaxepi.inference.fit.search.driver import Found, Status, for_each
+from jaxepi.inference.fit.search.restarts import RESTARTS
+from jaxepi.inference.fit.space import Space, Vector, read_guess
+from jaxepi.inference.fit.storage import Source
+from jaxepi.inference.likelihoods import AbstractLikelihood
+
+Likelihoods = AbstractLikelihood | Mapping[str, AbstractLikelihood]
+
+
+@quiet_about_nan
+def fit(
+    predict: Callable[..., Any],
+    guess: PyTree,
+    observed: Any,
+    likelihood: Likelihoods | Callable[[Any], Likelihoods],
+    *,
+    penalty: Callable[[Any], ArrayLike] | None = None,
+    starts: int = 1,
+    key: PRNGKeyArray | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int | None = None,
+    progress: bool = True,
+    throw: bool = True,
+) -> Fit:
+    """Find the parameters under which `observed` is most likely.
+
+    The guess may be far off. A trial point at which the model fails is a rejected step,
+    and a search whose end is in doubt starts again from other points. Outside `jit` and
+    `vmap`, a fit that has not converged gives a warning.
+
+    ```python
+    def ill(p):
+        model = je.SIR(p["beta"], 0.5)
+        return je.simulate(model, je.WellMixed(763), {"I": 1}, range(6))["I"][1:]
+
+    found = je.fit(ill, {"beta": je.Positive(1.0)}, [3, 8, 26, 76, 225], je.Poisson())
+    ```
+
+    Args:
+        predict: maps parameters to expected observations, differentiably.
+        guess: any pytree. Its numbers and arrays are fitted, within the range that
+            `Positive` or `UnitInterval` marks. Inside an Equinox module, only float
+            arrays count as parameters.
+        observed: an array of the shape that `predict` gives, or a dict of such series.
+            If `predict` returns a dict, the columns of a DataFrame are matched to its keys.
+            NaN or a mask means missing.
+        likelihood: `Poisson()`, `NegativeBinomial(dispersion)` or `LeastSquares()`, or
+            your own `AbstractLikelihood`; a dict with one for each series; or a function
+            from the parameters to either.
+        penalty: maps the parameters to minus the log of a prior density, which is added
+            to minus the log-likelihood.
+        starts: search from the guess and from this many points less one around
+            it, and return the best. They spread over a factor of about 3 each way.
+        key: for a random prediction, such as the mean of `Chain` trials. Each step then
+            calls `predict(params, key)` with new keys.
+        optimizer: any optax optimiser, which works on the unconstrained scale. The
+            default is Fisher scoring; L-BFGS above 64 parameters; or Adam with a `key`.
+        max_steps: the most gradients to take: 5,000 by default, or 300 with a `key`.
+        progress: whether to show a bar once the search has run for ten seconds.
+        throw: whether bad data, or a loss that is nowhere finite, raises an error. With
+            False, that fit alone has the status "failed", and NaN for its estimates.
+    """
+    if isinstance(likelihood, type) or not (
+        callable(likelihood) or isinstance(likelihood, AbstractLikelihood | Mapping)
+    ):
+        raise TypeError(f"likelihood is {likelihood!r}. Pass one such as Poisson().")
+    made = likelihood if callable(likelihood) else None
+    tree = (read_guess(guess), None if made else likelihood)
+
+    def by_name() -> bool:
+        args = unconstrained(tree[0]), *(() if key is None else (read_key(key),))
+        with searching("any"):
+            return isinstance(jax.eval_shape(lambda: predict(*args)), Mapping)
+
+    return _solve(
+        Functions(predict, made, penalty), tree, read_observed(observed, by_name),
+        starts, key, optimizer, max_steps, progress, throw,
+    )  # fmt: skip
+
+
+@quiet_about_nan
+def maximise(
+    objective: Callable[..., ArrayLike],
+    guess: PyTree,
+    *,
+    starts: int = 1,
+    key: PRNGKeyArray | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int | None = None,
+    progress: bool = True,
+    throw: bool = True,
+) -> Fit:
+    """`fit`, for a log-likelihood of your own, or for the worth of an intervention.
+
+    `objective` maps the parameters, and a key if `key` is given, to one number. The
+    result has its best value as `log_likelihood`. The other arguments are those of `fit`.
+    """
+    return _solve(
+        Functions(objective), (read_guess(guess), None), {},
+        starts, key, optimizer, max_steps, progress, throw,
+    )  # fmt: skip
+
+
+def _solve(
+    functions: Functions,
+    tree: PyTree,
+    observed: Any,
+    starts: int,
+    key: Any,
+    optimizer: Any,
+    max_steps: int | None,
+    progress: bool,
+    throw: bool,
+) -> Fit:
+    if optimizer is not None and not hasattr(optimizer, "update"):
+        raise TypeError(
+            f"optimizer is {optimizer!r}. Pass one such as optax.adam(0.01)."
+        )
+    if max_steps is None:
+        max_steps = 5000 if key is None else 300
+    max_steps, starts = as_size(max_steps, "max_steps"), as_size(starts, "starts")
+    space, key = Space.of(tree), None if key is None else read_key(key)
+    blank = Problem(space, observed, key, functions.penalty is not None)
+    guess, likelihood = space.at(tree, space.start)
+    faults = blank.faults(tree, functions.likelihood_at(guess, likelihood))
+    if throw:
+        raise_known(faults)
+    most = max_steps * ~any_failed(faults)  # Bad data get no search.
+    if key is None:
+        problem = for_default_search(blank, functions, tree)
+    else:
+        problem = blank.traced(functions, tree, forward=False)
+    descent, held = None, np.zeros(len(space.start), bool)
+    if key is not None or optimizer is not None:
+        free = jax.tree.structure(space.filled(tree, space.slots, others=False))
+        reversible = (
+            blank.traced(functions, tree, False) if problem.forward else problem
+        )
+        kind = Descent if key is None else NoisyDescent
+        descent = kind(reversible, max_steps, jnp.asarray(most), optimizer, free)
+
+    def search(x: Vector, restarts: Any) -> tuple[Found, Point | None]:
+        if descent is None:
+            return descend(problem, x, held, restarts, max_steps, most, bar)
+        found, _ = descent.run(x, bar)
+        if key is not None:
+            return found, None
+        nearby, _ = descend(problem, found.x, held, 0, max_steps, 100 * (most > 0), bar)
+        return _judged(problem.without_model(), found, nearby), None
+
+    # The guess alone is followed by restarts, so more starts are never worse than one.
+    xs = (space.start + _offsets(starts, len(held))).astype(space.start.dtype)
+    with progress_bar("fit", None, progress, unit=" steps") as bar:
+        ends = for_each(search, xs, RESTARTS * (np.arange(starts) == 0), uses=problem)
+    result = _result(problem, functions, tree, *ends)
+    if throw:
+        at_guess = (guess,) if key is None else (guess, key)
+        result = _checked(result, faults, lambda: functions.predict(*at_guess))
+    if not is_traced(result) and not result.converged:
+        warn(result._complaint())
+    return result
+
+
+def _offsets(starts: int, size: int) -> np.ndarray:
+    """Evenly spread points, by Roberts's sequence, which needs no key. The first is 0."""
+    root = 2.0
+    for _ in range(50):
+        root = (1 + root) ** (1 / (size + 1))
+    # Powers of 1,000 keep successive points apart when the root is near 1.
+    points = (
+        0.5 + np.outer(np.arange(starts) * 1000, root ** -np.arange(1, size + 1))
+    ) % 1
+    return 3 * points - 1.5
+
+
+def _result(
+    problem: Problem, functions: Functions, tree: PyTree, ends: Found, points: Any
+) -> Fit:
+    xp = library_for(ends)
+    # Rounding must not put a start that stalled ahead of one that converged.
+    ranks = ends.loss - 1e-5 * abs(ends.loss) * (ends.status == Status.CONVERGED.value)
+    best = xp.where(xp.isnan(ranks), xp.inf, ranks).argmin()
+    found, point = jax.tree.map(lambda x: x[best], (ends, points))
+    finite = xp.isfinite(found.loss) & (found.status != Status.FAILED.value)
+    status = xp.where(finite, found.status, Status.FAILED.value).astype(
+        found.status.dtype
+    )
+    x = nan_where(~finite, found.x)
+    params, likelihood = problem.space.at(tree, x)
+    if functions.likelihood:  # It would refuse NaN.
+        likelihood = functions.likelihood(problem.space.at(tree, found.x)[0])
+    found = found._replace(status=status)
+    public = (found, status == Status.CONVERGED.value, ends.loss)
+    found, converged, losses = jax.device_put(public) if xp is np else public
+    return Fit(
+        params, found.log_likelihood, converged, found.loss, likelihood, found.steps,
+        found.history, losses, found.status, found.on_bound, x, problem,
+        point and Optimum.of(point), Source.of(functions),
+    )  # fmt: skip
+
+
+def _checked(result: Fit, faults: Any, at_the_guess: Callable[[], Any]) -> Fit:
+    failed = library_for(result._status).asarray(result._status) == Status.FAILED.value
+    if not is_traced(failed) and failed:
+        at_the_guess()  # Outside a search, the model raises an error that says why.
+    message = (
+        "The loss at the guess is <value>, or its gradient is not finite, and no better "
+        "point was found. Call predict there, and check what it returns."
+    )
+    faults = merge(faults, require(~failed, result.loss, message))
+    arrays, rest = eqx.partition(result, lambda x: isinstance(x, jax.Array))
+    return eqx.combine(enforce(arrays, faults), rest)
+
+
+@compiled_small
+def _judged(problem: Problem, found: Found, nearby: Found) -> Found:
+    """An optimiser that has stopped moving may only be slow: see if more is to gain."""
+    gain = (found.loss - nearby.loss) / problem.unit(found.loss)
+    same = (nearby.status == Status.CONVERGED) & (
+        abs(nearby.x - found.x).max(-1) < 1e-4
+    )
+    ended = (nearby.status == Status.CONVERGED) | (nearby.status == Status.ON_A_BOUND)
+    there = same | ((gain < 0.01) & ended)
+    best = jnp.where(nearby.on_bound.any(-1), Status.ON_A_BOUND, Status.CONVERGED)
+    return found._replace(
+        status=jnp.where(there, best, found.status),
+        on_bound=nearby.on_bound & there[..., None],
+    )

@@ -1,0 +1,1 @@
+"""The searches that `fit` and `profile` run."""

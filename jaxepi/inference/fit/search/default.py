@@ -1,0 +1,63 @@
+"""Which search a problem gets by default."""
+
+import contextlib
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from jaxepi._numerics.arrays import library_for
+from jaxepi.inference.fit.curvature import Point, can_expand
+from jaxepi.inference.fit.problem import Functions, Problem
+from jaxepi.inference.fit.search.driver import Found
+from jaxepi.inference.fit.search.quasi_newton import QuasiNewton
+from jaxepi.inference.fit.search.scoring import Scoring
+from jaxepi.inference.fit.space import Vector
+
+# A Jacobian costs a run for each parameter in forward mode, or for each observation in
+# reverse mode, and a Hessian one for each pair. Beyond these, gradients are cheaper.
+_MOST_PARAMETERS, _MOST_OBSERVATIONS, _MOST_FOR_HESSIAN = 64, 256, 8
+
+
+def for_default_search(problem: Problem, functions: Functions, tree: PyTree) -> Problem:
+    """The problem, traced for forward mode if that serves it and it allows that."""
+    if _small(problem):
+        # An error that has nothing to do with the mode comes again below.
+        with contextlib.suppress(TypeError, ValueError, NotImplementedError):
+            forward = problem.traced(functions, tree, forward=True)
+            if can_expand(forward, reverse=False):
+                return forward
+    return problem.traced(functions, tree, forward=False)
+
+
+def uses_scoring(problem: Problem) -> bool:
+    size = sum(math.prod(x.shape) for x in jax.tree.leaves(problem.observed))
+    few = _small(problem) and 0 < size <= _MOST_OBSERVATIONS
+    return problem.forward or (few and can_expand(problem, reverse=True))
+
+
+def descend(
+    problem: Problem,
+    x: Vector,
+    held: Any,
+    restarts: Any,
+    length: int,
+    most: Any,
+    bar: Any,
+) -> tuple[Found, Point | None]:
+    """Search from `x`. The point at the end is known if the search used curvature."""
+    most, restarts = (
+        library_for(n).asarray(n, jnp.result_type(int)) for n in (most, restarts)
+    )
+    if not uses_scoring(problem):
+        return QuasiNewton(problem, length, most, held).run(x, bar)[0], None
+    search = Scoring(problem, length, most, held, restarts, not problem.forward)
+    found, memory = search.run(x, bar)
+    return found, memory.result
+
+
+def _small(problem: Problem) -> bool:
+    most = _MOST_PARAMETERS if problem.observed else _MOST_FOR_HESSIAN
+    return len(problem.space.start) <= most

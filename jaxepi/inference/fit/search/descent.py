@@ -1,0 +1,103 @@
+"""Searches by an optax optimiser, which sees the unconstrained tree."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from jaxepi.inference.fit.search.driver import AbstractSearch, Found, Status, where
+from jaxepi.inference.fit.space import Vector
+
+_PATIENCE = 500  # Steps without a new best loss.
+_SURE = 4.0  # Standard errors by which a mean gradient differs from zero.
+
+
+class _AbstractDescent(AbstractSearch):
+    """`structure` is that of the tree which the optimiser sees."""
+
+    optimizer: optax.GradientTransformation | None
+    structure: Any = eqx.field(static=True)
+
+    def _vector(self, free: PyTree) -> Vector:
+        return ravel_pytree(free)[0] / self.problem.space.units
+
+    def _optimizer(self) -> optax.GradientTransformationExtraArgs:
+        default = optax.adam(
+            optax.cosine_decay_schedule(0.05, self.length, 0.05), b2=0.95
+        )
+        return optax.with_extra_args_support(self.optimizer or default)
+
+    def _first(self, x: Vector) -> tuple[PyTree, Any]:
+        space = self.problem.space
+        free = jax.tree.unflatten(self.structure, space.leaves(x * space.units))
+        return free, self._optimizer().init(free)
+
+    def _step(
+        self, free: PyTree, state: Any, key: PRNGKeyArray | None
+    ) -> tuple[Any, ...]:
+        """The next tree and state; the losses and gradient here; and if all is finite."""
+        space = self.problem.space
+
+        def loss(free: PyTree) -> tuple[Array, Array]:
+            return self.problem.loss(self._vector(free), key)
+
+        values, grad = jax.value_and_grad(loss, has_aux=True)(free)
+        updates, state = self._optimizer().update(
+            grad, state, free, value=values[0], grad=grad, value_fn=lambda x: loss(x)[0]
+        )
+        free = optax.apply_updates(free, updates)
+        alive = jnp.isfinite(space.values(self._vector(free))).all()
+        return (
+            (free, state),
+            values,
+            self._vector(grad),
+            alive & jnp.isfinite(values[0]),
+        )
+
+
+class Descent(_AbstractDescent):
+    """Keeps the best point that it visits. Whether that is an optimum is judged later."""
+
+    def memory(self, x: Vector) -> Any:
+        return self._first(x), jnp.array(0)
+
+    def turn(self, found: Found, memory: Any) -> tuple[Found, Any]:
+        (free, state), since = memory
+        following, (loss, value), _, alive = self._step(free, state, None)
+        better = (loss < found.loss) | (found.steps == 0)
+        here = found._replace(x=self._vector(free), loss=loss, log_likelihood=value)
+        since = jnp.where(better, 0, since + 1)
+        status = jnp.where(since < _PATIENCE, Status.OUT_OF_STEPS, Status.STALLED)
+        status = jnp.where(alive, status, Status.DIVERGED)
+        return where(better, here, found).stepped(loss, status), (following, since)
+
+
+class NoisyDescent(_AbstractDescent):
+    """A new key at each step. The result is the mean over the last third of the steps."""
+
+    def memory(self, x: Vector) -> Any:
+        return self._first(x), (jnp.zeros_like(x),) * 2
+
+    def turn(self, found: Found, memory: Any) -> tuple[Found, Any]:
+        (free, state), moments = memory
+        assert self.problem.key is not None
+        key = jax.random.fold_in(self.problem.key, found.steps)
+        following, (loss, value), grad, alive = self._step(free, state, key)
+        count = jnp.maximum(found.steps + 1 - 2 * self.length // 3, 1)
+        x, mean_loss, value, mean, square = jax.tree.map(
+            lambda old, new: jnp.where(count > 1, old + (new - old) / count, new),
+            (found.x, found.loss, found.log_likelihood, *moments),
+            (self._vector(free), loss, value, grad, grad**2),
+        )
+        # At an optimum, gradients scatter around zero.
+        level = (count * mean**2 <= _SURE**2 * (square - mean**2)).all() & square.any()
+        status = jnp.where(level & (count > 9), Status.CONVERGED, Status.STALLED)
+        status = jnp.where(found.steps + 1 < self.length, Status.OUT_OF_STEPS, status)
+        status = jnp.where(alive, status, Status.DIVERGED)
+        averaged = found._replace(x=x, loss=mean_loss, log_likelihood=value)
+        found = where(alive | (found.steps == 0), averaged, found)
+        return found.stepped(loss, status), (following, (mean, square))

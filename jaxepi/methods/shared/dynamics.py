@@ -1,0 +1,223 @@
+"""How fast people take each row of the table: hazards in continuous time, and chances
+in discrete. Every method takes them from here, so that none knows a disease by name."""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxepi._numerics.batching import as_block, each_trial
+from jaxepi._numerics.faults import Faults, for_each, merge, require
+from jaxepi._numerics.guards import chance_within, epsilon, reaches, with_value
+from jaxepi._numerics.rows import each_row, sum_into, take, with_axes
+from jaxepi._numerics.stacked import Schedules
+from jaxepi.methods.shared.people import in_states, is_coded
+from jaxepi.models.table import HAZARDS, OUTSIDE, SHARES, Stack, Table
+from jaxepi.populations.neighbours import countable, mean_infectiousness
+from jaxepi.populations.structure import (
+    AbstractContacts,
+    AbstractMixing,
+    Carriers,
+    scaled,
+)
+
+_ONE = 1 + 2.0**-22  # And rounding.
+
+
+class Chances(NamedTuple):
+    """For some stages: the chance of each of their rows in one step, and of none."""
+
+    rows: np.ndarray
+    stages: np.ndarray
+    exits: Array
+    stay: Array
+
+
+class Dynamics(eqx.Module):
+    """A table of flows on a population. In a block, the table has an axis of trials."""
+
+    table: Table
+    mixing: AbstractMixing
+    in_block: bool = eqx.field(static=True, default=False)
+
+    @property
+    def lift(self) -> Callable[..., Any]:
+        return each_trial if self.in_block else operator.call
+
+    @property
+    def schedules(self) -> list[Schedules]:
+        """All that may change during a run: the stacks', then the population's."""
+        own = [Schedules([name], [x]) for name, x in self.mixing.schedules().items()]
+        own = as_block(own) if self.in_block else own
+        return [*(stack.schedules for stack in self.table.stacks), *own]
+
+    def values(
+        self, totals: Array, read: Callable[..., Array], *more: Any
+    ) -> list[Array]:
+        """`read(index, schedules, the people by state, *more)` for each of them."""
+        people = dict(zip(self.table.layout.states, totals, strict=True))
+        return [
+            self.lift(
+                functools.partial(read, i), s, people if s.responds else {}, *more
+            )
+            for i, s in enumerate(self.schedules)
+        ]
+
+    def own(self, values: Sequence[Array]) -> list[Array]:
+        """The population's among the values."""
+        return [x[0] for x in values[len(self.table.stacks) :]]
+
+    def faults(self, values: Sequence[Array]) -> Faults:
+        """Check the values at one moment."""
+        if self.in_block:
+            return each_trial(
+                lambda t, x: Dynamics(t, self.mixing).faults(x), self.table, values
+            )
+        layout, own = self.table.layout, self.own(values)
+        faults, shares = [self.mixing.schedule_faults(own)], []
+
+        def one_contact(p: Array, weights: Any, name: str) -> Faults:
+            largest = functools.partial(self.mixing.at(own).largest_chance, p)
+            chance = jnp.stack([*map(largest, weights or [jnp.ones(())])])
+            message = (
+                f"{name} gives one contact the probability <value>: Prob times "
+                "weight times infectiousness exceeds 1. Lower one, or use a rate."
+            )
+            return require(chance <= _ONE, chance, message)
+
+        def exclusive(total: Array, state: str) -> Faults:
+            message = (
+                f"The Prob exits from {state} add up to <value>. They exclude each "
+                "other, so lower them to a sum of at most 1."
+            )
+            return require(total <= _ONE, total, message)
+
+        for stack, x in zip(self.table.stacks, values, strict=False):
+            self.mixing.sites.check_shape(x.shape[1:], stack.schedules.names[0])
+            faults.append(stack.faults(x))
+            if stack.rate.per_step and stack.level == HAZARDS:
+                names, p = [rule.name for rule in stack.rules], stack.amounts(x)
+                faults.append(for_each(names, one_contact, p, stack.infectiousness))
+            elif stack.rate.per_step and stack.level == SHARES:
+                sources = [layout.index(rule.source) for rule in stack.rules]
+                shares.append((sources, stack.amounts(x)))
+        if shares:
+            totals = sum_into(len(layout.states), *shares)
+            faults.append(for_each(layout.states, exclusive, totals))
+        return merge(*faults)
+
+    def amounts(
+        self, values: Sequence[Array], people: Array, contacts: Any = None
+    ) -> list[Array]:
+        """Each stack's hazards or chances, with the force of infection applied."""
+        contacts = contacts or self.mixing.at(self.own(values), self.lift)
+        if self.table.is_open:
+            contacts = contacts.resized(people.sum(0).astype(float))
+        amounts = []
+        for stack, value in zip(self.table.stacks, values, strict=False):
+            x = self.lift(Stack.amounts, stack, value)
+            x = self._by_contact(stack, x, people, contacts) if stack.rules[0].by else x
+            amounts.append(x / OUTSIDE if stack.rules[0].source is None else x)
+        return amounts
+
+    def hazards(self, amounts: Sequence[Array], counts: Array) -> Array:
+        """Each row's, per person and unit time. A chance counts as a hazard of its size."""
+        pieces = [((), counts[:0] * 1.0)]
+        for stack, x in zip(self.table.stacks, amounts, strict=True):
+            which, rows = np.transpose(stack.terms)
+            pieces.append((rows, take(x, which)))
+        return sum_into(len(self.table.rows), *pieces)
+
+    def chances(self, amounts: Sequence[Array], dt: float) -> list[Chances]:
+        """In parts by shape, so that what all sites share is worked out once."""
+        sources, pieces = self.table.columns[0], []
+        shapes: dict[int, Any] = dict.fromkeys(range(self.table.layout.starts[-1]), ())
+        for stack, x in zip(self.table.stacks, amounts, strict=True):
+            which, rows = np.transpose(stack.terms)
+            timed = not (stack.rate.per_step or stack.rules[0].threshold)
+            pieces.append((stack.level, rows, which, x * dt if timed else x))
+            for stage in sources[rows]:
+                shapes[stage] = jnp.broadcast_shapes(shapes.get(stage, ()), x.shape[1:])
+        parts = ([k for k in shapes if shapes[k] == x] for x in {*shapes.values()})
+        return [_in_one_step(np.array(stages), sources, pieces) for stages in parts]
+
+    def joined(self, chances: Sequence[Chances], counts: Array) -> tuple[Array, Array]:
+        """The chances of each row, and of staying in each stage, shaped like the counts."""
+        like = ((), counts[:0] * 1.0)
+        exits = sum_into(
+            len(self.table.rows), like, *((c.rows, c.exits) for c in chances)
+        )
+        return exits, sum_into(
+            len(counts), like, *((c.stages, c.stay) for c in chances)
+        )
+
+    def carriers(self, stack: Stack, people: Array) -> tuple[list[Array], np.ndarray]:
+        """The people who drive the stack's rules, and each rule's row of them."""
+        layout, weighted = self.table.layout, stack.infectiousness is not None
+        by = np.array([[*map(layout.index, rule.by)] for rule in stack.rules])
+        by, own = (
+            (by, range(len(by))) if weighted else np.unique(by, False, True, axis=0)
+        )
+        each = [in_states(people, layout, states) for states in by.T]
+        return each if weighted else [functools.reduce(operator.add, each)], np.ravel(
+            own
+        )
+
+    def _by_contact(
+        self, stack: Stack, x: Array, people: Array, contacts: AbstractContacts
+    ) -> Array:
+        present, own = self.carriers(stack, people)
+
+        def force(present: list[Array], weights: Any) -> Array:
+            carriers = [*map(Carriers, present, weights or [None])]
+            if countable(carriers):  # Masks are far cheaper to sum than floats.
+                return sum(scaled(contacts.pressure(n), c) for n, c in carriers)  # pyright: ignore
+            return contacts.pressure(mean_infectiousness(carriers))
+
+        def in_a_step(x: Array, present: list[Array], weights: Any) -> Array:
+            if not stack.rules[0].threshold:
+                return -contacts.log_escape(
+                    x, [*map(Carriers, present, weights or [None])]
+                )
+            if is_coded(people):
+                return reaches(contacts.count(present[0]).astype(float), x)
+            return contacts.at_least(present[0], x)
+
+        if stack.rate.per_step or stack.rules[0].threshold:
+            present = [take(n, own) for n in present]
+            return each_row(in_a_step, x, present, stack.infectiousness)
+        forces = take(each_row(force, present, stack.infectiousness), own)
+        return with_axes(x, forces.ndim) * with_axes(forces, x.ndim)
+
+
+def _in_one_step(stages: np.ndarray, sources: np.ndarray, pieces: list[Any]) -> Chances:
+    """Level by level, each acting on those whom the earlier ones leave."""
+    rows = np.flatnonzero(np.isin(sources, stages))
+    source, levels = np.searchsorted(stages, sources[rows]), {}
+    for level, to, which, x in pieces:
+        if (here := np.isin(to, rows)).any():
+            term = (np.searchsorted(rows, to[here]), take(x, which[here]))
+            levels.setdefault(level, []).append(term)
+    ndim = max((x.ndim for terms in levels.values() for _, x in terms), default=1)
+    exits, stay = (
+        with_axes(x, ndim) for x in (jnp.zeros(len(rows)), jnp.ones(len(stages)))
+    )
+    for level, terms in sorted(levels.items()):
+        p = with_axes(sum_into(len(rows), *terms), ndim)
+        total, alone = sum_into(len(stages), (source, p)), len({*source}) == len(source)
+        if level == HAZARDS:  # The first event, if the hazards hold still in the step.
+            leave, escape = take(chance_within(total), source), jnp.exp(-total)
+            tiny = take(total < epsilon() / 4, source)
+            share = p / jnp.where(tiny, 1, take(total, source))
+            p = leave if alone else jnp.where(tiny, p, leave * share)
+        else:  # 0.7 and 0.3 leave nobody behind.
+            escape = with_value(
+                1 - total, jnp.where(1 - total < epsilon(), 0, 1 - total)
+            )
+        exits, stay = exits + take(stay, source) * p, stay * escape
+    return Chances(rows, stages, exits, stay)

@@ -1,0 +1,222 @@
+"""What every method offers, and the checks around each run."""
+
+import abc
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, ClassVar, TypeAlias
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import ArrayLike, PRNGKeyArray
+
+from jaxepi._numerics.clock import Clock
+from jaxepi._numerics.compiling import compiled
+from jaxepi._numerics.faults import Faults, enforce, merge
+from jaxepi._numerics.functions import closure_converted, with_programs
+from jaxepi._numerics.random import read_key
+from jaxepi._numerics.settings import usual_settings
+from jaxepi.methods.shared.checks import check_time, fixed_faults, warn_of_long_steps
+from jaxepi.methods.shared.dynamics import Dynamics
+from jaxepi.methods.shared.recorder import Detail, Recorder, Trajectory
+from jaxepi.methods.shared.start import Start, check_sampled, read_start, start_faults
+from jaxepi.methods.shared.state import State, parts_of
+from jaxepi.methods.shared.times import Times, read_times
+from jaxepi.models.layout import Layout
+from jaxepi.models.model import Model, cases_of, layout_of
+from jaxepi.models.table import Table
+from jaxepi.populations.base import AbstractPopulation, mixing_of
+from jaxepi.populations.structure import AbstractMixing
+
+Init: TypeAlias = Mapping[str, Any] | State
+Result: TypeAlias = tuple[Trajectory, Faults]
+
+
+class AbstractMethod(eqx.Module):
+    """A way to advance any model on a population, for `simulate` or step by step.
+
+    To write your own, subclass `AbstractStepper`.
+
+    Attributes:
+        stochastic: whether it draws at random, and so takes a key and `trials`.
+        whole_people: whether it counts in integers.
+    """
+
+    stochastic: ClassVar[bool] = False
+    whole_people: ClassVar[bool] = False
+    _dt = None  # The length of a step, or None in continuous time.
+    _differentiable = property(lambda self: not self.whole_people)
+    _has_forward_mode = True
+    _extra_numbers = 0  # How many it saves at each time, beyond counts and flows.
+
+    def init(
+        self,
+        model: Model,
+        population: AbstractPopulation,
+        init: Init,
+        t: ArrayLike = 0.0,
+        *,
+        key: PRNGKeyArray | None = None,
+    ) -> State:
+        """The state at time `t` from which `simulate` would start.
+
+        The other arguments are those of `simulate`.
+        """
+        return advance(self, model, population, init, [t], key)
+
+    def step(
+        self,
+        model: Model,
+        population: AbstractPopulation,
+        state: State,
+        until: ArrayLike | None = None,
+        *,
+        key: PRNGKeyArray | None = None,
+    ) -> State:
+        """Advance `state` to the time `until`; by default, one step of a discrete method.
+
+        The model and population may differ from call to call, as under a policy. Each
+        step draws its own numbers from `key`, so passing the same key to `init` and to
+        every `step` gives the run that `simulate` gives; under `Gillespie`, one
+        with the same distribution.
+        """
+        if not isinstance(state, State):
+            raise TypeError(f"state is a {type(state).__name__}. Get one from `init`.")
+        _check_single(state)
+        if until is not None:
+            return advance(self, model, population, state, [state.t, until], key)
+        if self._dt is None:
+            raise TypeError(
+                f"{type(self).__name__} has no step of its own. Pass `until`."
+            )
+        one = Times(jnp.stack([state.t, state.t + self._dt]), jnp.ones(1, int), 1, True)
+        return advance(self, model, population, state, one, key)
+
+    def _prepared(self, setting: "Setting") -> "AbstractMethod":
+        """Refuse what has no meaning, and add what is worked out on the host."""
+        return self
+
+    def _side_by_side(self, mixing: AbstractMixing) -> int:
+        """How many sampled trials run fastest at once."""
+        return mixing.block_size()
+
+    @abc.abstractmethod
+    def _solve(self, setting: "Setting") -> Result:
+        """One trial. It must end, whatever the values: bad ones are reported after."""
+
+
+class Setting(eqx.Module):
+    """All that decides a trial. Methods read the model and population by `dynamics`."""
+
+    method: Any
+    model: Model
+    population: AbstractPopulation
+    start: Start
+    times: Times
+    key: PRNGKeyArray | None
+    detail: Detail = eqx.field(static=True)
+
+    mixing = property(lambda self: mixing_of(self.population))
+    dt = property(lambda self: self.method._dt)
+    differentiable = property(lambda self: self.method._differentiable)
+    has_forward_mode = property(lambda self: self.method._has_forward_mode)
+    extra_numbers = property(lambda self: self.method._extra_numbers)
+    side_by_side = property(lambda self: self.method._side_by_side(self.mixing))
+
+    def dynamics(self) -> Dynamics:
+        return Dynamics(Table(self.model), self.mixing)
+
+    def recorder(self, layout: Layout) -> Recorder:
+        return Recorder(layout, self.mixing.sites, self.detail)
+
+    def clock(self) -> Clock:
+        if isinstance(self.start, State):
+            return parts_of(self.start).clock
+        return Clock(self.times.ts[0], jnp.zeros((), int))
+
+    def replace(self, **changes: Any) -> "Setting":
+        return dataclasses.replace(self, **changes)
+
+    def converted(self, convert: Any = closure_converted) -> "Setting":
+        """With its rate functions as programs."""
+        parts = (self.model, self.population), self.model.states
+        model, population = convert(*parts, self.mixing.sites.aligned)
+        return self.replace(model=model, population=population)
+
+    def faults(self, dynamics: Dynamics, whole: bool) -> Faults:
+        """Check whatever does not change during a run."""
+        start = start_faults(self.start, self.times.ts[0], dynamics, whole)
+        return merge(fixed_faults(dynamics, whole), start)
+
+    def run(self) -> Result:
+        """One trial and all its checks. Call it under `jit`."""
+        _check_single(self.start)
+        setting = self.converted()
+        before = setting.faults(setting.dynamics(), self.method.whole_people)
+        trajectory, during = self.method._solve(setting)
+        return trajectory._replace(cases=cases_of(setting.model)), merge(before, during)
+
+
+def read_setting(
+    method: Any, model: Any, population: Any, init: Any, ts: Any, whole: bool
+) -> tuple[Setting, Faults]:
+    """Check all that needs no values, and match labelled values to the sites."""
+    for name, value, kind, example in (
+        ("model", model, Model, "SIR(0.3, 0.1)"),
+        ("population", population, AbstractPopulation, "WellMixed(1000)"),
+        ("method", method, AbstractMethod, "ODE() or Chain(dt=1)"),
+    ):
+        if not isinstance(value, kind):
+            raise TypeError(f"{name} is {value!r:.80}. Pass one such as {example}.")
+    mixing = mixing_of(population)
+    check_time(model, mixing, type(method).__name__, method._dt)
+    mixing.check(method.stochastic)
+    start = read_start(init, layout_of(model), mixing, whole)
+    parts = mixing.sites.aligned((model, population, start))
+    times, faults = (
+        (ts, merge()) if isinstance(ts, Times) else read_times(ts, method._dt)
+    )
+    return Setting(method, *parts, times, None, False), faults
+
+
+def prepare(
+    method: Any, model: Any, population: Any, init: Any, ts: Any, key: Any
+) -> tuple[Setting, Faults]:
+    """A setting that is ready to be compiled, and the faults of traced times."""
+    whole, name = getattr(method, "whole_people", False), type(method).__name__
+    setting, faults = read_setting(method, model, population, init, ts, whole)
+    warn_of_long_steps(setting.model, name, method._dt)
+    if method.stochastic and key is None:
+        raise ValueError(
+            f"{name} is random and needs a key. Pass key=jax.random.key(0)."
+        )
+    if not method.stochastic and key is not None:
+        raise ValueError(
+            f"{name} is deterministic and takes no key or trials. Leave them out, or "
+            "pass the method Chain() to draw samples."
+        )
+    method, key = method._prepared(setting), None if key is None else read_key(key)
+    if whole and method.stochastic and isinstance(init, State):
+        check_sampled(init, setting.mixing)
+    return setting.replace(method=method, key=key).converted(with_programs), faults
+
+
+@usual_settings
+def advance(*arguments: Any) -> State:
+    """The state at the last of the times, for the arguments of `prepare`."""
+    setting, faults = prepare(*arguments)
+    state, during = _final_state.waited(setting)
+    return enforce(state, merge(faults, during))
+
+
+@compiled
+def _final_state(setting: Setting) -> tuple[State, Faults]:
+    trajectory, faults = setting.run()
+    return trajectory.final, faults
+
+
+def _check_single(start: Start) -> None:
+    if isinstance(start, State) and jnp.ndim(start.t):
+        raise ValueError(
+            f"The state holds trials of shape {start.t.shape}. Go on from them with "
+            f"simulate(..., trials={len(start.t)}), or with jax.vmap."
+        )

@@ -1,0 +1,148 @@
+"""What a method saves on its way."""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PyTree, Real
+
+from jaxepi._numerics.choose import tally
+from jaxepi._numerics.clock import Clock
+from jaxepi._numerics.faults import Faults
+from jaxepi._numerics.rows import scan_rows, with_axes, within
+from jaxepi.methods.shared.people import by_state, each_state, is_coded
+from jaxepi.methods.shared.state import Parts, State
+from jaxepi.models.layout import Layout
+from jaxepi.populations.sites import Sites
+
+T = TypeVar("T")
+Detail: TypeAlias = bool | Literal["counts"]
+
+
+class Law(eqx.Module):
+    """The probability of each way to share `people` among the states."""
+
+    p: Array
+    people: int = eqx.field(static=True)
+
+
+class Snapshot(NamedTuple):
+    """What is saved at one time. All but the totals is kept only on request."""
+
+    totals: Real[Array, "states *trials"]
+    people: Array | None = None  # Codes, or a row of counts for each state.
+    places: Array | None = None
+    law: Law | None = None
+    score: Array | None = None  # As in `Tangents`.
+
+
+class Incidence(NamedTuple):
+    """The flows of one interval. `sites` is kept only on request."""
+
+    totals: Real[Array, "pairs *trials"]
+    sites: Real[Array, "pairs *shape_trials"] | None = None
+
+
+class Trajectory(NamedTuple):
+    """A method's output: snapshots and incidence stacked in time, and the last state."""
+
+    snapshots: Snapshot
+    incidence: Incidence
+    final: Any  # A `State`.
+    cases: Any = None  # The model's `Cases`.
+
+
+class Recorder(NamedTuple):
+    """Reduces a run to what the user asked to keep, as it goes."""
+
+    layout: Layout
+    sites: Sites
+    detail: Detail
+
+    def totals(self, people: Array) -> Array:
+        if is_coded(people):
+            return each_state(self.layout, lambda *x: self._total(within(people, *x)))
+        return by_state(self._row_totals(people), self.layout)
+
+    def snapshot(self, people: Array, places: Array | None = None) -> Snapshot:
+        kept = people if is_coded(people) else by_state(people, self.layout)
+        return (
+            Snapshot(self.totals(people), kept, places)
+            if self.detail
+            else Snapshot(self.totals(people))
+        )
+
+    def no_incidence(self, dtype: type, *trials: int) -> Incidence:
+        shapes = [(), self.sites.shape][: 1 + (self.detail is True)]
+        pairs = len(self.layout.pairs)
+        return Incidence(*(jnp.zeros((pairs, *x, *trials), dtype) for x in shapes))
+
+    def add(self, incidence: Incidence, flows: Array) -> Incidence:
+        """Add a row of flows for each pair; or codes, of the pair that each person took."""
+        if is_coded(flows):
+            pairs = jnp.arange(len(self.layout.pairs), dtype=flows.dtype)
+            _, totals = scan_rows(
+                lambda _, p: (None, self._total(flows == p)), None, pairs
+            )
+            flows = flows == with_axes(pairs, 1 + flows.ndim)
+        else:
+            totals = self._row_totals(flows)
+        return jax.tree.map(jnp.add, incidence, self._kept(totals, flows))
+
+    def add_one(self, incidence: Incidence, pair: Any, moved: Array) -> Incidence:
+        new = self._kept(self._total(moved), moved)
+        return jax.tree.map(
+            lambda x, y: x.at[pair].add(y.astype(x.dtype)), incidence, new
+        )
+
+    def scan(
+        self,
+        advance: Callable[[T, PyTree], tuple[T, Incidence]],
+        snapshot: Callable[[T], Snapshot],
+        carry: T,
+        intervals: PyTree,
+    ) -> tuple[T, Snapshot, Incidence]:
+        """Advance through each interval, saving the start and then each end."""
+
+        def body(carry: T, interval: PyTree) -> tuple[T, PyTree]:
+            carry, incidence = advance(carry, interval)
+            return carry, (snapshot(carry), incidence)
+
+        end, (later, incidence) = lax.scan(body, carry, intervals)
+        first = snapshot(carry)
+        snapshots = jax.tree.map(lambda a, b: jnp.concat([a[None], b]), first, later)
+        return end, snapshots, incidence
+
+    def trajectory(
+        self, saved: Any, t: Array, clock: Clock, people: Array, **extra: Any
+    ) -> Trajectory:
+        """From the snapshots and incidence that `scan` saved, and the last state."""
+        flows = saved[1].totals[-1:].sum(0)
+        parts = Parts(self.layout, self.sites, clock, people, flows, **extra)
+        return Trajectory(saved[0], saved[1], State(t, parts))
+
+    def _kept(self, totals: Array, sites: Array) -> Incidence:
+        return Incidence(totals, sites if self.detail is True else None)
+
+    def _total(self, x: Array) -> Array:
+        return tally(x) if x.ndim > len(self.sites.shape) else x.sum()
+
+    def _row_totals(self, rows: Array) -> Array:
+        return rows.sum(range(1, 1 + len(self.sites.shape)))
+
+
+def overflow_faults(incidence: Incidence) -> Faults:
+    """A fault, for each trial, where a flow of whole people has wrapped round."""
+    message = (
+        "A flow between two saved times passed the largest integer. Save more often, or "
+        'call jax.config.update("jax_enable_x64", True) first.'
+    )
+    failed, _ = scan_rows(
+        lambda failed, x: (failed | (x < 0), None),
+        jnp.zeros(incidence.totals.shape[1:], bool),
+        incidence.totals,
+    )
+    return Faults({message: (failed, jnp.zeros(failed.shape, int))})

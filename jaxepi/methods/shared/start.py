@@ -1,0 +1,192 @@
+"""Reading and checking `init`, before anyone is placed."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxepi._numerics.arrays import as_float, as_people, count_limit, is_traced, on_host
+from jaxepi._numerics.autodiff import refuse_gradient
+from jaxepi._numerics.faults import (
+    Faults,
+    for_each,
+    merge,
+    require,
+    require_non_negative,
+)
+from jaxepi._numerics.guards import epsilon
+from jaxepi._numerics.labels import read_labelled, split_labels
+from jaxepi._numerics.rows import scan_rows
+from jaxepi.methods.shared.dynamics import Dynamics
+from jaxepi.methods.shared.people import is_coded
+from jaxepi.methods.shared.state import State, parts_of
+from jaxepi.methods.shared.times import slack
+from jaxepi.models.layout import Layout
+from jaxepi.populations.sites import Sites
+from jaxepi.populations.structure import AbstractMixing
+
+Amounts: TypeAlias = dict[str, Array]
+Start: TypeAlias = Amounts | State
+
+_ANEW = "Start from a dict instead, such as {s: state.detail(s)} over the states."
+
+
+def read_start(init: Any, layout: Layout, mixing: AbstractMixing, whole: bool) -> Start:
+    """`init` with arrays for values, once its names and shapes are seen to fit."""
+    if isinstance(init, State):
+        _check_state(init, layout, mixing.sites)
+        return init
+    if not isinstance(init, Mapping) and not hasattr(init, "axes"):
+        raise TypeError(
+            f'init is a {type(init).__name__}. Pass a dict such as {{"I": 1}}, or the '
+            "`final` state of an earlier run."
+        )
+    return {
+        layout.states[layout.index(s)]: _read_amount(
+            x, init_name(s), mixing.sites, whole
+        )
+        for s, x in init.items()
+    }
+
+
+def init_name(state: str) -> str:
+    return f'init["{state}"]'
+
+
+def require_whole(x: Array, name: str) -> Faults:
+    """A fault unless a stochastic method can count `x` people exactly."""
+    part = (
+        f"{name} is <value>, but this method counts whole people. Pass a whole number, or "
+        "use ODE or Recurrence."
+    )
+    large = (
+        f"{name} is <value>, but counts are integers below {count_limit():,.0f}. "
+        'Call jax.config.update("jax_enable_x64", True) first, or use ODE.'
+    )
+    fits = x.astype(float) < count_limit()
+    return merge(require(x == jnp.floor(x), x, part), require(fits, x, large))
+
+
+def refuse_whole_gradient(dynamics: Dynamics, start: Start, method: str) -> None:
+    """Raise if a number of people is differentiated, for a method that counts them."""
+    mixing, pulses = dynamics.mixing, dynamics.table.pulses
+    whole = [mixing.people(), *(moves.amounts for moves in pulses if moves.counted)]
+    if not isinstance(start, State):
+        whole += [x for x in start.values() if not (mixing.individuals and x.ndim)]
+    refuse_gradient(
+        whole,
+        f"{method} counts whole people, so it has no gradient in a number of people. "
+        "Differentiate in rates, chances or fractions, or use ODE or Recurrence.",
+    )
+
+
+def in_order(amounts: Amounts, layout: Layout, ndim: int) -> tuple[Amounts, Amounts]:
+    """The amounts given for each site (`ndim` axes), and then the totals."""
+    ordered = {s: amounts[s] for s in layout.states if s in amounts}
+    arrays = {s: x for s, x in ordered.items() if x.ndim == ndim}
+    return arrays, {s: x for s, x in ordered.items() if s not in arrays}
+
+
+def stacked(amounts: Amounts, shape: tuple[int, ...], dtype: Any) -> Array:
+    rows = [jnp.broadcast_to(x.astype(dtype), shape) for x in amounts.values()]
+    return jnp.stack(rows) if rows else jnp.zeros((0, *shape), dtype)
+
+
+def start_faults(start: Start, t0: Array, dynamics: Dynamics, whole: bool) -> Faults:
+    """Check that the people in `start` are the people of the population."""
+    layout, mixing = dynamics.table.layout, dynamics.mixing
+    if isinstance(start, State):
+        return _state_faults(start, t0, dynamics)
+    sizes, faults = mixing.people(), []
+    arrays, totals = in_order(start, layout, sizes.ndim)
+    chances = mixing.individuals and any(x.dtype.kind == "f" for x in arrays.values())
+    kind = int if whole and not chances else float
+    rounding = 0 if kind is int else 2.0**-20 if mixing.individuals else 4 * epsilon()
+    why = "more people than there are left to place. Lower it, or raise the size"
+    if mixing.individuals:
+        why = "a node would be in two states at once. Keep its chances to a sum of 1"
+
+    def fit(given: Amounts, room: Array, counted: bool, spare: Any, text: str) -> Array:
+        def check(x: Array, room: Array, name: str) -> Faults:
+            whole = require_whole(x, name) if counted else merge()
+            fits = require(x.astype(kind) - room <= spare, x, f"{name} {text}")
+            return merge(require_non_negative(x, name), whole, fits)
+
+        if given:
+            xs = stacked(given, room.shape, jnp.result_type(int, *given.values()))
+            rows = stacked(given, room.shape, kind)
+            room, before = scan_rows(lambda room, x: (room - x, room), room, rows)
+            faults.append(for_each([*map(init_name, given)], check, xs, before))
+        return room
+
+    counted, spare = whole and not mixing.individuals, rounding * sizes.sum(dtype=float)
+    room = fit(
+        arrays, sizes.astype(kind), counted, rounding * sizes, f"holds <value>: {why}."
+    )
+    text = "is <value>: more people than there are left. Lower it."
+    room = fit(totals, room.sum(), whole, spare, text)
+    if (first := layout.states[0]) in start:
+        message = (
+            f'init leaves <value> people without a state. Leave out "{first}", which '
+            "takes everyone else, or make the numbers add up to the population."
+        )
+        faults.append(require(room <= spare, room, message))
+    return merge(*faults)
+
+
+def _read_amount(amount: Any, name: str, sites: Sites, whole: bool) -> Array:
+    number = as_people if whole else as_float
+
+    def read(x: Any, name: str) -> Array:
+        x = jnp.asarray(x) if is_traced(x) else on_host(x, name)
+        if not sites.labels or split_labels(amount, name)[1] is None:
+            sites.check_shape(x.shape, name)
+        return (
+            jnp.asarray(x) if whole and x.dtype == bool and x.ndim else number(x, name)
+        )
+
+    if not isinstance(amount, Mapping):
+        return read_labelled(amount, name, read)
+    x = jnp.zeros(sites.shape, int if whole else float)
+    if amount:
+        where = zip(*map(sites.index, amount), strict=True)
+        values = number(list(amount.values()), name)
+        x = x.astype(values.dtype).at[tuple(map(jnp.array, where))].set(values)
+    return x
+
+
+def _check_state(state: State, layout: Layout, ours: Sites) -> None:
+    earlier, theirs = parts_of(state).layout, parts_of(state).sites
+    a, b = (dict(zip(x.states, x.stages, strict=True)) for x in (earlier, layout))
+    if list(a.items()) != list(b.items()):
+        raise ValueError(
+            f"init has the states and stages {a}, but the model has {b}. {_ANEW}"
+        )
+    renamed = ours.labels and theirs.labels and ours.labels != theirs.labels
+    if (ours.shape, ours.grid) != (theirs.shape, theirs.grid) or renamed:
+        raise ValueError(
+            f"init is for a population of shape {theirs.shape}, whose sites are not "
+            f"those of this one, of shape {ours.shape}. Use the same sites and grid."
+        )
+
+
+def check_sampled(state: State, mixing: AbstractMixing) -> None:
+    """Refuse a state that does not hold this population's whole people."""
+    if parts_of(state).people.dtype.kind != ("u" if mixing.individuals else "i"):
+        raise ValueError(f"init was not sampled on this kind of population. {_ANEW}")
+
+
+def _state_faults(state: State, t0: Array, dynamics: Dynamics) -> Faults:
+    people, origin = parts_of(state).people, parts_of(state).clock.origin
+    message = "init is a state at t = <value>, but ts starts elsewhere. Start ts there."
+    faults = require(abs(t0 - state.t) <= slack(t0, state.t, origin), state.t, message)
+    if is_coded(people) or dynamics.table.is_open:
+        return faults
+    held, sizes = people.sum(0), dynamics.mixing.people()
+    same = abs(held - sizes) <= 1e-3 * sizes * (held.dtype.kind == "f")
+    message = (
+        "init holds <value> people where the population has another number. Go on in a "
+        "population of the same size."
+    )
+    return merge(faults, require(same, held, message))

@@ -1,0 +1,158 @@
+"""Where a run stands."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, Real
+
+from jaxepi._numerics.arrays import as_shape, is_traced
+from jaxepi._numerics.clock import Clock
+from jaxepi._numerics.compiling import compiled_small
+from jaxepi._numerics.guards import non_negative
+from jaxepi._numerics.rows import read_rows, within
+from jaxepi._numerics.text import number
+from jaxepi.methods.shared.people import count_in, in_states, is_coded
+from jaxepi.models.layout import Layout
+from jaxepi.populations.sites import Sites
+
+
+class PairDensities(NamedTuple):
+    """The chance of each two stages at the ends of each link."""
+
+    joint: Float[Array, "stages stages links"]
+    ends: Int[Array, "links 2"]
+
+
+class Distribution(eqx.Module):
+    """The probability of each configuration, and the plan by which they are numbered."""
+
+    p: Float[Array, " configurations"]
+    plan: Hashable = eqx.field(static=True)
+
+
+class Tangents(NamedTuple):
+    """Zeros that bear the gradient of a sample: of its counts, or its log-probability."""
+
+    counts: Float[Array, "stages *shape"] | None
+    score: Float[Array, ""]
+
+
+class Parts(eqx.Module):
+    """What a `State` holds. A method fills in the extra parts that it needs."""
+
+    layout: Layout = eqx.field(static=True)
+    sites: Sites = eqx.field(static=True)
+    clock: Clock
+    people: Array  # Counts or codes.
+    flows: Real[Array, " pairs"]  # In the latest interval.
+    places: Int[Array, " size"] | None = None
+    pairs: PairDensities | None = None
+    distribution: Distribution | None = None
+    tangents: Tangents | None = None
+
+
+class State(eqx.Module):
+    """Everything needed to go on: pass it to `simulate` as `init`, or to `step`.
+
+    It comes from `run.final`, or from a method's `init` or `step`. After `trials=` or
+    `vmap`, every array has leading axes of trials.
+
+    Attributes:
+        t: the time.
+    """
+
+    t: Float[Array, "*trials"]
+    _parts: Parts
+
+    def __repr__(self) -> str:
+        states = self._parts.layout.states
+        if is_traced(self) or not eqx.is_array(self.t):
+            return f"State(of the states {', '.join(states)}; traced)"
+        with jax.ensure_compile_time_eval():
+            counts = ", ".join(f"{s} {number(np.mean(self[s]))}" for s in states)
+        trials = f"; the mean of {self.t.size:,} trials" * (self.t.ndim > 0)
+        return f"State(t = {number(np.mean(np.asarray(self.t)))}: {counts}{trials})"
+
+    def __getitem__(self, state: str) -> Real[Array, "*trials"]:
+        """The number of people in `state`."""
+        layout = self._parts.layout
+        return _total(self, layout.first(state)[0], layout.stages[layout.index(state)])
+
+    def detail(
+        self, state: str, *, at: Hashable = None
+    ) -> Real[Array, "*trials_shape"]:
+        """The people in `state` in each group, node or site; or in the one `at`."""
+        stages = self._parts.layout.stages_in(state)
+        return self._parts.sites.at(self._people(stages[0], len(stages)), at)
+
+    def coarse(self, state: str, shape: Sequence[int]) -> Float[Array, "rows columns"]:
+        """The share in `state` in each tile of a two-dimensional `Lattice`, for one trial.
+
+        It needs little memory on any lattice. `shape` must divide the lattice's.
+        """
+        (rows, columns), parts = as_shape(shape, "shape", (2,)), self._parts
+        full, index = parts.sites.shape, parts.layout.index(state)
+        if len(full) != 2 or self.t.ndim or full[0] % rows or full[1] % columns:
+            raise ValueError(
+                f"shape is {shape}, for sites of shape {full} and trials of shape "
+                f"{self.t.shape}. Take one trial of a Lattice, and a shape that divides it."
+            )
+
+        def band(i: Array) -> Array:
+            height, axis = full[0] // rows, parts.people.ndim - 2
+            people = lax.dynamic_slice_in_dim(parts.people, i * height, height, axis)
+            x = in_states(people, parts.layout, [index])[0].sum(0, dtype=float) / height
+            return x.reshape(columns, -1).mean(1)
+
+        return lax.map(band, jnp.arange(rows))
+
+    @property
+    def positions(self) -> Int[Array, "*trials size 2"]:
+        """The (row, column) of each of the `Walkers`."""
+        return self._parts.sites.positions(self._parts.places)
+
+    def flow(self, source: str, target: str) -> Real[Array, "*trials"]:
+        """How many moved from `source` to `target` in the latest `step` or interval."""
+        pair = self._parts.layout.pair_index(source, target)
+        return self._scored(read_rows(self._parts.flows, -1, pair))
+
+    def _people(self, first: Any, stages: int) -> Array:
+        people, tangents = self._parts.people, self._parts.tangents
+        rows = (-1 - len(self._parts.sites.shape), first, stages)
+        x = (
+            within(people, first, stages) * 1
+            if is_coded(people)
+            else read_rows(people, *rows)
+        )
+        if x.dtype.kind == "f":  # An underflow is marked by a count just below zero.
+            x = non_negative(x)
+        if tangents and tangents.counts is not None:
+            x = x + read_rows(tangents.counts, *rows)
+        return self._scored(x)
+
+    def _scored(self, x: Array) -> Array:
+        if self._parts.tangents is None:
+            return x
+        score = self._parts.tangents.score
+        return x * (1 + score.reshape(score.shape + (1,) * (x.ndim - score.ndim)))
+
+
+def parts_of(state: State) -> Parts:
+    return state._parts
+
+
+@compiled_small
+def _total(state: State, first: Array, stages: int) -> Array:
+    parts = state._parts
+    if not is_coded(parts.people) or parts.tangents:
+        x = state._people(first, stages)
+        return x.sum(range(x.ndim - len(parts.sites.shape), x.ndim))
+    rows = parts.people.reshape(state.t.size, -1)
+    return jax.vmap(lambda row: count_in(row, first, stages))(rows).reshape(
+        state.t.shape
+    )

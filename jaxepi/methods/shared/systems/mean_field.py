@@ -1,0 +1,118 @@
+"""Expected numbers of people, with sites taken as independent."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxepi._numerics.faults import Faults, merge
+from jaxepi._numerics.guards import divide, non_negative, with_value
+from jaxepi._numerics.rows import scan_rows, sum_into, take
+from jaxepi.methods.shared.dynamics import Dynamics
+from jaxepi.methods.shared.people import OneMove, as_counts, by_state
+from jaxepi.methods.shared.start import Start, in_order, stacked
+from jaxepi.methods.shared.state import State, parts_of
+from jaxepi.methods.shared.systems.base import AbstractSystem, Unknowns, Values
+from jaxepi.methods.shared.systems.underflow import Underflow
+
+
+class MeanField(AbstractSystem):
+    guards_underflow: bool = eqx.field(static=True)
+
+    def underflow(self) -> Underflow:
+        return Underflow(self.dynamics, self.guards_underflow)
+
+    def start(self, start: Start) -> tuple[Unknowns, Faults]:
+        return Unknowns(place(start, self.dynamics)), merge()
+
+    def change(self, unknowns: Unknowns, values: Values) -> tuple[Unknowns, Array]:
+        dynamics, counts, layout = (
+            self.dynamics,
+            unknowns.counts,
+            self.dynamics.table.layout,
+        )
+        rates, flows = change(dynamics, counts, dynamics.amounts(values, counts))
+        if exchange := dynamics.mixing.exchange(layout.states):
+            around, each = (
+                jax.vmap(dynamics.mixing.at(()).pressure),
+                exchange[1].nonzero(),
+            )
+            partners = (each[0], take(by_state(counts, layout), each[1]))
+            partners = sum_into(len(layout.states), partners)
+            partners = take(partners, layout.state_of)
+            rates += exchange[0] * (
+                around(counts) * partners - counts * around(partners)
+            )
+        return Unknowns(rates), flows
+
+    def step(
+        self, unknowns: Unknowns, values: Values, dt: float
+    ) -> tuple[Unknowns, Array]:
+        amounts = self.dynamics.amounts(values, unknowns.counts)
+        counts, flows = step(self.dynamics, unknowns.counts, amounts, dt)
+        return Unknowns(counts), flows
+
+    def move(
+        self, unknowns: Unknowns, move: OneMove, due: Array
+    ) -> tuple[Unknowns, Array]:
+        counts, moved = make_move(move, due, unknowns.counts)
+        return Unknowns(counts), moved
+
+
+def change(dynamics: Dynamics, counts: Array, amounts: Values) -> tuple[Array, Array]:
+    """The rate of change of the counts, and of each pair's flow."""
+    table = dynamics.table
+    moved = table.at_risk(counts) * dynamics.hazards(amounts, counts)
+    return table.arrivals(moved) - table.departures(moved), table.flows(moved)
+
+
+def step(
+    dynamics: Dynamics, counts: Array, amounts: Values, dt: float
+) -> tuple[Array, Array]:
+    """The expected counts after one step, and each pair's flow."""
+    table = dynamics.table
+    exits, stay = dynamics.joined(dynamics.chances(amounts, dt), counts)
+    moved = table.at_risk(counts) * exits
+    # Each form keeps its digits where the other would lose them.
+    staying = jnp.where(stay < 0.5, counts * stay, counts - table.departures(moved))
+    return staying + table.arrivals(moved), table.flows(moved)
+
+
+def place(start: Start, dynamics: Dynamics) -> Array:
+    """The first counts. A total is spread evenly over the people not yet placed."""
+    layout, sizes = dynamics.table.layout, dynamics.mixing.people().astype(float)
+    if isinstance(start, State):
+        return as_counts(parts_of(start).people, layout, float)
+
+    def spread(free: Array, total: Array) -> Any:
+        share = divide(total, free.sum())
+        placed = free * with_value(share, jnp.where(total < free.sum(), share, 1))
+        return non_negative(free - placed), placed
+
+    arrays, totals = in_order(start, layout, sizes.ndim)
+    placed = stacked(arrays, sizes.shape, float)
+    pieces, free = (
+        [(layout.first(*arrays), placed)],
+        non_negative(sizes - placed.sum(0)),
+    )
+    if totals:
+        free, placed = scan_rows(spread, free, stacked(totals, (), float), 2)
+        pieces.append((layout.first(*totals), placed))
+    rest = [([0], free[None])] * (layout.states[0] not in start)
+    return sum_into(layout.starts[-1], *pieces, *rest)
+
+
+def move_share(move: OneMove, due: Array, counts: Array) -> Array:
+    """The share of its source that the move takes: alike from everyone who could go."""
+    if not move.counted:
+        return move.amount * due
+    held = move.pool(counts).sum(0 if move.amount.ndim else None)
+    return jnp.where(move.amount <= held, divide(move.amount, held), 1) * due
+
+
+def make_move(move: OneMove, due: Array, counts: Array) -> tuple[Array, Array]:
+    return move.made(
+        counts, non_negative(move.pool(counts)) * move_share(move, due, counts)
+    )

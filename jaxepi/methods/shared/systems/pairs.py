@@ -1,0 +1,176 @@
+"""The pair closure: the joint probabilities of each two neighbours.
+
+Given someone's own state, their neighbours are taken as independent. That is exact for
+SIR on a tree from a certain start, and an approximation otherwise.
+
+A link has two *halves*, each with a receiver and a sender. Arrays over halves hold first
+those whose receiver is the link's second end.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxepi._numerics.faults import Faults, merge, require
+from jaxepi._numerics.guards import chance_within, log_complement, non_negative
+from jaxepi._numerics.names import one_of
+from jaxepi._numerics.rows import each_row
+from jaxepi.methods.shared.dynamics import Dynamics
+from jaxepi.methods.shared.people import OneMove, in_states
+from jaxepi.methods.shared.start import Start
+from jaxepi.methods.shared.state import PairDensities, State, parts_of
+from jaxepi.methods.shared.systems import mean_field
+from jaxepi.methods.shared.systems.base import AbstractSystem, Unknowns, Values
+
+_ANEW = "Use Layers for contacts that change, or start from a dict of state.detail(s)."
+
+
+def read_closure(name: str) -> str:
+    return one_of("closure", name, ("independent", "pair"))
+
+
+def closed(closure: str, dynamics: Dynamics, guarded: bool = True) -> AbstractSystem:
+    """The equations for expected values, under the moment closure of this name."""
+    return (
+        Pairs(dynamics)
+        if closure == "pair"
+        else mean_field.MeanField(dynamics, guarded)
+    )
+
+
+class Pairs(AbstractSystem):
+    """Each site's probabilities, and each link's."""
+
+    def __check_init__(self) -> None:
+        table, mixing = self.dynamics.table, self.dynamics.mixing
+        counted = [s.rules[0].name for s in table.stacks if s.rules[0].threshold]
+        if counted or mixing.exchange(table.layout.states):
+            raise ValueError(
+                f"The pair closure cannot follow {counted[0] if counted else 'migration'}"
+                '. Use closure="independent", or a stochastic method.'
+            )
+
+    def start(self, start: Start) -> tuple[Unknowns, Faults]:
+        counts, ends = (
+            mean_field.place(start, self.dynamics),
+            self.dynamics.mixing.links().ends,
+        )
+        if not (earlier := isinstance(start, State) and parts_of(start).pairs):
+            each = counts.reshape(len(counts), -1)
+            return Unknowns(
+                counts, each[:, None, ends[:, 0]] * each[:, ends[:, 1]]
+            ), merge()
+        if earlier.ends.shape != ends.shape:
+            raise ValueError(
+                f"init has the pairs of {len(earlier.ends)} edges, and this population "
+                f"has {len(ends)}. {_ANEW}"
+            )
+        message = f"init has the pairs of other edges, at node <value>. {_ANEW}"
+        return Unknowns(counts, earlier.joint), require(
+            earlier.ends == ends, ends, message
+        )
+
+    def final(self, unknowns: Unknowns) -> dict[str, Any]:
+        pairs = PairDensities(unknowns.joint, self.dynamics.mixing.links().ends)
+        return {"people": unknowns.counts, "pairs": pairs}
+
+    def change(self, unknowns: Unknowns, values: Values) -> tuple[Unknowns, Array]:
+        halves = _by_receiver(unknowns.joint)
+        at_sites, at_halves = self._amounts(halves, values, None)
+        change, flows = mean_field.change(self.dynamics, unknowns.counts, at_sites)
+        second, first = jnp.split(
+            mean_field.change(self.dynamics, halves, at_halves)[0], 2, -1
+        )
+        return Unknowns(change, first + second.swapaxes(0, 1)), flows
+
+    def step(
+        self, unknowns: Unknowns, values: Values, dt: float
+    ) -> tuple[Unknowns, Array]:
+        counts, joint = unknowns
+        at_sites, at_halves = self._amounts(_by_receiver(joint), values, dt)
+        counts, flows = mean_field.step(self.dynamics, counts, at_sites, dt)
+        # Each half's chance of a new stage, by its own old stage and its sender's.
+        stages, _, links = joint.shape
+        each = jnp.eye(stages)[..., None, None] * jnp.ones((stages, 2 * links))
+        second, first = jnp.split(
+            mean_field.step(self.dynamics, each, at_halves, dt)[0], 2, -1
+        )
+        both = (first * joint)[:, None] * second.swapaxes(1, 2)
+        return Unknowns(counts, both.sum((2, 3))), flows
+
+    def move(
+        self, unknowns: Unknowns, move: OneMove, due: Array
+    ) -> tuple[Unknowns, Array]:
+        counts, joint = unknowns
+        share = mean_field.move_share(move, due, counts)
+        for sites in self.dynamics.mixing.links().ends.T:
+            joint = move.made(joint, move.pool(joint) * _at(share, sites))[0].swapaxes(
+                0, 1
+            )
+        counts, moved = mean_field.make_move(move, due, counts)
+        return Unknowns(counts, joint), moved
+
+    def _amounts(
+        self, halves: Array, values: Values, dt: float | None
+    ) -> tuple[Any, Any]:
+        """Each stack's amounts at each site; and at each half, by its sender's stage."""
+        mixing, layout = self.dynamics.mixing, self.dynamics.table.layout
+        links = mixing.at(self.dynamics.own(values)).links()
+        senders, receivers = links.ends.T.ravel(), links.ends.T[::-1].ravel()
+        weights = jnp.concat([links.forward, links.backward])
+        own = len(links.ends) if links.directed else len(receivers)
+
+        def infect(
+            per_step: bool, rate: Array, by: Array, c: Any, at_risk: Array
+        ) -> Any:
+            terms = zip(by, c or [jnp.ones(())] * len(by), strict=True)
+            reach = weights * sum(mask[:, None] * _at(x, senders) for mask, x in terms)
+            given, mean = _hazards(per_step, _at(rate, receivers) * reach, at_risk, dt)
+            total = jax.ops.segment_sum(
+                mean[:own], receivers[:own], math.prod(mixing.shape)
+            )
+            return total.reshape(mixing.shape), given + non_negative(
+                total[receivers] - mean
+            )
+
+        both = []
+        for stack, value in zip(self.dynamics.table.stacks, values, strict=False):
+            x = stack.amounts(value)
+            if not stack.rules[0].by:
+                both.append((x, each_row(lambda x: _at(x, receivers), x)))
+                continue
+            by = np.array([[*map(layout.index, rule.by)] for rule in stack.rules])
+            at_risk = in_states(
+                halves, layout, [layout.index(r.source) for r in stack.rules]
+            )
+            parts = x, by[..., None] == layout.state_of, stack.infectiousness, at_risk
+            both.append(
+                each_row(functools.partial(infect, stack.rate.per_step), *parts)
+            )
+        return [x for x, _ in both], [x for _, x in both]
+
+
+def _hazards(per_step: bool, force: Array, senders: Array, dt: float | None) -> Any:
+    """Each half's hazard by its sender's stage; and overall, if `senders` weighs those."""
+    senders = non_negative(senders)
+    at_risk = senders.sum(0)
+    some = at_risk > 1e-15  # Its square, in the gradient, is still a float32.
+    senders = jnp.where(some, senders / jnp.where(some, at_risk, 1), 0)
+    if dt is None:
+        return force, (senders * force).sum(0)
+    if per_step:
+        return -log_complement(force), -log_complement((senders * force).sum(0))
+    return force, -log_complement((senders * chance_within(force * dt)).sum(0)) / dt
+
+
+def _by_receiver(joint: Array) -> Float[Array, "receiver sender halves"]:
+    return jnp.concat([joint.swapaxes(0, 1), joint], axis=-1)
+
+
+def _at(value: Array, sites: Array) -> Array:
+    return value.ravel()[sites] if value.ndim else value

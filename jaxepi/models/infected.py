@@ -1,0 +1,143 @@
+"""Which states are infected, and which flows are new cases."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+
+Pair = tuple[Any, Any]  # A source and a target: each a state, or None for outside.
+
+
+class Link(NamedTuple):
+    """A flow, the states that cause it by contact, and any that its rate reads."""
+
+    source: Any
+    target: Any
+    by: tuple[str, ...]
+    reads: tuple[str, ...] | None
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Cases:
+    """The likeliest reading, and why it may not be used for R0, or to count cases."""
+
+    infected: tuple[str, ...]
+    infections: tuple[Pair, ...]
+    doubt_of_r0: str | None
+    doubt_of_counts: str | None
+
+    def certain(self, analysis: str) -> "Cases":
+        """Itself, or an error that asks for the infected states."""
+        if doubt := self.doubt_of_r0 if analysis == "r0" else self.doubt_of_counts:
+            raise ValueError(
+                f"{analysis} needs to know which states are infected: {doubt}. Name them "
+                'all, as in Model(..., infected=["E", "I"]).'
+            )
+        return self
+
+
+def reachable(start: Iterable[str], paths: Sequence[Pair]) -> set[str]:
+    found = set(start)
+    while more := {b for a, b in paths if a in found and b is not None} - found:
+        found |= more
+    return found
+
+
+def _leading_to(end: Iterable[str], paths: Sequence[Pair]) -> set[str]:
+    return reachable(end, [(b, a) for a, b in paths])
+
+
+@functools.lru_cache(256)
+def read_cases(
+    states: tuple[str, ...],
+    links: tuple[Link, ...],
+    moves: tuple[Pair, ...],
+    declared: tuple[str, ...] | None,
+) -> Cases:
+    """docs/models.md gives the rules, under "Who is infected"."""
+    first, contacts = states[0], [x for x in links if x.by]
+    responsive = [x for x in links if x.reads is not None and not x.by]
+    # Contact with the healthy is always at hand, so it needs no infection either.
+    unaided = [x[:2] for x in links if x.source and (not x.by or first in x.by)]
+    derive = functools.partial(_derived, first, unaided=unaided, moves=moves)
+    infected, paths, doubt = (set(declared), [], None) if declared else derive(contacts)
+    within = [p for p in unaided if infected.issuperset(p)]
+    carriers = {x: _leading_to(infected & set(x.by), within) for x in contacts}
+    entering = [x for x in links if x.source not in infected and x.target in infected]
+    # Someone who has one disease may catch another.
+    second = [
+        x for x, c in carriers.items() if x.source in infected - c and x.target in c
+    ]
+    imports = [(a, b) for a, b in moves if a not in infected and b in infected]
+    infections = (*(x[:2] for x in entering + second), *imports)
+    if declared:
+        at_risk = {first, *(x.source for x in contacts + responsive)} - infected
+        paths = [p for p in unaided if not at_risk & set(p)]
+        paths += [(s, x.target) for x in contacts if x.source in at_risk for s in x.by]
+        between = reachable(infected, paths) & _leading_to(infected, paths)
+        doubt, also = (
+            _if(between - infected - at_risk, "is missing, but spreads it"),
+            None,
+        )
+        if contacts + responsive and not set(entering) & {*contacts, *responsive}:
+            doubt = doubt or "no contact leads into those that are named"
+    else:
+        transient = {a for a, _ in unaided}
+        suspects = [
+            x._replace(by=tuple(transient.intersection(x.reads or ())))
+            for x in responsive
+            if len(x.reads or ()) < len(states)  # Reading all, it wants their sum.
+        ]
+        if responsive and (not infected or derive(contacts + suspects)[0] != infected):
+            doubt = "a Responsive rate may be an infection"
+        diseases = [carriers[x] for x in entering if x.by]
+        curable = {bool(c & {a for a, b in unaided if b not in c}) for c in diseases}
+        lost = [
+            x for x in second for c in diseases if x.source in c and x.target not in c
+        ]
+        if len(curable) > 1 or lost:
+            doubt = doubt or "two things spread, and one may be no disease"
+        later = reachable(infected, paths)
+        silent = {
+            x.target
+            for x in contacts
+            if not infected & {*x[:2]} and later & reachable([x.target], paths)
+        }
+        idle = infected - {s for x in (*links, *moves) for s in x[:2]}
+        also = doubt or _if(silent, "may hold cases that infect nobody")
+        also = also or _if(idle, "may be a source of infection that holds no cases")
+        also = also or (None if infected else "nothing in the model spreads by contact")
+    ordered = tuple(s for s in states if s in infected)
+    return Cases(ordered, tuple(dict.fromkeys(infections)), doubt, also)
+
+
+def _derived(
+    first: str, contacts: list[Link], unaided: list[Pair], moves: tuple[Pair, ...]
+) -> tuple[set[str], list[Pair], str | None]:
+    """The infected states, the paths that avoid the healthy, and any doubt."""
+    at_risk = {x.source for x in contacts}
+    apart = at_risk - reachable([first], [*unaided, *moves, *(x[:2] for x in contacts)])
+    while True:
+        infectious = {s for x in contacts for s in x.by} - (at_risk & {first})
+        caught = {x.target for x in contacts} - (at_risk & {first})
+        seeds = infectious | caught
+        clean = [(a, b) for a, b in (*unaided, *moves) if b not in seeds]
+        healthy = reachable({first, *apart} - seeds, clean) & {first, *at_risk}
+        paths = [p for p in unaided if not healthy & set(p)]
+        infected = reachable(seeds, paths) & _leading_to(infectious, paths)
+        # Drop the contacts that make nobody infectious, then those among the infected.
+        kept = [x for x in contacts if x.target in infected]
+        if kept == contacts:
+            kept = [x for x in contacts if x.source not in infected]
+        if kept == contacts:
+            latent = reachable(caught, [p for p in paths if p[0] not in infectious])
+            unsure = (infected & at_risk) - infectious - latent
+            return infected, paths, _if(unsure, "may relapse, or take imported cases")
+        contacts = kept
+
+
+def _if(states: set[str], doubt: str) -> str | None:
+    return f"{min(states)} {doubt}" if states else None

@@ -1,0 +1,116 @@
+"""Finding a random neighbour in constant time.
+
+A *bucket* belongs to a site, and has a fixed number of slots that each lead to a
+neighbour or nowhere. A lattice has one bucket a site. On a graph a node has as many as
+its edges fill, so a hub is drawn more often, and few draws are wasted on anyone.
+"""
+
+import math
+from typing import TypeAlias
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from jaxepi._numerics.fusion import materialise
+from jaxepi._numerics.scalar import read
+from jaxepi.populations.structure import Links
+
+
+class LatticeBuckets(eqx.Module):
+    shape: tuple[int, ...] = eqx.field(static=True)
+    offsets: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    wraps: tuple[bool, ...] = eqx.field(static=True)
+    one_a_site = True
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def slots(self) -> int:
+        return len(self.offsets)
+
+    def owner(self, bucket: Array) -> Array:
+        return bucket
+
+    def span(self, site: Array) -> tuple[Array, Array]:
+        """The site's first bucket, and how many it has."""
+        return site, jnp.ones((), jnp.int32)
+
+    def follow(self, bucket: Array, slot: Array) -> tuple[Array, Array, Array]:
+        """The neighbour, whether there is one, and the index of its weight."""
+        offsets = np.array(self.offsets, np.int32)
+        there, other, rest = jnp.array(True), bucket, bucket.astype(jnp.uint32)
+        for axis in reversed(range(len(self.shape))):
+            n, step = self.shape[axis], read(jnp.asarray(offsets[:, axis]), slot)
+            at = (rest % n if axis else rest).astype(jnp.int32) + step
+            rest = rest // n
+            outside = (at < 0) | (at >= n)
+            if self.wraps[axis]:
+                step = jnp.where(outside, step * (1 - n), step)
+            else:
+                there = there & ~outside
+            other = other + step * math.prod(self.shape[axis + 1 :])
+        return jnp.where(there, other, bucket), there, slot
+
+
+class GraphBuckets(eqx.Module):
+    owners: Int[Array, " buckets"]  # Unused ones belong to the last node.
+    firsts: Int[Array, " nodes+1"]
+    receivers: Int[Array, " buckets*slots"]  # -1 for nowhere.
+    edges: Int[Array, " buckets*slots"]
+    slots: int = eqx.field(static=True)
+    one_a_site = False
+
+    def __init__(self, links: Links, nodes: int):
+        ends = (
+            links.ends
+            if links.directed
+            else jnp.concat([links.ends, links.ends[:, ::-1]])
+        )
+        ends = materialise(
+            ends
+        )  # XLA would take seconds to sort a constant as it compiles.
+        self.slots = slots = math.ceil(max(len(ends) / nodes, 1))
+        size = nodes + len(ends) // slots
+        order = jnp.argsort(ends[:, 0]).astype(jnp.int32)
+        senders, receivers = ends[order].T
+        degree = jnp.bincount(senders, length=nodes)
+        counts = jnp.maximum(-(-degree // slots), 1)
+        self.firsts = jnp.cumsum(jnp.pad(counts, (1, 0))).astype(jnp.int32)
+        self.owners = jnp.repeat(
+            jnp.arange(nodes, dtype=jnp.int32), counts, total_repeat_length=size
+        )
+        skipped = self.firsts[:-1] * slots - (jnp.cumsum(degree) - degree)
+        at = jnp.arange(len(ends)) + skipped[senders]
+        index = np.min_scalar_type(-nodes)  # Narrow tables stay in the cache.
+        self.owners = self.owners.astype(index)
+        self.receivers = (
+            jnp.full(size * slots, -1, index).at[at].set(receivers.astype(index))
+        )
+        self.edges = (
+            jnp.zeros(size * slots, jnp.int32)
+            .at[at]
+            .set(order % max(len(links.ends), 1))
+        )
+
+    @property
+    def size(self) -> int:
+        return len(self.owners)
+
+    def owner(self, bucket: Array) -> Array:
+        return read(self.owners, bucket).astype(jnp.int32)
+
+    def span(self, site: Array) -> tuple[Array, Array]:
+        first = read(self.firsts, site)
+        return first, read(self.firsts, site + 1) - first
+
+    def follow(self, bucket: Array, slot: Array) -> tuple[Array, Array, Array]:
+        at = bucket * self.slots + slot
+        other = read(self.receivers, at).astype(jnp.int32)
+        return jnp.maximum(other, 0), other >= 0, read(self.edges, at)
+
+
+Buckets: TypeAlias = LatticeBuckets | GraphBuckets

@@ -1,0 +1,99 @@
+"""Labelled input is matched by label, wherever it enters."""
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import integrate
+
+import jaxepi as je
+
+TINY_RUNS = True
+NAMES, SIZES = ["a", "b", "c"], np.array([900, 100, 400])
+CONTACTS = np.array([[9, 1, 0.5], [2, 3, 1], [0, 4, 5]])
+GAMMA, FIRST = np.array([0.2, 0.1, 0.3]), np.array([0, 5, 1])
+TOWN = je.Groups(SIZES, CONTACTS, labels=NAMES)
+
+
+def series(x, order="cab"):
+    return pd.Series(x, NAMES)[list(order)]
+
+
+def frame(rows="bca", columns="cba"):
+    return pd.DataFrame(CONTACTS, NAMES, NAMES).loc[list(rows), list(columns)]
+
+
+def test_everything_in_another_order_agrees_with_scipy():
+    def change(t, y):
+        s, i, _ = y.reshape(3, 3)
+        new = 0.03 * s * (CONTACTS @ (i / SIZES))
+        return np.r_[-new, new - GAMMA * i, GAMMA * i]
+
+    exact = integrate.solve_ivp(
+        change, (0, 60), np.r_[SIZES - FIRST, FIRST, 0, 0, 0], rtol=1e-9
+    )
+    town, model = je.Groups(series(SIZES, "bac"), frame()), je.SIR(0.03, series(GAMMA))
+    final = je.simulate(model, town, {"I": series(FIRST, "acb")}, [0, 60]).final
+    assert list(town.labels) == ["b", "a", "c"]
+    assert_allclose([final.detail("R", at=x) for x in NAMES], exact.y[6:, -1], 1e-5)
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        lambda x: je.Infection("S", "I", 0.1, by={"I": x(GAMMA)}),
+        lambda x: je.Transition("S", "R", je.Erlang(x(GAMMA / 2), 2)),
+        lambda x: je.Transition("S", "R", je.After(x(10 * GAMMA))),
+        lambda x: je.Transition("S", "R", je.Steps([1], [x(GAMMA), x(GAMMA / 2)])),
+        lambda x: je.Transition("S", "R", lambda t: x(GAMMA)),
+        lambda x: je.Move("S", "R", at=1, count=x(FIRST)),
+    ],
+)
+def test_each_kind_of_value(rule):
+    def left(form):
+        model = je.Model(rule(form), states="SIR")
+        return je.simulate(
+            model, TOWN, {"I": 14}, [0, 2], je.Recurrence()
+        ).final.detail("S")
+
+    for form in (series, lambda x: series(x, "bca").to_dict()):
+        assert_allclose(left(form), left(np.asarray), 1e-6)
+
+
+def test_matrices_and_layers():
+    other = je.Groups(series(SIZES), frame())
+    assert_array_equal(je.Layers({"x": TOWN, "y": other}).at(0).contacts, 2 * CONTACTS)
+    assert_array_equal(je.Groups(SIZES, frame("abc")).contacts, CONTACTS)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda x: je.Groups(x, frame()),
+        lambda x: je.Groups(series(SIZES), frame("cab").set_axis(x.index)),
+        lambda x: je.Groups(series(SIZES), frame().set_axis(x.index, axis=1)),
+        lambda x: je.simulate(je.SIR(0.1, x), TOWN, {}, [0, 1]),
+        lambda x: je.r0(je.SIR(0.1, x.to_dict()), TOWN),
+        lambda x: je.simulate(je.SIR(0.1, 0.1), TOWN, {"I": x}, [0, 1]),
+        lambda x: je.fit(lambda m: dict.fromkeys(NAMES, m), 1.0, x, je.Poisson()),
+    ],
+)
+def test_a_wrong_label_is_named(call):
+    with pytest.raises(ValueError, match=r"(?s)'b'.*'z'|'z'.*'b'"):
+        call(series(FIRST).rename({"b": "z"}))
+
+
+def test_observations_are_matched_to_the_names_that_predict_gives():
+    seen = pd.DataFrame({"b": [10, 12, 14], "a": [1, 2, 3]})
+    found = je.fit(
+        lambda m: {"a": m[0] * jnp.ones(3), "b": m[1] * jnp.ones(3)},
+        je.Positive([1.0, 1.0]),
+        seen,
+        je.Poisson(),
+    )
+    assert_allclose(found.params, [2, 12], 1e-4)
+    with pytest.warns(RuntimeWarning, match=r"\['b', 'a'\].*in that order"):
+        je.fit(
+            lambda m: m * jnp.ones((3, 2)), je.Positive([1.0, 1.0]), seen, je.Poisson()
+        )

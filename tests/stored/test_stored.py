@@ -1,0 +1,59 @@
+"""What version 0.1.0 stored opens, and gives the results that it gave."""
+
+import pickle
+import shutil
+
+import equinox as eqx
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxepi as je
+from tests.stored import cases
+
+TINY_RUNS = True
+RESULTS = dict(np.load(cases.HERE / "results.npz"))
+NAMES = pytest.mark.parametrize("name", cases.SETTINGS)
+
+
+def pickled(name):
+    return pickle.loads((cases.HERE / "objects.pkl").read_bytes())[name]
+
+
+def assert_as_released(found, name):
+    assert_allclose(found, RESULTS[name], rtol=2e-5, atol=1e-5)
+
+
+@pytest.mark.slow
+@NAMES
+def test_a_checkpoint_goes_on_to_the_same_end(name, tmp_path):
+    path = shutil.copy(cases.HERE / f"{name}.npz", tmp_path)
+    for _ in range(2):  # From its middle, and from the end that was then written.
+        assert_as_released(cases.long(name, path), name)
+
+
+def test_a_serialised_model_gives_the_same_run():
+    like = cases.disease(), cases.groups()
+    setting = eqx.tree_deserialise_leaves(cases.HERE / "model.eqx", like)
+    assert_as_released(
+        cases.numbers(je.simulate(*setting, {"I": 3}, cases.TS)), "model"
+    )
+
+
+@pytest.mark.slow
+@NAMES
+def test_a_pickled_run_is_whole_and_goes_on(name):
+    *setting, run = pickled(name)
+    assert isinstance(run, je.Run)
+    assert_as_released(cases.numbers(run), f"{name} run")
+    assert_as_released(run.detail("I"), f"{name} detail")
+    assert_as_released(cases.go_on(name, *setting, run), f"{name} later")
+
+
+def test_pickled_populations_run():
+    *fixed, walkers = pickled("populations")
+    for i, population in enumerate(fixed):
+        run = je.simulate(je.SIR(1, 0.3), population, {"I": 3}, cases.TS)
+        assert_as_released(cases.numbers(run), f"population {i}")
+    again = je.Walkers(12, (4, 4), walls=np.arange(16).reshape(4, 4) == 5)
+    assert eqx.tree_equal(walkers, again)
