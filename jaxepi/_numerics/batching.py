@@ -130,9 +130,8 @@ def _blockwise(
             own,
             batched,
         )
-        return widen(fn(shared, block), block_size)
+        out = widen(fn(shared, block), block_size)
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), out)
 
     rows = jnp.minimum(jnp.arange(count * block_size), size - 1).reshape(count, -1)
-    return jax.tree.map(
-        lambda x: lax.collapse(jnp.moveaxis(x, -1, 1), 0, 2)[:size], lax.map(run, rows)
-    )
+    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:size], lax.map(run, rows))

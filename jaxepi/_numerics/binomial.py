@@ -39,10 +39,8 @@ def binomial(
         # Trials move in step, so for much of a run they all need the same way.
         return lax.cond(used.any(), draw, lambda *_: jnp.zeros_like(n), bits, n, p)
 
-    small, large = (
-        unless_unused(_by_summation, exact),
-        unless_unused(_by_expansion, ~exact),
-    )
+    small = unless_unused(_by_summation, exact)
+    large = unless_unused(_by_expansion, ~exact)
     k = jnp.where(exact, small, large)
     k = jnp.clip(k, 0, n)
     return jnp.where(flip, n - k, k)

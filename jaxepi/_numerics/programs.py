@@ -93,11 +93,11 @@ class _Code:
             return var
 
         eqns = [eqn.replace(invars=[*map(lifted, eqn.invars)]) for eqn in jaxpr.eqns]
-        out = _evaluate(jaxpr, eqns, given, [*map(lifted, jaxpr.outvars)])
+        out = evaluate(jaxpr, eqns, given, [*map(lifted, jaxpr.outvars)])
         return jax.tree.unflatten(self.key[1], map(jnp.asarray, out))
 
 
-def _evaluate(like: Any, eqns: list[Any], given: dict[Any, Any], outputs: Any) -> Any:
+def evaluate(like: Any, eqns: list[Any], given: dict[Any, Any], outputs: Any) -> Any:
     """Run the equations, from the values `given` for their variables."""
     jaxpr = _rebuilt(like, list(given), eqns, outputs)
     return jax.core.eval_jaxpr(jaxpr, [], *given.values())
@@ -155,7 +155,7 @@ def _of_rule(jaxpr: Any, eqn: Any) -> Hashable:
     inputs = list(dict.fromkeys(x for x in eqn.invars if not isinstance(x, Literal)))
 
     def run(args: list[Any]) -> list[Any]:
-        out = _evaluate(jaxpr, [eqn], dict(zip(inputs, args, strict=True)), eqn.outvars)
+        out = evaluate(jaxpr, [eqn], dict(zip(inputs, args, strict=True)), eqn.outvars)
         return [x for x in out if eqx.is_inexact_array(x)]
 
     def pull(args: list[Any]) -> Any:

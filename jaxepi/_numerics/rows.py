@@ -5,7 +5,6 @@ through one gather, scatter or scan, so that compiling does not grow with their 
 """
 
 import functools
-import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
@@ -149,28 +148,8 @@ def scan_rows(
 
 
 def total(x: Array) -> Array:
-    """The sum of all entries. XLA fuses a few written-out terms, but no reduction."""
-    if 0 < x.size <= FEW:
-        return functools.reduce(operator.add, x.ravel())
-    return x.sum(dtype=x.dtype)
-
-
-def unstacked(tree: T, most: int = FEW) -> tuple[list[Any], Callable[[Any], T]]:
-    """The leaves, with small ones as single numbers; and the way back.
-
-    Under `vmap` each number becomes a row of trials, along which XLA vectorises.
-    """
-    leaves, nodes = jax.tree.flatten(tree)
-    small = [0 < math.prod(jnp.shape(x)) <= most and jnp.ndim(x) > 0 for x in leaves]
-
-    def restore(parts: list[Any]) -> T:
-        pairs = zip(parts, leaves, small, strict=True)
-        return nodes.unflatten(
-            [jnp.stack(x).reshape(like.shape) if s else x for x, like, s in pairs]
-        )
-
-    pairs = zip(leaves, small, strict=True)
-    return [list(x.ravel()) if s else x for x, s in pairs], restore
+    """The sum of the rows. XLA fuses a few written-out terms, but no reduction."""
+    return functools.reduce(operator.add, x) if 0 < len(x) <= FEW else x.sum(0, x.dtype)
 
 
 def read_rows(x: Any, axis: int, first: Any, count: int = 1) -> Array:

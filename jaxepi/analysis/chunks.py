@@ -54,10 +54,8 @@ def summarise_trials(
         raise ValueError(
             f"quantiles is {quantiles}. Give levels from 0 to 1, such as 0.95."
         )
-    chunk, keys = (
-        min(as_size(chunk, "chunk"), trials),
-        jax.random.split(read_key(key), trials),
-    )
+    chunk = min(as_size(chunk, "chunk"), trials)
+    keys = jax.random.split(read_key(key), trials)
     split = None if devices is None else sharing.over(devices)
     chunk += -chunk % (split.mesh.size if split else 1)
     running = None

@@ -47,10 +47,8 @@ def final_size_distribution(run: Run) -> Float[Array, "*batch people+1"]:
     route leads where the infected go, and the number immune at the start is certain.
     """
     layout = parts_of(run.final).layout
-    after, cases = (
-        layout.after_infection,
-        saved_in(run).cases.certain("final_size_distribution"),
-    )
+    after = layout.after_infection
+    cases = saved_in(run).cases.certain("final_size_distribution")
     if {(a, b) for a, b in layout.pairs if a not in after and b in after} != {
         *cases.infections
     }:

@@ -67,10 +67,8 @@ def lockdown_effect(
         key: for a stochastic method.
         trials: two or more, for a stochastic method.
     """
-    starts, scales = (
-        as_float(starts, "starts").ravel(),
-        as_float(scales, "scales").ravel(),
-    )
+    starts = as_float(starts, "starts").ravel()
+    scales = as_float(scales, "scales").ravel()
     if not starts.size or not scales.size:
         raise ValueError("starts or scales is empty. Give at least one of each.")
     if key is not None and trials is None:

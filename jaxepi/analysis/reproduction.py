@@ -76,7 +76,7 @@ def _r0(setting: Setting, t: Array, dt: float | None) -> tuple[Array, Faults]:
     setting = setting.converted()
     dynamics, cases = setting.dynamics(), cases_of(setting.model).certain("r0")
     table, layout = dynamics.table, dynamics.table.layout
-    faults, recorder = setting.faults(dynamics, False), setting.recorder(layout)
+    faults, recorder = setting.faults(dynamics, False), setting.recorder()
     counts, infected = place(setting.start, dynamics), layout.stages_in(*cases.infected)
     held = dynamics.values(recorder.totals(counts), lambda _, s, n: s.at(t, n))
     faults = merge(faults, dynamics.faults(held))
@@ -93,7 +93,7 @@ def _r0(setting: Setting, t: Array, dt: float | None) -> tuple[Array, Faults]:
         amounts = dynamics.amounts(values, counts)
         if dt is None:
             return dynamics.hazards(amounts, counts)
-        return dynamics.joined(dynamics.chances(amounts, dt), counts)[0]
+        return dynamics.joined(amounts, dt, counts)[0]
 
     def progress(x: Array) -> Array:
         moved = table.at_risk(sum_into(len(counts), (infected, x))) * per_person(

@@ -74,7 +74,7 @@ def _checks(part: Any) -> Iterator[str]:
             np.shape(known_values(part.value)[0]) if not callable(part.value) else ()
         )
         population = (
-            Groups(np.full(shape, 1000), np.eye(shape[0]))
+            Groups(np.full(shape, 1000), np.eye(int(np.prod(shape))))
             if any(shape)
             else WellMixed(1000)
         )

@@ -55,10 +55,8 @@ class AbstractLikelihood(eqx.Module):
         self, expected: ArrayLike, observed: ArrayLike
     ) -> Float[Array, ""]:
         """The log-likelihood of `observed`, constants included. Shapes must be equal."""
-        expected, observed = (
-            as_float(expected, "expected"),
-            as_float(observed, "observed"),
-        )
+        expected = as_float(expected, "expected")
+        observed = as_float(observed, "observed")
         loss = loss_of(self)
         loss.warn(observed)
         value = loss.log_likelihood(
@@ -172,10 +170,8 @@ class _NegativeBinomialLoss(_PoissonLoss):
 
 
 def _dispersion_faults(r: Any) -> Faults:
-    r, message = (
-        library_for(r).asarray(r),
-        "dispersion is <value>. Make it positive and finite.",
-    )
+    r = library_for(r).asarray(r)
+    message = "dispersion is <value>. Make it positive and finite."
     return require((r > 0) & (r < math.inf), r, message)
 
 

@@ -77,14 +77,10 @@ def _labelled(
         for name, n in zip(("row", "column", "depth"), shape, strict=False):
             axes[name] = pd.Index(range(n))
     if flows:
-        pairs, read = (
-            parts_of(run.final).layout.pairs,
-            run.detail_flow if detail else run.flow,
-        )
-        axes["flow"], parts = (
-            pd.Index([f"{a}->{b}" for a, b in pairs]),
-            [read(*p) for p in pairs],
-        )
+        pairs = parts_of(run.final).layout.pairs
+        read = run.detail_flow if detail else run.flow
+        axes["flow"] = pd.Index([f"{a}->{b}" for a, b in pairs])
+        parts = [read(*p) for p in pairs]
     else:
         axes["state"] = pd.Index(run.states)
         parts = [run.detail(s) if detail else run[s] for s in run.states]

@@ -45,7 +45,7 @@ class Recurrence(AbstractDiscreteMethod):
 def iterate(system: AbstractSystem, setting: Setting) -> Result:
     """Any system of equations, step by step."""
     times, dt, table = setting.times, setting.dt, system.dynamics.table
-    recorder, underflow = setting.recorder(table.layout), system.underflow()
+    recorder, underflow = setting.recorder(), system.underflow()
 
     def values_at(unknowns: Unknowns, clock: Clock) -> list[Array]:
         return system.values(unknowns, lambda _, s, n: s.over_step(clock, dt, n))
@@ -65,12 +65,8 @@ def iterate(system: AbstractSystem, setting: Setting) -> Result:
         if underflow.stages.size:
             counts, flows = underflow.pushed(counts, counts), non_negative(flows)
             faults = merge(faults, underflow.faults(counts, clock.next().now(dt)))
-        return (
-            Unknowns(counts, joint),
-            clock.next(),
-            faults,
-            recorder.add(both[1], flows),
-        )
+        incidence = recorder.add(both[1], flows)
+        return Unknowns(counts, joint), clock.next(), faults, incidence
 
     def interval(carry: Any, steps: Array) -> Any:
         carry = (*carry, recorder.no_incidence(float))
@@ -84,14 +80,10 @@ def iterate(system: AbstractSystem, setting: Setting) -> Result:
     (unknowns, faults), clock = system.start(setting.start), first_clock(setting)
     most, too_many = traced_step_faults(times)
     faults = merge(faults, system.faults(values_at(unknowns, clock)), too_many)
-    carry = (
-        unknowns,
-        clock,
-        merge(faults, underflow.faults(unknowns.counts, clock.now(dt))),
+    faults = merge(faults, underflow.faults(unknowns.counts, clock.now(dt)))
+    carry, snapshot = (
+        (unknowns, clock, faults),
+        lambda c: system.snapshot(c[0], recorder),
     )
-    (unknowns, clock, faults), *saved = recorder.scan(
-        interval, lambda c: system.snapshot(c[0], recorder), carry, times.steps
-    )
-    return recorder.trajectory(
-        saved, clock.now(dt), clock, **system.final(unknowns)
-    ), faults
+    (end, clock, faults), *saved = recorder.scan(interval, snapshot, carry, times.steps)
+    return recorder.trajectory(saved, clock.now(dt), clock, **system.final(end)), faults

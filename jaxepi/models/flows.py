@@ -46,9 +46,8 @@ class Pulse(NamedTuple):
 
 
 def pulse_faults(counted: bool, at: Array, amount: Array, name: str) -> Faults:
-    faults = require(
-        abs(at) < float("inf"), at, f"at of {name} is <value>. Give a finite time."
-    )
+    message = f"at of {name} is <value>. Give a finite time."
+    faults = require(abs(at) < float("inf"), at, message)
     if counted:
         return merge(faults, require_non_negative(amount, f"count of {name}"))
     message = f"fraction of {name} is <value>. It must be from 0 to 1."

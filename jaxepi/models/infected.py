@@ -78,10 +78,8 @@ def read_cases(
         paths = [p for p in unaided if not at_risk & set(p)]
         paths += [(s, x.target) for x in contacts if x.source in at_risk for s in x.by]
         between = reachable(infected, paths) & _leading_to(infected, paths)
-        doubt, also = (
-            _if(between - infected - at_risk, "is missing, but spreads it"),
-            None,
-        )
+        doubt = _if(between - infected - at_risk, "is missing, but spreads it")
+        also = None
         if contacts + responsive and not set(entering) & {*contacts, *responsive}:
             doubt = doubt or "no contact leads into those that are named"
     else:

@@ -34,9 +34,8 @@ class Layout:
     @property
     def ends(self) -> np.ndarray:
         """The state that each pair leaves, and the one that it enters."""
-        return (
-            np.array([[*map(self.index, x)] for x in self.pairs], int).reshape(-1, 2).T
-        )
+        states = [self.index(state) for pair in self.pairs for state in pair]
+        return np.array(states, int).reshape(-1, 2).T
 
     @property
     def after_infection(self) -> set[str]:

@@ -81,12 +81,8 @@ class Model(eqx.Module):
     def with_transitions(self, *transitions: AbstractTransition) -> "Model":
         """This model with more transitions, and any new states that they name."""
         states = dict.fromkeys(self.states + _named_by(transitions))
-        return Model(
-            *self.transitions,
-            *transitions,
-            states=tuple(states),
-            infected=self.infected,
-        )
+        every = self.transitions + transitions
+        return Model(*every, states=tuple(states), infected=self.infected)
 
     def with_states(self, *states: str) -> "Model":
         """This model with more states, which nothing enters or leaves."""
@@ -114,7 +110,7 @@ def layout_of(model: Model) -> Layout:
 
 
 def _declared(transitions: Iterable[AbstractTransition]) -> list[Flow | Pulse]:
-    return [flow for transition in transitions for flow in transition._flows()]
+    return [flow for transition in transitions for flow in transition._flows]
 
 
 def _named_by(transitions: Iterable[AbstractTransition]) -> tuple[str, ...]:

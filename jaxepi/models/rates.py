@@ -189,6 +189,7 @@ class After(AbstractRate):
         )
 
 
+_HAZARD = jax.tree.structure(Hazard(0))  # pyright: ignore[reportArgumentType]
 Rate: TypeAlias = Schedule | AbstractRate
 RateLike: TypeAlias = ScheduleLike | AbstractRate
 
@@ -204,7 +205,8 @@ def as_rate(x: Any, name: str) -> Rate:
 
 
 def general(rate: Rate) -> AbstractRate:
-    return rate if isinstance(rate, AbstractRate) else Hazard(rate)
+    # Each call of `simulate` does this, and a module's constructor is slow.
+    return rate if isinstance(rate, AbstractRate) else _HAZARD.unflatten([rate])
 
 
 def fixed_faults(rate: AbstractRate, name: str) -> Faults:

@@ -105,11 +105,8 @@ class Table(eqx.Module):
         self.stacks = tuple(_stack(flows, levels, terms, x) for x in alike.values())
 
         def kind(p: Pulse) -> Any:
-            return (
-                structure(p.amount),
-                p.counted,
-                len(self.layout.stages_in(p.rule.source)),
-            )
+            stages = self.layout.stages_in(p.rule.source)
+            return structure(p.amount), p.counted, len(stages)
 
         self.pulses = tuple(
             Pulses(*stack([p[1:3] for p in x]), x[0].counted, tuple(p.rule for p in x))
@@ -159,6 +156,9 @@ class Table(eqx.Module):
         flat = (targets[:, None] * sites + to).ravel(), moved.reshape(to.size, -1)
         return sum_into(stages * sites, flat).reshape(stages, *moved.shape[1:])
 
+    def after(self, counts: Array, moved: Array) -> Array:
+        return counts - self.departures(moved) + self.arrivals(moved)
+
     def flows(self, moved: Array) -> Array:
         """How many go between each pair of states, at the site that they leave."""
         return sum_into(len(self.layout.pairs), (self.columns[2], moved))
@@ -167,9 +167,8 @@ class Table(eqx.Module):
 def _level(flow: Flow, earlier: Sequence[Flow]) -> int:
     rule, rate, _ = flow
     if rule.threshold:
-        return 2 + sum(
-            x.rule.threshold and x.rule.source == rule.source for x in earlier
-        )
+        thresholds = [x.rule.source for x in earlier if x.rule.threshold]
+        return 2 + thresholds.count(rule.source)
     if rule.source is None or (rate.per_step and not rule.by):
         return STAYS if rate._is_stay else SHARES
     return HAZARDS
@@ -185,15 +184,11 @@ def rows_of(
     terms: list[list[tuple[int, int]]] = [[] for _ in flows]
     for i in np.lexsort((levels, [sources.index(x.rule.source) for x in flows])):
         (_, source, target, *_, away), n = flows[i].rule, flows[i].rate.stages
-        first, pair = (
-            layout.starts[layout.index(source)],
-            layout.pair_index(source, target),
-        )
+        first, entry = layout.first(source, target)
+        pair, no_flow = layout.pair_index(source, target), len(layout.pairs)
         stages = range(len(layout.stages_in(source)) or 1)
-        entry, no_flow = layout.starts[layout.index(target)], len(layout.pairs)
-        ways = [
-            (k, min(k, n - 1), entry + k * (source == target), pair) for k in stages
-        ]
+        same = source == target  # Travellers keep their stage.
+        ways = [(k, min(k, n - 1), entry + k * same, pair) for k in stages]
         ways += [(k, n + k, first + k + 1, no_flow) for k in range(n - 1)]
         for k, amount, to, flow in ways:
             if (key := (first + k, to, flow, away)) not in rows:
@@ -211,8 +206,6 @@ def _stack(
     rules, rates, weights = zip(*(flows[i] for i in own), strict=True)
     schedules = Schedules([r.rate_name for r in rules], [rate.value for rate in rates])
     each = 2 * rates[0].stages - 1
-    joined = tuple(
-        (j * each + a, row) for j, i in enumerate(own) for a, row in terms[i]
-    )
+    joined = [(j * each + a, row) for j, i in enumerate(own) for a, row in terms[i]]
     parts = stack(rates), schedules, stack(weights)
-    return Stack(*parts, rules, tuple(own), levels[own[0]], joined)
+    return Stack(*parts, rules, tuple(own), levels[own[0]], tuple(joined))

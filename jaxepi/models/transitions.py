@@ -27,18 +27,16 @@ class AbstractTransition(eqx.Module):
                 raise TypeError(f"A state is {state!r}. Name each state by a string.")
         if self.source == self.target:
             raise ValueError(f"{self} leads nowhere. Give a different target.")
-        for flow in () if is_traced(self) else self._flows():  # A run checks the rest.
+        for flow in () if is_traced(self) else self._flows:  # A run checks the rest.
             _check(flow)
 
     def __str__(self) -> str:
         return f"{type(self).__name__} {self.source} -> {self.target}"
 
+    @property
     @abc.abstractmethod
     def _flows(self) -> Sequence[Flow | Pulse]:
         """All that the table of flows needs to know of it."""
-
-    def _rule(self, by: tuple[str, ...] = (), threshold: bool = False) -> Rule:
-        return Rule(str(self), self.source, self.target, by, threshold)
 
 
 class Transition(AbstractTransition):
@@ -57,8 +55,9 @@ class Transition(AbstractTransition):
         self.source, self.target = source, target
         self.rate = as_rate(rate, f"The rate of {self}")
 
+    @property
     def _flows(self) -> list[Flow]:
-        return [Flow(self._rule(), general(self.rate))]
+        return [Flow(_rule(self), general(self.rate))]
 
 
 class Infection(AbstractTransition):
@@ -103,8 +102,9 @@ class Infection(AbstractTransition):
             else None
         )
 
+    @property
     def _flows(self) -> list[Flow]:
-        return [Flow(self._rule(self.by), general(self.rate), self.infectiousness)]
+        return [Flow(_rule(self, self.by), general(self.rate), self.infectiousness)]
 
 
 class Threshold(AbstractTransition):
@@ -139,8 +139,9 @@ class Threshold(AbstractTransition):
         self.by = _read_by(self, by)
         self.at_least = read_labelled(at_least, f"at_least of {self}")
 
+    @property
     def _flows(self) -> list[Flow]:
-        return [Flow(self._rule(self.by, threshold=True), Hazard(self.at_least))]
+        return [Flow(_rule(self, self.by, threshold=True), Hazard(self.at_least))]
 
 
 class Move(AbstractTransition):
@@ -185,15 +186,22 @@ class Move(AbstractTransition):
         else:
             self.count = read_labelled(count, f"count of {self}", as_people)
 
+    @property
     def _flows(self) -> list[Pulse]:
         amount: Any = self.fraction if self.count is None else self.count
-        return [Pulse(self._rule(), self.at, amount, self.count is not None)]
+        return [Pulse(_rule(self), self.at, amount, self.count is not None)]
 
 
 def kind_of(node: Any) -> list[str]:
     """Words that tell apart the parts which give the same numbers different meanings."""
     own = ["fraction"] if isinstance(node, Move) and node.count is None else []
     return [type(node).__name__, *own]
+
+
+def _rule(
+    x: AbstractTransition, by: tuple[str, ...] = (), threshold: bool = False
+) -> Rule:
+    return Rule(str(x), x.source, x.target, by, threshold)
 
 
 def _check(flow: Flow | Pulse) -> None:
@@ -210,9 +218,8 @@ def _check(flow: Flow | Pulse) -> None:
 def _read_by(
     rule: AbstractTransition, by: str | Sequence[str] | Mapping[str, Numbers] | None
 ) -> tuple[str, ...]:
-    names = (
-        (by,) if isinstance(by, str) else (rule.target,) if by is None else tuple(by)
-    )
+    by = rule.target if by is None else by
+    names = (by,) if isinstance(by, str) else tuple(by)
     if not names or len(set(names)) < len(names):
         raise ValueError(f"by of {rule} is {by!r}. Name each infectious state once.")
     return names

@@ -64,7 +64,7 @@ class AbstractPopulation(eqx.Module):
                 f"{self.shape}. Give one label to each of a row of sites."
             )
         sites = Sites(self.shape, labels)
-        return OwnMixing(self, jnp.asarray(self.sizes), sites, self.individuals)
+        return OwnMixing(jnp.asarray(self.sizes), self, sites, self.individuals)
 
 
 class AbstractTunedPopulation(AbstractPopulation):

@@ -183,7 +183,7 @@ def build_graph(pairs: np.ndarray, weights: Any, sites: Sites, directed: bool) -
     if weights is not None:
         weights = _edge_weights(as_float(weights, "weights"), edges, len(pairs))
     adjacency = Adjacency(edges.ends, sites.shape[0], directed, weights is not None)
-    graph = Graph(
+    graph = Graph(  # pyright: ignore[reportCallIssue] (`sizes` is no field)
         edges=constant(edges.ends),
         weights=weights,
         directed=bool(directed),

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -27,8 +27,7 @@ _COUNTS_IN_BLOCK = 2**14
 class AbstractGroupMixing(AbstractFixedMixing):
     """During a run, `sizes` may have a last axis of trials."""
 
-    if TYPE_CHECKING:
-        sizes: ClassVar[Array]
+    sizes: eqx.AbstractVar[Array]
 
     def people(self) -> Array:
         return self.sizes
@@ -113,8 +112,8 @@ class GroupMixing(AbstractMatrixMixing):
 class OwnMixing(AbstractMatrixMixing):
     """That of a user's population, whose code sees one trial at a time."""
 
-    population: Any
     sizes: Array
+    population: Any
     sites: Sites = eqx.field(static=True)
     individuals: bool = eqx.field(static=True)
 

@@ -62,10 +62,8 @@ class Walkers(AbstractTunedPopulation):
         activity: ScheduleLike | None = None,
         positions: ArrayLike | Sequence[Any] | None = None,
     ):
-        size, grid = (
-            as_size(size, "size of Walkers"),
-            as_shape(shape, "shape of Walkers", (2,)),
-        )
+        size = as_size(size, "size of Walkers")
+        grid = as_shape(shape, "shape of Walkers", (2,))
         if math.prod(grid) >= 2**31:
             raise ValueError(f"shape of Walkers is {grid}. Use fewer than 2**31 cells.")
         self._sites = Sites((size,), grid=grid)

@@ -119,10 +119,8 @@ class WalkerMixing(AbstractFixedMixing):
                 f"activity has shape {value.shape}. Pass () or {self.shape}."
             )
         if self.movement == "reseed":
-            most, message = (
-                value,
-                "activity is <value>. For reseeding, keep it to 1 or less.",
-            )
+            most = value
+            message = "activity is <value>. For reseeding, keep it to 1 or less."
         else:
             most = value if self.speed is None else value * self.speed.max()
             message = (

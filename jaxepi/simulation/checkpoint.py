@@ -40,12 +40,9 @@ def kinds(x: Any) -> list[str]:
         return [name for item in x for name in kinds(item)]
     if not isinstance(x, eqx.Module):
         return []
-    named = (
-        type(x).__module__.startswith("jaxepi.") and type(x).__name__ not in _HOLDERS
-    )
-    return kind_of(x) * named + kinds(
-        [getattr(x, f.name) for f in dataclasses.fields(x) if f.repr]
-    )
+    ours = type(x).__module__.startswith("jaxepi.")
+    own = kind_of(x) if ours and type(x).__name__ not in _HOLDERS else []
+    return own + kinds([getattr(x, f.name) for f in dataclasses.fields(x) if f.repr])
 
 
 def digest(*setting: Any) -> str:
@@ -99,10 +96,8 @@ def fields_of(state: State) -> dict[str, list[Any]]:
     def split(people: Any) -> list[Any]:
         if people is None or is_coded(people):
             return jax.tree.leaves(people)
-        return [
-            people[x.layout.starts[i] : x.layout.starts[i + 1]]
-            for i in alphabetical(x.layout.states)
-        ]
+        rows = jnp.split(people, x.layout.starts[1:-1])
+        return [rows[i] for i in alphabetical(x.layout.states)]
 
     tangents = [*split(x.tangents.counts), x.tangents.score] if x.tangents else []
     return {
@@ -118,27 +113,17 @@ def fields_of(state: State) -> dict[str, list[Any]]:
 
 def state_from(fields: Mapping[str, list[Any]], like: State) -> State:
     x = parts_of(like)
-    states, pairs = (
-        np.argsort(alphabetical(keys)) for keys in (x.layout.states, x.layout.pairs)
-    )
+    states = np.argsort(alphabetical(x.layout.states))
+    pairs = np.argsort(alphabetical(x.layout.pairs))
 
     def joined(rows: list[Any]) -> list[Any]:
         return [np.concat([rows[i] for i in states])] if len(rows) > 1 else rows
 
-    flows, joint = (
-        np.array([fields["flows"][i] for i in pairs], x.flows.dtype),
-        fields["joint"],
-    )
-    leaves = [
-        *fields["t"],
-        *fields["origin"],
-        *fields["tick"],
-        *joined(fields["people"]),
-        flows,
-    ]
-    leaves += fields["places"] + (
-        [*joined(joint[:-1]), joint[-1]] if x.tangents else joint
-    )
+    flows = np.array([fields["flows"][i] for i in pairs], x.flows.dtype)
+    joint = fields["joint"]
+    leaves = fields["t"] + fields["origin"] + fields["tick"] + joined(fields["people"])
+    joint = [*joined(joint[:-1]), joint[-1]] if x.tangents else joint
+    leaves += [flows, *fields["places"], *joint]
     return jax.tree.unflatten(jax.tree.structure(like), map(jnp.asarray, leaves))
 
 

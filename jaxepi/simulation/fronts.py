@@ -59,16 +59,11 @@ def wave_front(
         ),
     )
     wake = enforce(wake, faults)
-    codes = _codes(
-        layout, firsts, lattice.shape, wake, shares, seed_from(read_key(key))
-    )
-    clock, flows = (
-        Clock(jnp.zeros(()), jnp.zeros((), int)),
-        jnp.zeros(len(layout.pairs), int),
-    )
-    return State(
-        clock.origin, Parts(layout, mixing_of(lattice).sites, clock, codes, flows)
-    )
+    seed, sites = seed_from(read_key(key)), mixing_of(lattice).sites
+    codes = _codes(layout, firsts, lattice.shape, wake, shares, seed)
+    clock = Clock(jnp.zeros(()), jnp.zeros((), int))
+    flows = jnp.zeros(len(layout.pairs), int)
+    return State(clock.origin, Parts(layout, sites, clock, codes, flows))
 
 
 @compiled
@@ -86,9 +81,8 @@ def _codes(
     def row(i: Array) -> Array:
         u = uniform(Stream(seed[:, None], i[None]).bits("front", (columns,))[:, 0])
         behind = middle & (i < rows // 2)
-        chance = jnp.maximum(
-            jnp.where(behind, jnp.exp((i - rows // 2) / wake), 0), shares[0]
-        )
+        trail = jnp.where(behind, jnp.exp((i - rows // 2) / wake), 0)
+        chance = jnp.maximum(trail, shares[0])
         masks = (middle & (i == rows // 2), u < chance, u < shares[1])
         codes = jnp.zeros(columns, code_type(layout))
         for k in (1, 0, 2)[: len(firsts)]:

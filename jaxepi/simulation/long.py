@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
-from jaxepi._numerics.arrays import is_traced
+from jaxepi._numerics.arrays import is_traced, to_jax
 from jaxepi._numerics.settings import usual_settings
 from jaxepi.methods.shared.method import AbstractMethod, Init, advance, prepare
 from jaxepi.methods.shared.recorder import Incidence, Snapshot, Trajectory
 from jaxepi.methods.shared.state import State, parts_of
 from jaxepi.methods.shared.times import Times, read_times
-from jaxepi.models.model import Model, cases_of, layout_of
+from jaxepi.models.model import Model, cases_of
 from jaxepi.populations.base import AbstractPopulation
 from jaxepi.simulation import checkpoint as files
 from jaxepi.simulation.result import Run
@@ -66,11 +66,9 @@ def simulate_long(
             "simulate_long cannot be traced. Under jit or vmap, use simulate."
         )
     setting, _ = prepare(method, model, population, init, ts, key)
-    times, key, layout = setting.times, setting.key, layout_of(model)
-    held, path = (
-        np.asarray(times.ts),
-        None if checkpoint is None else pathlib.Path(checkpoint),
-    )
+    times, key, layout = setting.times, setting.key, setting.layout
+    held = np.asarray(times.ts)
+    path = None if checkpoint is None else pathlib.Path(checkpoint)
     if path and not path.parent.is_dir():
         raise ValueError(
             f"checkpoint is in {path.parent}, which is no folder. Make it."
@@ -92,19 +90,15 @@ def simulate_long(
         return method.init(model, population, init, held[0], key=key)
 
     def span(i: int) -> Times:
-        remainders = (
-            None if times.remainders is None else times.remainders[i - 1 : i + 1]
-        )
-        return dataclasses.replace(
-            read_times(held[i - 1 : i + 1], setting.dt)[0], remainders=remainders
-        )
+        remainders = jax.tree.map(lambda x: x[i - 1 : i + 1], times.remainders)
+        pair, _ = read_times(held[i - 1 : i + 1], setting.dt)
+        return dataclasses.replace(pair, remainders=remainders)
 
     start = files.fields_of(init) if isinstance(init, State) else setting.start
     kind = (type(method).__name__, setting.dt, getattr(method, "closure", ""))
     parts = setting.mixing.sites.aligned((model, population))
-    origin: Any = path and files.Origin(
-        files.digest(*parts, start, held, kind, key), files.kinds(parts)
-    )
+    digest = files.digest(*parts, start, held, kind, key) if path else ""
+    origin = files.Origin(digest, files.kinds(parts))
     if path and path.exists():
         state, records = _restored(path, origin, eqx.filter_eval_shape(first), record)
     else:
@@ -120,23 +114,15 @@ def simulate_long(
         state = advance(method, model, population, state, span(i), key)
         records.append(jax.device_get(record(state)))
         if path and (time.monotonic() - written >= every or i + 1 == len(held)):
-            files.save(
-                path,
-                origin,
-                len(records),
-                _named(files.fields_of(state), _stacked(records)),
-            )
+            arrays = _named(files.fields_of(state), _stacked(records))
+            files.save(path, origin, len(records), arrays)
             written = time.monotonic()
     saved = _stacked(records)
     totals = np.stack([saved["totals"][s] for s in model.states], -1)
     flows = np.array(saved["flows"], parts_of(state).flows.dtype).reshape(-1, len(held))
     flows = flows[np.argsort(files.alphabetical(layout.pairs)), 1:].T
-    result = Trajectory(
-        Snapshot(jnp.asarray(totals)),
-        Incidence(jnp.asarray(flows)),
-        None,
-        cases_of(setting.converted().model),
-    )
+    cases = cases_of(setting.converted().model)
+    result = Trajectory(Snapshot(to_jax(totals)), Incidence(to_jax(flows)), None, cases)
     reduced = jax.tree.map(jnp.asarray, saved["reduced"])
     return Run(jnp.asarray(held), state, jnp.array(True), result), reduced
 
@@ -159,22 +145,15 @@ def _restored(
 ) -> tuple[State, list[PyTree]]:
     done, arrays = files.load(path, origin)
     fields, one = (eqx.filter_eval_shape(fn, like) for fn in (files.fields_of, record))
-    contents = (
-        fields,
-        jax.tree.map(lambda x: jax.ShapeDtypeStruct((done, *x.shape), x.dtype), one),
-    )
+    rows = jax.tree.map(lambda x: jax.ShapeDtypeStruct((done, *x.shape), x.dtype), one)
+    contents = fields, rows
     wanted = _named(*contents)
-    ours, theirs = (
-        {k: (x.shape, x.dtype) for k, x in named.items()} for named in (wanted, arrays)
-    )
+    ours, theirs = jax.tree.map(lambda x: f"{x.dtype}{x.shape}", (wanted, arrays))
     if ours != theirs:
         raise ValueError(
             f"{path} holds other arrays than this call saves. Pass the same reduce as "
             "before, or name another file."
         )
-    fields, saved = jax.tree.unflatten(
-        jax.tree.structure(contents), [arrays[name] for name in wanted]
-    )
-    return files.state_from(fields, like), [
-        jax.tree.map(lambda x, i=i: x[i], saved) for i in range(done)
-    ]
+    fields, saved = jax.tree.structure(contents).unflatten(map(arrays.get, wanted))
+    records = [jax.tree.map(lambda x, i=i: x[i], saved) for i in range(done)]
+    return files.state_from(fields, like), records

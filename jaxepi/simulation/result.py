@@ -54,9 +54,8 @@ class Run(eqx.Module):
 
     def flow(self, source: str, target: str) -> Real[Array, "*trials times-1"]:
         """How many moved from `source` to `target` between each time and the next."""
-        return read_rows(
-            self._saved.incidence.totals, -1, self._layout.pair_index(source, target)
-        )
+        pair = self._layout.pair_index(source, target)
+        return read_rows(self._saved.incidence.totals, -1, pair)
 
     def detail(self, state: str, *, at: Hashable = None) -> Real[Array, "..."]:
         """The people in `state` in each group, node or site. Needs `detail=`.
@@ -68,9 +67,8 @@ class Run(eqx.Module):
             raise ValueError("This run kept only totals. Pass detail=True to simulate.")
         layout, i = self._layout, self._layout.index(state)
         if is_coded(people):
-            return within(
-                self._sites.at(people, at), layout.starts[i], layout.stages[i]
-            ).astype(int)
+            codes = self._sites.at(people, at)
+            return within(codes, layout.starts[i], layout.stages[i]).astype(int)
         return self._sites.at(read_rows(people, -1 - len(self._sites.shape), i), at)
 
     def detail_flow(

@@ -80,18 +80,14 @@ def simulate(
     if not isinstance(detail, bool) and detail != "counts":
         raise ValueError(f'detail is {detail!r}. Pass True, False or "counts".')
     setting, time_faults = prepare(method, model, population, init, ts, key)
-    setting, trials = (
-        setting.replace(detail=detail),
-        None if trials is None else as_size(trials, "trials"),
-    )
+    setting = setting.replace(detail=detail)
+    trials = None if trials is None else as_size(trials, "trials")
     check_size(setting, trials or 1)
     least = min(setting.side_by_side, _FEWEST_TO_SHARE)
     trial = _trial if throw or searching.value == "forward" else _isolated_trial
     if trials is None:
         if throw and (searching.value or is_traced(setting)):
-            trial = (
-                _checked_trial  # In one program, the check does not copy the result.
-            )
+            trial = _checked_trial  # In one program, the check copies nothing.
         if setting.has_forward_mode:
             result, faults = sharing.one(trial, (setting,), least, progress)
         else:
@@ -109,9 +105,8 @@ def simulate(
             if eqx.is_array(leaf)
         )
         split = None if devices is None else sharing.over(devices)
-        result, faults = sharing.many(
-            trial, (setting,), batched, trials, least, split, progress
-        )
+        args = (setting,), batched, trials, least, split, progress
+        result, faults = sharing.many(trial, *args)
         faults = faults if split is None else sharing.gathered(faults, split)
     result, faults = with_score_gradient(result, trials), merge(time_faults, faults)
     if throw:
@@ -144,6 +139,4 @@ def _checked_trial(setting: Setting) -> Result:
 def _isolated_trial(setting: Setting) -> Result:
     if not setting.differentiable:
         return setting.run()
-    return isolate_failure(
-        Setting.run, setting.converted(), lambda out: any_failed(out[1])
-    )
+    return isolate_failure(Setting.run, setting.converted(), lambda x: any_failed(x[1]))

@@ -7,25 +7,17 @@ import jax
 import jax.numpy as jnp
 
 from jaxepi.methods.shared.method import Setting
-from jaxepi.models.model import layout_of
 
 
 def check_size(setting: Setting, trials: int) -> None:
-    layout, mixing, detail = layout_of(setting.model), setting.mixing, setting.detail
-    number, sites, times = (
-        jnp.result_type(float).itemsize,
-        math.prod(mixing.shape),
-        len(setting.times.ts),
-    )
+    layout, mixing, detail = setting.layout, setting.mixing, setting.detail
+    number = jnp.result_type(float).itemsize
+    sites = math.prod(mixing.shape)
+    times = len(setting.times.ts)
     coded = mixing.individuals and not setting.differentiable
-    each_time = (
-        len(layout.states) + len(layout.pairs) + setting.extra_numbers
-    ) * number
-    each_site = (
-        1 + 4 * (mixing.sites.grid is not None)
-        if coded
-        else len(layout.states) * number
-    )
+    series = len(layout.states) + len(layout.pairs) + setting.extra_numbers
+    each_time, moving = series * number, mixing.sites.grid is not None
+    each_site = 1 + 4 * moving if coded else len(layout.states) * number
     if detail:
         each_time += sites * each_site
     if detail is True:
@@ -41,9 +33,8 @@ def check_size(setting: Setting, trials: int) -> None:
 
 
 def _memory() -> float:
-    limits = [
-        (d.memory_stats() or {}).get("bytes_limit", 0) for d in jax.local_devices()
-    ]
+    statistics = [device.memory_stats() or {} for device in jax.local_devices()]
+    limits = [x.get("bytes_limit", 0) for x in statistics]
     if not sum(limits) and hasattr(os, "sysconf"):
         limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     return sum(limits) * jax.process_count() or 1e12

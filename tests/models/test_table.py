@@ -27,6 +27,7 @@ class Row(AbstractTransition):
         self.source, self.target, self.rate = "from", "to", jnp.asarray(rate)
         self.rule = Rule("Row", source, target, destinations=destinations)
 
+    @property
     def _flows(self):
         return [Flow(self.rule, Hazard(self.rate))]
 

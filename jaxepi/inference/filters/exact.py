@@ -21,7 +21,7 @@ from jaxepi.methods.master.method import MasterEquation, space_of, with_toleranc
 from jaxepi.methods.shared.method import Init, Setting, prepare
 from jaxepi.methods.shared.people import by_state
 from jaxepi.methods.shared.state import State, parts_of
-from jaxepi.models.model import Model, layout_of
+from jaxepi.models.model import Model
 from jaxepi.populations.base import AbstractPopulation
 
 _LEAST = 1e-300  # A smaller chance counts as none.
@@ -58,7 +58,7 @@ def exact_log_likelihood(
     """
     setting, faults = prepare(MasterEquation(dt), model, population, init, ts, None)
     names, series, counted = read_counts(observed, len(setting.times.ts), likelihood)
-    seen = dict(zip(map(layout_of(model).index, names), series, strict=True))
+    seen = dict(zip(map(setting.layout.index, names), series, strict=True))
     value, during = _likelihood.waited(setting, seen, likelihood)
     return enforce(value, merge(faults, counted, during))
 

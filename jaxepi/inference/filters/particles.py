@@ -84,21 +84,17 @@ def particle_filter(
     ok = (fraction > 0) & (fraction <= 1) & ((fraction == 1) | (likelihood is not None))
     message = "fraction is <value>. Pass one above 0 and up to 1, and a likelihood."
     faults = merge(faults, counted, require(ok, fraction, message))
-    seen, particles = (
-        (names, series, likelihood, fraction),
-        as_size(particles, "particles", 2),
-    )
+    seen = (names, series, likelihood, fraction)
+    particles = as_size(particles, "particles", 2)
     return enforce(_filter.waited(setting, seen, particles), faults)
 
 
 @compiled
 def _filter(setting: Setting, seen: Any, particles: int) -> Filtered:
     method, model, population = setting.method, setting.model, setting.population
-    (names, series, likelihood, fraction), start, ts = (
-        seen,
-        setting.start,
-        setting.times.ts,
-    )
+    names, series, likelihood, fraction = seen
+    start = setting.start
+    ts = setting.times.ts
     first, later, shuffle = jax.random.split(setting.key, 3)  # pyright: ignore
     keys = jax.random.split(later, particles)
 

@@ -175,10 +175,8 @@ def _assess(
         if one.estimates_variance:
             rows = moves[k].reshape(-1, own)
             squares = squares.at[:own, :own].add(2 * costs[k][1] * (rows.T @ rows))
-        cost, noise = (
-            cost + costs[k][0],
-            noise + abs(pulls[k] * mean).sum(where=seen[k]),
-        )
+        cost = cost + costs[k][0]
+        noise = noise + abs(pulls[k] * mean).sum(where=seen[k])
         left, total = (jnp.nansum((y - m) ** 2) for m in (mean, jnp.nanmean(y)))
         poor |= left > (1 - _WELL_EXPLAINED) * total
         saturated |= (left > 1.01 * total) & one.at_floor(mean, y).any()

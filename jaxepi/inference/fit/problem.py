@@ -131,10 +131,8 @@ class Problem(eqx.Module):
             )
 
     def faults(self, tree: PyTree, likelihood: Any) -> Faults:
-        faults, likelihoods = (
-            [constraint_faults(tree)],
-            self.for_each_series(likelihood),
-        )
+        faults = [constraint_faults(tree)]
+        likelihoods = self.for_each_series(likelihood)
         for k, x in self.observed.items():
             message = "observed holds only nan. Give at least one observation."
             faults.append(require(self.count(k) > 0, 0, message))

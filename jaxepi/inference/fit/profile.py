@@ -77,11 +77,9 @@ def profile(
     faults = faults_of(fit, level, throw)
     problem, names = runnable(fit), tuple(fit._problem.space.names)
     i = names.index(one_of("parameter", name, names))
-    around, space, held = (
-        spread(with_optimum(fit)),
-        problem.space,
-        np.arange(len(names)) == i,
-    )
+    around = spread(with_optimum(fit))
+    space = problem.space
+    held = np.arange(len(names)) == i
     xp = library_for(around, space, fit._x, level, values)
     x, t = xp.asarray(fit._x), t_score(level, around.own_freedom[i : i + 1])[0]
 

@@ -149,10 +149,8 @@ class Space:
 
 def split(row: Any, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
     """Arrays of these shapes, for as far as the row goes."""
-    row, ends = (
-        library_for(row).asarray(row),
-        itertools.accumulate(map(math.prod, shapes)),
-    )
+    row = library_for(row).asarray(row)
+    ends = itertools.accumulate(map(math.prod, shapes))
     return [
         to_jax(row[end - math.prod(shape) : end].reshape(shape))
         for end, shape in zip(ends, shapes, strict=True)

@@ -184,11 +184,11 @@ def load(
 ) -> "Fit":
     path, remedy = pathlib.Path(path), "Pass a file that Fit.save wrote."
     header, arrays = archive.read(path, FORMAT, VERSION, _HEADER, remedy)
-    functions, wanted, series = (
-        Functions(predict, likelihood if callable(likelihood) else None, penalty),
-        tuple(header["functions"]),
-        header["series"],
+    functions = Functions(
+        predict, likelihood if callable(likelihood) else None, penalty
     )
+    wanted = tuple(header["functions"])
+    series = header["series"]
     if (names := Source.of(functions).wanted) not in ((), wanted):
         raise ValueError(
             f"{path} was fitted with the functions {', '.join(wanted)}, and load got "

@@ -44,27 +44,19 @@ class Block(NamedTuple):
 
         def interval(carry: Carry, steps: Array) -> tuple[Carry, Incidence]:
             both = (carry, recorder.no_incidence(int, self.seed.shape[-1]))
-            return lax.fori_loop(
-                0, constant or steps, lambda _, c: self._recorded(*c), both
-            )
+            count = constant or steps
+            return lax.fori_loop(0, count, lambda _, c: self._recorded(*c), both)
 
-        end, snapshots, incidence = recorder.scan(
-            interval,
-            lambda c: recorder.snapshot(*c[:2]),
-            self.start(start, clock),
-            steps,
-        )
+        first, snapshot = self.start(start, clock), lambda c: recorder.snapshot(*c[:2])
+        end, snapshots, incidence = recorder.scan(interval, snapshot, first, steps)
         if is_coded(end.people):  # The flows give the totals sooner than counting does.
             flows = jnp.pad(incidence.totals, ((0, 1), (0, 0), (0, 0))).swapaxes(0, 1)
-            net = sum_into(
-                len(layout.states), *zip(layout.ends, (-flows, flows), strict=True)
-            )
+            sources, targets = layout.ends
+            net = sum_into(len(layout.states), (sources, -flows), (targets, flows))
             later = lax.cumsum(net.swapaxes(0, 1), reverse=True)
             snapshots = snapshots._replace(totals=recorder.totals(end.people) - later)
-        last = end.clock.now(self.dt), end.clock, end.people
-        return recorder.trajectory(
-            (snapshots, incidence), *last, places=end.places
-        ), end.faults
+        last = (snapshots, incidence), end.clock.now(self.dt), end.clock, end.people
+        return recorder.trajectory(*last, places=end.places), end.faults
 
     def start(self, start: Start, clock: Clock) -> Carry:
         mixing, trials = self.dynamics.mixing, self.seed.shape[-1]
@@ -79,12 +71,9 @@ class Block(NamedTuple):
             places = mixing.first_places(stream)
         people, places = widen((people, places), trials)
         overflow = overflow_faults(self.recorder.no_incidence(int, 1))
-        faults = merge(
-            faults, self.dynamics.faults(self._values(people, clock)), overflow
-        )
-        return Carry(
-            people, places, mixing.scratch(trials), clock, widen(faults, trials)
-        )
+        values = self._values(people, clock)
+        faults = widen(merge(faults, self.dynamics.faults(values), overflow), trials)
+        return Carry(people, places, mixing.scratch(trials), clock, faults)
 
     def step(self, carry: Carry) -> tuple[Carry, Array, Any]:
         """One step, once its moves are made. It also gives the people who took each row,
@@ -93,25 +82,18 @@ class Block(NamedTuple):
         stream, values = Stream(self.seed, clock.tick), self._values(people, clock)
         if any(s.varies for s in dynamics.schedules):
             faults = merge(faults, dynamics.faults(values))
-        contacts, places, scratch = dynamics.mixing.meet(
-            places, scratch, dynamics.own(values), stream
-        )
+        own, table, dt = dynamics.own(values), dynamics.table, self.dt
+        contacts, places, scratch = dynamics.mixing.meet(places, scratch, own, stream)
         if is_coded(people):
             people, moved = individuals.step(
-                people, dynamics, values, contacts, self.dt, stream
+                people, dynamics, values, contacts, dt, stream
             )
         else:
-            chances = dynamics.chances(
-                dynamics.amounts(values, people, contacts), self.dt
+            chances = dynamics.joined(
+                dynamics.amounts(values, people, contacts), dt, people
             )
-            moved = counts.draw(
-                people, *dynamics.joined(chances, people), dynamics.table, stream
-            )
-            people = (
-                people
-                - dynamics.table.departures(moved)
-                + dynamics.table.arrivals(moved)
-            )
+            moved = counts.draw(people, *chances, table, stream)
+            people = table.after(people, moved)
         after = Carry(people, places, scratch, clock.next(), faults)
         return after, moved, None if places is None else contacts
 
@@ -119,10 +101,9 @@ class Block(NamedTuple):
         return moved if is_coded(moved) else self.dynamics.table.flows(moved)
 
     def _values(self, people: Array, clock: Clock) -> list[Array]:
+        totals, dt = self.recorder.totals(people), self.dt
         return self.dynamics.values(
-            self.recorder.totals(people),
-            lambda _, s, n, c: s.over_step(c, self.dt, n),
-            clock,
+            totals, lambda _, s, n, c: s.over_step(c, dt, n), clock
         )
 
     def _recorded(self, carry: Carry, incidence: Incidence) -> tuple[Carry, Incidence]:
@@ -136,11 +117,9 @@ class Block(NamedTuple):
             due = clock.contains(move.at, self.dt)
             return lax.cond(due.any(), made, lambda *same: same, *both)
 
-        people, incidence = each_move(
-            self.dynamics.table, make, (carry.people, incidence)
-        )
+        table = self.dynamics.table
+        people, incidence = each_move(table, make, (carry.people, incidence))
         carry, moved, _ = self.step(carry._replace(people=people))
         incidence = self.recorder.add(incidence, self.flows(moved))
-        return carry._replace(
-            faults=merge(carry.faults, overflow_faults(incidence))
-        ), incidence
+        faults = merge(carry.faults, overflow_faults(incidence))
+        return carry._replace(faults=faults), incidence

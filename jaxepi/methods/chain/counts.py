@@ -39,7 +39,7 @@ def draw(
     ):  # Summed from the end, a small complement keeps its digits.
         first, others = jnp.split(rest, [x.shape[1]])
         first, each = scan_rows(
-            lambda total, p: (total + p, total), first, x, reverse=True
+            lambda rest, p: (rest + p, rest), first, x, reverse=True
         )
         later, rest = [each, *later], jnp.concat([first, others])
 
@@ -58,8 +58,7 @@ def draw(
         left = left[: rows.shape[1]]
         if earlier is not None or len(rows) > 1:
             earlier = jnp.zeros(left.shape) if earlier is None else earlier[: len(left)]
-        (left, earlier), moved = scan_rows(
-            turn, (left, earlier), (x, q, purposes[rows]), 1
-        )
+        each = x, q, purposes[rows]
+        (left, earlier), moved = scan_rows(turn, (left, earlier), each, 1)
         pieces.append((rows.ravel(), moved.reshape(rows.size, *counts.shape[1:])))
     return sum_into(nowhere, *pieces)

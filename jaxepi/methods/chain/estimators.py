@@ -63,34 +63,25 @@ class Score(AbstractEstimator):
         chances.pop(self.table.layout.states[0], None)
         p = stacked(chances, counts.shape[1:], float)
         placed = take(counts, self.table.layout.first(*chances))
-        return Tangents(
-            None, _score(placed, p) + _score(1 - placed.sum(0), 1 - p.sum(0))
-        )
+        score = _score(placed, p) + _score(1 - placed.sum(0), 1 - p.sum(0))
+        return Tangents(None, score)
 
     def move(
         self, old: Tangents, counts: Array, moved: Array, move: OneMove, due: Array
     ) -> Any:
         rest = move.pool(counts).sum(0) * due - moved
-        score = (
-            0
-            if move.counted
-            else _score(moved, move.amount) + _score(rest, 1 - move.amount)
-        )
+        p = move.amount
+        score = 0 if move.counted else _score(moved, p) + _score(rest, 1 - p)
         return Tangents(None, old.score + score), jnp.zeros(moved.shape)
 
     def step(self, old: Tangents, counts: Array, moved: Array, amounts: Any) -> Any:
         if is_coded(moved):
             pairs = with_axes(self.table.columns[2], counts.ndim)
             moved = self.table.at_risk(counts) * (moved == pairs)
-        exits, stay = self.dynamics.joined(
-            self.dynamics.chances(amounts, self.dt), counts
-        )
-        score = _score(moved, exits) + _score(
-            counts - self.table.departures(moved), stay
-        )
-        return Tangents(None, old.score + score), self.table.flows(
-            jnp.zeros(moved.shape)
-        )
+        exits, stay = self.dynamics.joined(amounts, self.dt, counts)
+        stayed = counts - self.table.departures(moved)
+        score = old.score + _score(moved, exits) + _score(stayed, stay)
+        return Tangents(None, score), self.table.flows(jnp.zeros(moved.shape))
 
 
 def _score(n: Array, p: Array) -> Array:
@@ -128,19 +119,14 @@ ESTIMATORS = {"score": Score, "straight_through": StraightThrough}
 def follow(args: Any, reversible: bool) -> Result:
     """One trial with its tangents. `in_blocks` has no reverse mode, so `vmap` is plain."""
     setting, clock, seed = args
-    dynamics, dt, (most, faults) = (
-        setting.dynamics(),
-        setting.dt,
-        traced_step_faults(setting.times),
-    )
+    dynamics = setting.dynamics()
+    dt, times = setting.dt, setting.times
+    most, faults = traced_step_faults(setting.times)
     estimator = ESTIMATORS[setting.method.gradient](dynamics, dt)
-    recorder, fixed = (
-        setting.recorder(dynamics.table.layout),
-        lax.stop_gradient(dynamics),
-    )
-    block = Block(
-        Dynamics(as_block(fixed.table), fixed.mixing, True), recorder, dt, seed[:, None]
-    )
+    recorder = setting.recorder()
+    fixed = lax.stop_gradient(dynamics)
+    fixed = Dynamics(as_block(fixed.table), fixed.mixing, True)
+    block = Block(fixed, recorder, dt, seed[:, None])
 
     def counts(people: Array, tangents: Tangents) -> Array:
         x = as_counts(people, recorder.layout, float)
@@ -151,43 +137,30 @@ def follow(args: Any, reversible: bool) -> Result:
             (before, tangents, incidence), due = state, clock.contains(move.at, dt)
             drawn = move._replace(amount=lax.stop_gradient(move.amount))
             people, moved = sampled.make_one_move(drawn, due, before, stream)
-            tangents, more = estimator.move(
-                tangents, counts(before, tangents), moved, move, due
-            )
-            return (
-                people,
-                tangents,
-                recorder.add_one(incidence, move.pair, moved + more),
-            )
+            x = counts(before, tangents)
+            tangents, more = estimator.move(tangents, x, moved, move, due)
+            incidence = recorder.add_one(incidence, move.pair, moved + more)
+            return people, tangents, incidence
 
         carry, *rest = state
         clock, stream = first_trial(carry.clock), Stream(block.seed, carry.clock.tick)
-        people, tangents, incidence = each_move(
-            dynamics.table, make, (carry.people[..., 0], *rest)
-        )
+        state = carry.people[..., 0], *rest
+        people, tangents, incidence = each_move(dynamics.table, make, state)
         carry, moved, contacts = block.step(carry._replace(people=people[..., None]))
         x, moved = counts(people, tangents), moved[..., 0]
-        values = dynamics.values(
-            recorder.totals(x), lambda _, s, n: s.over_step(clock, dt, n)
-        )
-        tangents, more = estimator.step(
-            tangents, x, moved, dynamics.amounts(values, x, contacts)
-        )
-        return (
-            carry,
-            tangents,
-            recorder.add(recorder.add(incidence, block.flows(moved)), more),
-        )
+        totals = recorder.totals(x)
+        values = dynamics.values(totals, lambda _, s, n: s.over_step(clock, dt, n))
+        amounts = dynamics.amounts(values, x, contacts)
+        tangents, more = estimator.step(tangents, x, moved, amounts)
+        incidence = recorder.add(incidence, block.flows(moved))
+        return carry, tangents, recorder.add(incidence, more)
 
     def interval(both: Any, steps: Array) -> Any:
-        end, state = (
-            both[0].clock.tick[0] + steps,
-            (*both, recorder.no_incidence(float)),
-        )
+        end = both[0].clock.tick[0] + steps
+        state = (*both, recorder.no_incidence(float))
         if reversible:
-            state = repeat(
-                lambda s: s[0].clock.tick[0] < end, jax.checkpoint(step), state, most
-            )
+            turn = jax.checkpoint(step)
+            state = repeat(lambda s: s[0].clock.tick[0] < end, turn, state, most)
         else:
             state = lax.fori_loop(0, steps, lambda _, s: step(s), state)
         return state[:2], state[2]
@@ -200,9 +173,7 @@ def follow(args: Any, reversible: bool) -> Result:
     carry = block.start(*as_block(lax.stop_gradient((setting.start, clock))))
     first = as_counts(carry.people[..., 0], recorder.layout, float)
     both = (carry, estimator.start(setting.start, first))
-    (end, tangents), *saved = recorder.scan(
-        interval, snapshot, both, setting.times.steps
-    )
+    (end, tangents), *saved = recorder.scan(interval, snapshot, both, times.steps)
     people, places, _, clock, failed = first_trial(end._replace(scratch=None))
     parts = {"places": places, "tangents": tangents}
     trajectory = recorder.trajectory(saved, clock.now(dt), clock, people, **parts)
@@ -219,14 +190,12 @@ def with_score_gradient(trajectory: Trajectory, trials: int | None) -> Trajector
         return trajectory
 
     def scored(score: Array, x: Array) -> Array:
-        weight = (
-            (x - x.mean(0)) * (trials / (trials - 1)) if trials and trials > 1 else x
-        )
+        n = trials or 1
+        weight = (x - x.mean(0)) * (n / (n - 1)) if n > 1 else x
         score = score.reshape(score.shape + (1,) * (x.ndim - score.ndim))
         return x + lax.stop_gradient(weight) * score
 
     totals, people = jax.tree.map(lambda x: scored(score, x), snapshots[:2])
     incidence = jax.tree.map(lambda x: scored(score[..., 1:], x), incidence)
-    return Trajectory(
-        snapshots._replace(totals=totals, people=people), incidence, *rest
-    )
+    snapshots = snapshots._replace(totals=totals, people=people)
+    return Trajectory(snapshots, incidence, *rest)

@@ -68,9 +68,8 @@ def step(
             for here in (turns[rows] == turn for turn in np.unique(turns[rows])):
                 stages = sources[rows[here]]
                 due = lookup(codes, stages, take(x.astype(bool), which[here]), False)
-                taken = jnp.where(
-                    due, lookup(codes, stages, pairs[rows[here]], nothing), taken
-                )
+                pair = lookup(codes, stages, pairs[rows[here]], nothing)
+                taken = jnp.where(due, pair, taken)
         return taken
 
     if table.stacks and all(stack.level > HAZARDS for stack in table.stacks):

@@ -64,7 +64,7 @@ class Chain(AbstractDiscreteMethod):
             return both_ways(follow, (setting, clock, seed))
         setting = refuse_gradient(setting, _NO_GRADIENT)
         dynamics = setting.dynamics()
-        recorder = setting.recorder(dynamics.table.layout)
+        recorder = setting.recorder()
 
         def trials(shared: Any, block: Any) -> Result:
             (mixing, steps), (table, start, clock, seed) = shared, block
@@ -72,8 +72,6 @@ class Chain(AbstractDiscreteMethod):
             runs = Block(Dynamics(table, mixing, True), recorder, self.dt, seed)
             return runs.run(start, clock, steps, times.most if times.even else None)
 
-        shared, own = (
-            (dynamics.mixing, times.steps),
-            (dynamics.table, setting.start, clock, seed),
-        )
+        shared = (dynamics.mixing, times.steps)
+        own = (dynamics.table, setting.start, clock, seed)
         return in_blocks(trials, shared, own, dynamics.mixing.block_size())

@@ -51,9 +51,7 @@ class AbstractFamily(abc.ABC):
     layout: Layout
     order: list[tuple[float, int]]  # Among all channels.
     states: Sequence[int]  # Whose list each draws from.
-    needs: (
-        np.ndarray
-    )  # For each, a mask of the states of the neighbours whom it changes.
+    needs: np.ndarray  # For each, the states of the neighbours whom it changes.
 
     @abc.abstractmethod
     def tops(self, ceilings: Rates) -> Array:
@@ -88,9 +86,8 @@ class _Changes(AbstractFamily):
             row = i * (2 * n - 1) + stage
             leaving = _at(x, row, a.site)
             ends = a.level < leaving
-            happens &= ends | (stage < n - 1) & (
-                a.level < leaving + _at(x, row + n, a.site)
-            )
+            goes_on = (stage < n - 1) & (a.level < leaving + _at(x, row + n, a.site))
+            happens &= ends | goes_on
         elif x.ndim > 1 or self.stack.schedules.drifts:
             happens &= a.level < _at(x, i, a.site)
         code = jnp.where(ends, entry(self.targets, i), a.code + 1)
@@ -103,15 +100,10 @@ class _Infections(_Changes):
         super().__init__(index, stack, layout)
         self.order = [(position, by) for position in stack.positions]
         self.needs = np.eye(len(layout.states), dtype=bool)[self.states]
-        self.states, self.slots = (
-            [layout.index(rule.by[by]) for rule in stack.rules],
-            slots,
-        )
-        self.strength = (
-            stack.infectiousness[by]
-            if stack.infectiousness
-            else jnp.ones(len(self.pairs))
-        )
+        self.states = [layout.index(rule.by[by]) for rule in stack.rules]
+        self.slots = slots
+        weights = stack.infectiousness
+        self.strength = weights[by] if weights else jnp.ones(len(self.pairs))
 
     def tops(self, ceilings: Rates) -> Array:
         weight = 1 if ceilings.weights is None else ceilings.weights.max()
@@ -123,13 +115,10 @@ class _Infections(_Changes):
         uneven = x.ndim > 1 or self.strength.ndim > 1 or rates.weights is not None
         if uneven or self.stack.schedules.drifts:
             weight = 1 if rates.weights is None else read(rates.weights, a.edge)
-            rate = (
-                _at(x, i, a.other) * _at(self.strength, i, a.site) * weight * self.slots
-            )
-            happens &= a.level < rate
-        return Effect(
-            happens, a.code, entry(self.targets, i), entry(self.pairs, i), a.other
-        )
+            rate = _at(x, i, a.other) * _at(self.strength, i, a.site) * weight
+            happens &= a.level < rate * self.slots
+        code, pair = entry(self.targets, i), entry(self.pairs, i)
+        return Effect(happens, a.code, code, pair, a.other)
 
 
 class _Swaps(AbstractFamily):
@@ -137,28 +126,24 @@ class _Swaps(AbstractFamily):
 
     def __init__(self, rate: Array, partners: np.ndarray, layout: Layout):
         self.states = np.flatnonzero(np.tril(partners, -1).any(1)).tolist()
-        self.needs, self.order = (
-            np.tril(partners, -1)[self.states],
-            [(np.inf, s) for s in self.states],
-        )
+        self.needs = np.tril(partners, -1)[self.states]
+        self.order = [(np.inf, s) for s in self.states]
         self.rate, self.layout = rate, layout
 
     def tops(self, ceilings: Rates) -> Array:
         return jnp.full(len(self.states), self.rate)
 
     def effect(self, i: Array, a: Attempt, rates: Rates) -> Effect:
-        return Effect(
-            self._meets(i, a), a.other_code, a.code, len(self.layout.pairs), a.site
-        )
+        no_flow = len(self.layout.pairs)
+        return Effect(self._meets(i, a), a.other_code, a.code, no_flow, a.site)
 
 
 def families_of(dynamics: Dynamics, slots: int) -> list[AbstractFamily]:
     layout, families = dynamics.table.layout, []
     for i, stack in enumerate(dynamics.table.stacks):
         by = range(len(stack.rules[0].by))
-        families += [_Infections(i, stack, layout, j, slots) for j in by] or [
-            _Changes(i, stack, layout)
-        ]
+        infections = [_Infections(i, stack, layout, j, slots) for j in by]
+        families += infections or [_Changes(i, stack, layout)]
     if exchange := dynamics.mixing.exchange(layout.states):
         families.append(_Swaps(exchange[0] * slots, exchange[1], layout))
     return [family for family in families if family.order]

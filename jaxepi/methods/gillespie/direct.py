@@ -3,15 +3,22 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxepi._numerics.batching import in_blocks, widen, width
 from jaxepi._numerics.faults import any_failed, merge
 from jaxepi._numerics.fusion import materialise
-from jaxepi._numerics.rows import total, unstacked
+from jaxepi._numerics.rows import total
 from jaxepi.methods.gillespie.engine import AbstractEngine, Progress
 from jaxepi.methods.gillespie.timer import exponential, pick, widths
+from jaxepi.methods.gillespie.timetable import Timetable
+from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.people import as_counts, code_type
+from jaxepi.populations.structure import AbstractMixing
+
+LANES = 512  # Counts that run side by side.
 
 
 class Direct(AbstractEngine):
@@ -30,39 +37,31 @@ class Direct(AbstractEngine):
     def advance(
         self, progress: Progress, stretch: Sequence[Array], stop: Array
     ) -> Progress:
-        timetable, table = self.timetable, self.dynamics.table
-        start, restore = unstacked(progress)
+        # Left to `vmap`, the trials would come before the rows, and not vectorise.
+        own = self.dynamics.table, self.events, progress, stretch, stop
+        return in_blocks(self._events, self.dynamics.mixing, own, LANES)
 
-        def event(carry: Any) -> Any:
-            timer, counts, incidence, faults = restore(carry[0])
-            totals, words = (
-                self.totals(counts),
-                self.events.words("event", timer.low, timer.high),
-            )
-            rates = self._rates(counts, timetable.ceilings(stretch, totals))
-            ceiling = total(rates)
+    def _events(self, mixing: AbstractMixing, block: Any) -> Progress:
+        table, events, progress, stretch, stop = block
+        timetable = Timetable(dynamics := Dynamics(table, mixing, True))
+
+        def event(carry: tuple[Progress, Array]) -> tuple[Progress, Array]:
+            (timer, counts, incidence, faults), going = carry
+            totals = self.totals(counts)
+            words = events.words("event", timer.low, timer.high)
+            rates = dynamics.rates(timetable.ceilings(stretch, totals), counts)
+            ceiling = jnp.where(going, total(lax.collapse(rates, 0, -1)), 0)
             timer, fires = timer.wait(ceiling, materialise(exponential(words[0])))
             if timetable.drifts:
                 values = timetable.values(stretch, stop - timer.left, totals)
                 faults = merge(faults, timetable.function_faults(values))
-                rates = self._rates(counts, values)
-            moved = (
-                pick(materialise(words[1]), widths(rates, ceiling)) & fires
-            ).astype(int)
-            counts = counts - table.departures(moved) + table.arrivals(moved)
-            after = Progress(
-                timer, counts, self.recorder.add(incidence, table.flows(moved)), faults
-            )
-            return unstacked(after)[0], fires & ~any_failed(faults)
+                rates = dynamics.rates(values, counts)
+            picked = pick(materialise(words[1]), widths(rates, ceiling))
+            moved = (picked & fires).astype(int)
+            incidence = self.recorder.add(incidence, table.flows(moved))
+            after = Progress(timer, table.after(counts, moved), incidence, faults)
+            return after, fires & ~any_failed(faults)
 
-        return restore(
-            lax.while_loop(
-                lambda c: c[1], event, (start, ~any_failed(progress.faults))
-            )[0]
-        )
-
-    def _rates(self, counts: Array, values: Sequence[Array]) -> Array:
-        dynamics, x = self.dynamics, counts.astype(float)
-        return dynamics.table.at_risk(x) * dynamics.hazards(
-            dynamics.amounts(values, x), x
-        )
+        progress = widen(progress, width(block))
+        start = progress, ~any_failed(progress.faults)
+        return lax.while_loop(lambda carry: carry[1].any(), event, start)[0]

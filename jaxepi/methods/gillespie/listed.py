@@ -51,7 +51,7 @@ class _Waiting(NamedTuple):
 class _Loop(NamedTuple):
     timer: Timer
     people: _People
-    incidence: Incidence  # With the sites in a row.
+    incidence: Incidence
     faults: Faults
     waiting: _Waiting
     going: Array
@@ -68,9 +68,8 @@ class Listed(AbstractEngine):
         buckets: Buckets,
     ):
         super().__init__(timetable, recorder, events)
-        self.attempts = Attempts(
-            families_of(self.dynamics, buckets.slots), buckets, self.layout
-        )
+        families = families_of(self.dynamics, buckets.slots)
+        self.attempts = Attempts(families, buckets, self.layout)
         self.buckets, self.pools = buckets, self.attempts.pools
 
     def place(self, amounts: Amounts) -> tuple[Array, Faults]:
@@ -82,9 +81,8 @@ class Listed(AbstractEngine):
     def pack(self, people: Array, before: Any = None) -> _People:
         codes = materialise(people.ravel())
         totals = each_state(self.layout, partial(count_in, codes))
-        lists: Any = self.pools.none and self.pools.rebuilt(
-            before and before.lists, codes, totals
-        )
+        earlier = before and before.lists
+        lists: Any = self.pools.none and self.pools.rebuilt(earlier, codes, totals)
         return _People(codes, lists, totals)
 
     def unpack(self, people: _People) -> Array:
@@ -135,18 +133,10 @@ class Listed(AbstractEngine):
             people = _People(codes, pools.rebuilt(lists, codes, totals), totals)
             return c._replace(people=people, waiting=self._nothing(codes))
 
-        timer, people, (flows, sites), faults = progress
-        incidence = Incidence(
-            flows,
-            None if sites is None else sites.reshape(len(flows), len(people.codes)),
-        )
         c = _Loop(
-            timer,
-            people,
-            incidence,
-            faults,
-            self._nothing(people.codes),
-            ~any_failed(faults),
+            *progress,
+            self._nothing(progress.people.codes),
+            ~any_failed(progress.faults),
         )
         if pools.roomy:
             c = events(c)
@@ -154,56 +144,38 @@ class Listed(AbstractEngine):
             c = lax.while_loop(
                 lambda c: c.going, lambda c: events(lax.while_loop(due, relisted, c)), c
             )
-        timer, people, (flows, each), faults, *_ = self._written(c)
-        return Progress(
-            timer,
-            people,
-            Incidence(
-                flows, jax.tree.map(lambda x, y: x.reshape(y.shape), each, sites)
-            ),
-            faults,
-        )
+        return Progress(*self._written(c)[:4])
 
     def _draws(self, timer: Timer) -> list[Array]:
         """The random numbers of the coming events, which are cheaper many at a time."""
         low = timer.low + jnp.arange(_BATCH, dtype=jnp.uint32)
         high = timer.high + (low < timer.low)
         wait, *words = self.events.words("event", low, high)
-        return [
-            exponential(wait),
-            *words,
-            uniform(self.events.words("thin", low, high)[0]),
-        ]
+        thin = uniform(self.events.words("thin", low, high)[0])
+        return [exponential(wait), *words, thin]
 
     def _rates(self, values: Sequence[Array]) -> Rates:
-        amounts = [
-            s.amounts(x)
-            for s, x in zip(self.dynamics.table.stacks, values, strict=False)
-        ]
-        weights = getattr(
-            self.dynamics.mixing.at(self.dynamics.own(values)), "weights", None
-        )
+        dynamics, stacks = self.dynamics, self.dynamics.table.stacks
+        amounts = [s.amounts(x) for s, x in zip(stacks, values, strict=False)]
+        weights = getattr(dynamics.mixing.at(dynamics.own(values)), "weights", None)
         return Rates(amounts, weights if weights is not None and weights.size else None)
 
     def _nothing(self, codes: Array) -> _Waiting:
         zero = jnp.zeros((), jnp.int32)
-        same, no_flow = (
-            ((zero, zero + codes[0]),) * 2,
-            (zero + len(self.layout.pairs), zero),
-        )
+        same = ((zero, zero + codes[0]),) * 2
+        no_flow = (zero + len(self.layout.pairs), zero)
         return _Waiting(same, self.pools.no_edits(2), no_flow, (zero, zero, zero))
 
     def _written(self, c: _Loop) -> _Loop:
-        (codes, lists, totals), (flows, sites), at = (
-            c.people,
-            c.incidence,
-            c.waiting.flow,
-        )
+        codes, lists, totals = c.people
+        flows, sites = c.incidence
+        at = c.waiting.flow
         for site, code in c.waiting.codes:
             codes = write(codes, site, code.astype(codes.dtype))
         if sites is not None and len(sites):
-            one = lax.dynamic_slice(sites, at, (1, 1)) + (at[0] < len(sites))
-            sites = lax.dynamic_update_slice(sites, one, at)
+            rows = sites.reshape(len(sites), -1)
+            one = lax.dynamic_slice(rows, at, (1, 1)) + (at[0] < len(sites))
+            sites = lax.dynamic_update_slice(rows, one, at).reshape(sites.shape)
         people = _People(codes, self.pools.applied(lists, c.waiting.edits), totals)
         return c._replace(people=people, incidence=Incidence(flows, sites))
 
@@ -222,15 +194,11 @@ class Listed(AbstractEngine):
         budget = jnp.where(self._busy(c), 0, c.timer.budget(odds.total))
 
         def idle(timer: Timer) -> Array:
-            _, drawn, _, valid, effect = self.attempts.outcome(
-                *c.people[:2], odds, draws(timer), rates, True
-            )
+            args = *c.people[:2], odds, draws(timer), rates, True
+            _, drawn, _, valid, effect = self.attempts.outcome(*args)
             stale = self.pools.flagged and (drawn.pool != self.pools.none) & ~valid
-            return (
-                ~(effect.happens | stale)
-                & (timer.hazard < budget)
-                & (timer.low - first < _BATCH - 1)
-            )
+            room = (timer.hazard < budget) & (timer.low - first < _BATCH - 1)
+            return ~(effect.happens | stale) & room
 
         return lax.while_loop(idle, lambda timer: timer.skip(draws(timer)[0]), c.timer)
 
@@ -247,50 +215,31 @@ class Listed(AbstractEngine):
         stop: Array,
     ) -> _Loop:
         """One attempt; or one more bucket listed, while the last event has some left."""
-        pools, (codes, lists, totals), faults, busy = (
-            self.pools,
-            c.people,
-            c.faults,
-            self._busy(c),
-        )
+        pools, faults, busy = self.pools, c.faults, self._busy(c)
+        codes, lists, totals = c.people
         timer, fires = c.timer.wait(odds.total, draws[0])
-        timer = Timer(
-            *(jnp.where(busy, a, b) for a, b in zip(c.timer, timer, strict=True))
-        )
+        timer = jax.tree.map(partial(jnp.where, busy), c.timer, timer)
         if self.timetable.drifts:
             values = self.timetable.values(stretch, stop - timer.left, totals)
-            rates, faults = (
-                self._rates(values),
-                merge(faults, self.timetable.function_faults(values)),
-            )
-        pool, drawn, a, valid, effect = self.attempts.outcome(
-            codes, lists, odds, draws, rates, fires & ~busy
-        )
-        source, target = (
-            entry(np.append(x, len(totals)), effect.pair) for x in self.layout.ends
-        )
-        states, pairs = (
-            jnp.arange(len(x), dtype=jnp.int32) for x in (totals, c.incidence.totals)
-        )
+            rates = self._rates(values)
+            faults = merge(faults, self.timetable.function_faults(values))
+        outcome = self.attempts.outcome(codes, lists, odds, draws, rates, fires & ~busy)
+        pool, drawn, a, valid, effect = outcome
+        ends = np.pad(self.layout.ends, ((0, 0), (0, 1)), constant_values=len(totals))
+        source, target = (entry(x, effect.pair) for x in ends)
+        states, (flows, sites) = jnp.arange(len(totals)), c.incidence
         totals = totals - (states == source) + (states == target)
-        incidence = Incidence(
-            c.incidence.totals + (pairs == effect.pair), c.incidence.sites
-        )
+        incidence = Incidence(flows + (jnp.arange(len(flows)) == effect.pair), sites)
 
         # Whoever enters a state is listed: the neighbour first, if both do.
-        own, other_enters = (
-            pools.of_code(effect.code),
-            effect.other_code != a.other_code,
-        )
+        own = pools.of_code(effect.code)
+        other_enters = effect.other_code != a.other_code
         lists, dropped = pools.drop(lists, drawn, own != pool)
         enters = valid & (own != pool)
-        pool = jnp.where(
-            other_enters, pools.of_code(effect.other_code), pools.only_if(enters, own)
-        )
+        pool = pools.only_if(enters, own)
+        pool = jnp.where(other_enters, pools.of_code(effect.other_code), pool)
         fresh = (*pools.span(jnp.where(other_enters, a.other, a.site), pool), pool)
-        bucket, number, pool = (
-            jnp.where(busy, *x) for x in zip(c.waiting.buckets, fresh, strict=True)
-        )
+        bucket, number, pool = map(partial(jnp.where, busy), c.waiting.buckets, fresh)
         lists, edits = pools.add(lists, pool, bucket, dropped)
         later = (bucket + 1, number - 1, pool)
         if self.buckets.one_a_site:
@@ -299,6 +248,5 @@ class Listed(AbstractEngine):
         writes = (a.other, effect.other_code), (a.site, effect.code)
         waiting = _Waiting(writes, edits, (effect.pair, effect.site), later)
         going = (fires | busy) & ~any_failed(faults)
-        return _Loop(
-            timer, _People(codes, lists, totals), incidence, faults, waiting, going
-        )
+        people = _People(codes, lists, totals)
+        return _Loop(timer, people, incidence, faults, waiting, going)

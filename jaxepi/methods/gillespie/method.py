@@ -14,7 +14,7 @@ from jaxepi._numerics.autodiff import refuse_gradient
 from jaxepi._numerics.batching import each_trial, in_blocks
 from jaxepi._numerics.faults import Faults, any_failed, merge
 from jaxepi._numerics.random import seed_from
-from jaxepi.methods.gillespie.direct import Direct
+from jaxepi.methods.gillespie.direct import LANES, Direct
 from jaxepi.methods.gillespie.engine import AbstractEngine, Progress
 from jaxepi.methods.gillespie.listed import Listed
 from jaxepi.methods.gillespie.timer import EventStream, Timer
@@ -32,7 +32,6 @@ _NO_GRADIENT = (
     "Gillespie draws whole people, so its plain gradient is zero and tells nothing. "
     "Differentiate Recurrence or ODE, or apply jax.lax.stop_gradient to its inputs."
 )
-_LANES = 512  # Counts that run side by side.
 
 
 class Gillespie(AbstractMethod):
@@ -58,13 +57,11 @@ class Gillespie(AbstractMethod):
         return self
 
     def _side_by_side(self, mixing: AbstractMixing) -> int:
-        return 1 if mixing.individuals else max(_LANES // math.prod(mixing.shape), 8)
+        return 1 if mixing.individuals else max(LANES // math.prod(mixing.shape), 8)
 
     def _solve(self, setting: Setting) -> Result:
-        seed, setting = (
-            seed_from(setting.key),
-            refuse_gradient(setting.replace(key=None), _NO_GRADIENT),
-        )
+        seed = seed_from(setting.key)
+        setting = refuse_gradient(setting.replace(key=None), _NO_GRADIENT)
         table, mixing = setting.dynamics().table, setting.mixing
         counts_neighbours = any(stack.rules[0].threshold for stack in table.stacks)
         if counts_neighbours and mixing.exchange(table.layout.states):
@@ -73,17 +70,16 @@ class Gillespie(AbstractMethod):
             )
         shared = mixing, None if counts_neighbours else mixing.buckets(), setting.times
         own = table, setting.start, setting.clock(), seed
-        trial = functools.partial(_trial, setting.recorder(table.layout))
+        trial = functools.partial(_trial, setting.recorder())
         if (
             mixing.individuals
         ):  # One after another: `vmap` would make each read a gather.
             return sequential_vmap(trial)(shared, own)
-        return in_blocks(
-            lambda shared, block: each_trial(functools.partial(trial, shared), block),
-            shared,
-            own,
-            self._side_by_side(mixing),
-        )
+
+        def trials(shared: Any, block: Any) -> Result:
+            return each_trial(functools.partial(trial, shared), block)
+
+        return in_blocks(trials, shared, own, self._side_by_side(mixing))
 
 
 def _trial(recorder: Recorder, shared: Any, own: Any) -> Result:
@@ -91,19 +87,17 @@ def _trial(recorder: Recorder, shared: Any, own: Any) -> Result:
     timetable, ts = Timetable(Dynamics(table, mixing)), times.ts
     parts = timetable, recorder, EventStream(seed, clock.tick)
     engine = Direct(*parts) if buckets is None else Listed(*parts, buckets)
+    going_on = isinstance(start, State)
     people, faults = (
-        (parts_of(start).people, merge())
-        if isinstance(start, State)
-        else engine.place(start)
+        (parts_of(start).people, merge()) if going_on else engine.place(start)
     )
     people, none = engine.pack(people), recorder.no_incidence(int)
 
     def look_ahead(t: Array, stop: Array, people: Any) -> tuple[list[Array], Faults]:
         stretch = timetable.stretch(t, stop, engine.totals(people))
         values = timetable.values(stretch, t, engine.totals(people))
-        return stretch, merge(
-            timetable.dynamics.faults(values), timetable.function_faults(values)
-        )
+        faults = timetable.dynamics.faults(values)
+        return stretch, merge(faults, timetable.function_faults(values))
 
     def to_next_stop(until: Array, carry: tuple[Progress, Array]) -> Any:
         progress, t = carry
@@ -112,9 +106,8 @@ def _trial(recorder: Recorder, shared: Any, own: Any) -> Result:
         stretch, faults = look_ahead(t, stop, progress.people)
         length = (stop - t) + (times.remainder_at(stop) - times.remainder_at(t))
         timer, faults = progress.timer.set(length), merge(progress.faults, faults)
-        return engine.advance(
-            progress._replace(timer=timer, faults=faults), stretch, stop
-        ), stop
+        progress = progress._replace(timer=timer, faults=faults)
+        return engine.advance(progress, stretch, stop), stop
 
     def interval(carry: tuple[Progress, Array], until: Array) -> Any:
         progress, _ = lax.while_loop(
@@ -127,35 +120,27 @@ def _trial(recorder: Recorder, shared: Any, own: Any) -> Result:
 
     def snapshot(carry: tuple[Progress, Array]) -> Snapshot:
         people = carry[0].people
-        return recorder.snapshot(engine.unpack(people))._replace(
-            totals=engine.totals(people)
-        )
+        saved = recorder.snapshot(engine.unpack(people))
+        return saved._replace(totals=engine.totals(people))
 
-    faults = merge(
-        threshold_faults(timetable.dynamics),
-        faults,
-        look_ahead(ts[0], ts[0], people)[1],
-    )
+    _, first = look_ahead(ts[0], ts[0], people)
+    faults = merge(threshold_faults(timetable.dynamics), faults, first)
     faults = jax.tree.map(jnp.asarray, merge(faults, overflow_faults(none)))
     progress = Progress(Timer.start(engine.events), people, none, faults)
     (end, _), *saved = recorder.scan(interval, snapshot, (progress, ts[0]), ts[1:])
     # A run that goes on from here draws numbers of its own.
-    return recorder.trajectory(
-        saved, ts[-1], clock.next(), engine.unpack(end.people)
-    ), end.faults
+    people = engine.unpack(end.people)
+    return recorder.trajectory(saved, ts[-1], clock.next(), people), end.faults
 
 
 def _move(
     engine: AbstractEngine, t: Array, progress: Progress, move: OneMove
 ) -> Progress:
     def make(progress: Progress) -> Progress:
-        people, moved = make_one_move(
-            move, True, engine.unpack(progress.people), engine.stream
-        )
+        before = progress.people
+        people, moved = make_one_move(move, True, engine.unpack(before), engine.stream)
         # A move of nobody leaves even the order of the lists as it was.
-        people = lax.cond(
-            moved.any(), lambda x: engine.pack(people, x), lambda x: x, progress.people
-        )
+        people = lax.cond(moved.any(), engine.pack, lambda _, x: x, people, before)
         incidence = engine.recorder.add_one(progress.incidence, move.pair, moved)
         return progress._replace(people=people, incidence=incidence)
 

@@ -36,20 +36,13 @@ def scatter(
             site = jnp.where(sweep, i.astype(jnp.int32), drawn)
             value = read(row, site)
             takes = (value == 0) & (~sweep | (drawn < wanted))
-            return (
-                row,
-                (site, jnp.where(takes, code, value)),
-                wanted - takes,
-                free - (value == 0),
-                i + 1,
-            )
+            waiting = site, jnp.where(takes, code, value)
+            return row, waiting, wanted - takes, free - (value == 0), i + 1
 
         (row, free), (total, code, purpose) = both, each
         number = jnp.clip(total, 0, free).astype(jnp.int32)
-        sweep, start = (
-            number > free // 16,
-            (row, (jnp.int32(0), row[0]), number, free, jnp.uint32(0)),
-        )
+        sweep = number > free // 16
+        start = (row, (jnp.int32(0), row[0]), number, free, jnp.uint32(0))
         row, waiting, *_ = fast_while(lambda carry: carry[2] > 0, attempt, start)
         return (write(row, *waiting), free - number), free
 

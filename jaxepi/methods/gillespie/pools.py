@@ -58,18 +58,12 @@ class Pools:
         buckets: Buckets,
         layout: Layout,
     ):
-        self.states, self.spreads, self.buckets, self.layout = (
-            states,
-            spreads,
-            buckets,
-            layout,
-        )
+        self.states, self.spreads = states, spreads
+        self.buckets, self.layout = buckets, layout
         size, self.none = buckets.size, len(states)
         self.room = min(size, max(ROOM, size // 32)) if buckets.one_a_site else size
-        self.roomy, self.flagged = (
-            self.room == size,
-            bool(goes_stale or not buckets.one_a_site),
-        )
+        self.roomy = self.room == size
+        self.flagged = bool(goes_stale or not buckets.one_a_site)
         self.words = -(-size // 32) * self.flagged
         if self.none * self.room >= 2**31:
             raise MemoryError(
@@ -88,9 +82,8 @@ class Pools:
     def span(self, site: Array, pool: Array) -> tuple[Array, Array]:
         """The first and the number of the buckets that `site` has in the list."""
         first, count = self.buckets.span(site)
-        return first, jnp.where(
-            pool == self.none, 0, jnp.where(entry(self.spreads, pool), count, 1)
-        )
+        count = jnp.where(entry(self.spreads, pool), count, 1)
+        return first, jnp.where(pool == self.none, 0, count)
 
     def sizes(self, lists: Lists, totals: Array) -> Array:
         """How many buckets a draw from each list chooses among."""
@@ -123,18 +116,16 @@ class Pools:
     def draw(self, lists: Lists, pool: Array, sizes: Array, words: Any) -> Entry:
         k, pool = below(words, read(sizes, pool)), self._listed(lists, pool)
         place = self._place(pool, k)
-        return Entry(
-            pool, place, jnp.where(pool == self.none, k, read(lists.items, place))
-        )
+        bucket = jnp.where(pool == self.none, k, read(lists.items, place))
+        return Entry(pool, place, bucket)
 
     def drop(self, lists: Lists, drawn: Entry, when: Array) -> tuple[Lists, Edits]:
         """Fill the entry's place with the last of its list."""
         pool = self.only_if(when, drawn.pool)
         last = read(lists.items, self._place(pool, read(lists.lengths, pool) - 1))
         place = jnp.where(when, drawn.place, self.none * self.room)
-        edits = Edits(
-            ((place, last),), self._flipped(lists, pool, drawn.bucket, Edits())
-        )
+        flags = self._flipped(lists, pool, drawn.bucket, Edits())
+        edits = Edits(((place, last),), flags)
         return lists._replace(lengths=lists.lengths - self._mask(pool)), edits
 
     def add(
@@ -149,10 +140,10 @@ class Pools:
             pool = self.only_if(read(lengths, pool) < self.room, pool)
             lengths, given_up = jnp.where(full, 0, lengths), given_up | full
         items = (*earlier.items, (self._place(pool, read(lengths, pool)), bucket))
-        edits = Edits(
-            items, earlier.flags + self._flipped(lists, pool, bucket, earlier)
+        flags = earlier.flags + self._flipped(lists, pool, bucket, earlier)
+        return Lists(*lists[:2], lengths + self._mask(pool), given_up), Edits(
+            items, flags
         )
-        return Lists(*lists[:2], lengths + self._mask(pool), given_up), edits
 
     def no_edits(self, n: int) -> Edits:
         zero = jnp.zeros((), jnp.int32)

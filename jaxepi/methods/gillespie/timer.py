@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from jaxepi._numerics.random import Purpose, numbered, threefry, uniform
@@ -89,11 +90,12 @@ def widths(rates: Array, total: Array) -> Array:
 
 def running_sum(x: Array) -> Array:
     if not 0 < len(x) <= FEW:
-        return x.cumsum(dtype=x.dtype)
-    return scan_rows(lambda total, y: (total + y,) * 2, jnp.zeros((), x.dtype), x)[1]
+        return x.cumsum(0, dtype=x.dtype)
+    return scan_rows(lambda total, y: (total + y,) * 2, jnp.zeros_like(x[0]), x)[1]
 
 
 def pick(bits: Array, widths: Array) -> Array:
     """A mask with at most one True, at the chance of its width."""
-    offsets = running_sum(widths.ravel()).reshape(widths.shape) - widths
+    rows = lax.collapse(widths, 0, widths.ndim - bits.ndim)
+    offsets = running_sum(rows).reshape(widths.shape) - widths
     return bits - offsets < widths  # Below the offset, it wraps round.

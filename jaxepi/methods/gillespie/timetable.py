@@ -1,11 +1,13 @@
 """Rates in continuous time: when they jump, and how high they can go until then."""
 
+import functools
 from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxepi._numerics.faults import Faults, merge
+from jaxepi._numerics.stacked import Schedules
 from jaxepi.methods.shared.dynamics import Dynamics
 
 
@@ -38,18 +40,18 @@ class Timetable:
 
     def ceilings(self, stretch: Sequence[Array], totals: Array) -> list[Array]:
         """The ceilings until the next event."""
-        t = jnp.zeros(())
-        return self.dynamics.values(
-            totals, lambda i, s, n: s.ceiling(t, t, n) if s.responds else stretch[i]
-        )
+        now = self.stretch(jnp.zeros(()), jnp.zeros(()), totals)
+        return [
+            now[i] if s.responds else stretch[i] for i, s in enumerate(self.schedules)
+        ]
 
     def values(self, stretch: Sequence[Array], t: Array, totals: Array) -> list[Array]:
-        return self.dynamics.values(
-            totals, lambda i, s, n: s.at(t, n) if s.drifts else stretch[i]
-        )
+        now = self.dynamics.values(totals, lambda _, s, n, t: s.at(t, n), t)
+        return [
+            now[i] if s.drifts else stretch[i] for i, s in enumerate(self.schedules)
+        ]
 
     def function_faults(self, values: Sequence[Array]) -> Faults:
         """Check the values of users' functions, at an event."""
-        return merge(
-            *(s.function_faults(x) for s, x in zip(self.schedules, values, strict=True))
-        )
+        check = functools.partial(self.dynamics.lift, Schedules.function_faults)
+        return merge(*map(check, self.schedules, values))

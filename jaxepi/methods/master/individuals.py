@@ -31,9 +31,8 @@ class Individuals(AbstractSpace):
         state = layout.state_of[digits]
         totals = np.stack([(state == i).sum(0) for i in range(len(layout.states))])
         self.plan = plan
-        self.people = constant(
-            digits.astype(code_type(layout)).reshape(*plan.shape, -1)
-        )
+        digits = digits.astype(code_type(layout))
+        self.people = constant(digits.reshape(*plan.shape, -1))
         self.totals = constant(compositions.rank(totals, n).astype(np.int32))
 
     def arrivals(self, ways: Sequence[Way], mass: Array) -> Array:
@@ -71,17 +70,11 @@ class Individuals(AbstractSpace):
         earlier = jnp.zeros(1, int)  # What the people already done show to the others.
         for i in range(n if pending else 0):
             x = p.reshape(len(earlier), codes, -1)
-            kept = [
-                taking(x, code, stay[code, i], earlier)
-                if code in plan.dependent
-                else x[:, code]
-                for code in range(codes)
-            ]
-            p = jnp.stack(
-                kept
-                + [taking(x, old, exits[row, i], earlier) for row, old, _ in pending],
-                1,
-            )
+            kept = list(x.swapaxes(0, 1))
+            for code in plan.dependent:
+                kept[code] = taking(x, code, stay[code, i], earlier)
+            picked = [taking(x, old, exits[row, i], earlier) for row, old, _ in pending]
+            p = jnp.stack(kept + picked, 1)
             earlier = (earlier[:, None] * codes + shown).ravel()
 
         matrix = np.eye(len(shown), codes)
@@ -108,6 +101,4 @@ class Individuals(AbstractSpace):
 
 def _pending(plan: Plan) -> list[tuple[int, int, int]]:
     """The rows that depend on other people, each with its two stages."""
-    return [
-        (row, *way) for row, way in enumerate(plan.ways) if way[0] in plan.dependent
-    ]
+    return [(row, *x) for row, x in enumerate(plan.ways) if x[0] in plan.dependent]

@@ -26,7 +26,7 @@ from jaxepi.methods.shared.start import (
     require_whole,
 )
 from jaxepi.methods.shared.state import State, parts_of
-from jaxepi.models.model import flows_of, layout_of
+from jaxepi.models.model import flows_of
 from jaxepi.models.table import rows_of
 
 
@@ -48,9 +48,8 @@ class MasterEquation(AbstractMethod):
     _dt = property(lambda self: self._solver._dt)
 
     def __init__(self, dt: float | None = None):
-        self._solver = (
-            ODE(atol=1e-13, max_steps=16**4) if dt is None else Recurrence(dt)
-        )
+        continuous = ODE(atol=1e-13, max_steps=16**4)
+        self._solver = continuous if dt is None else Recurrence(dt)
         self._space = None
 
     @property
@@ -91,9 +90,8 @@ def space_of(method: Any) -> AbstractSpace:
 def with_tolerances(method: MasterEquation, rtol: Any, atol: Any) -> MasterEquation:
     if method.dt is not None:
         return method
-    return eqx.tree_at(
-        lambda m: m._solver, method, ODE(rtol=rtol, atol=atol, max_steps=16**4)
-    )
+    solver = ODE(rtol=rtol, atol=atol, max_steps=16**4)
+    return eqx.tree_at(lambda m: m._solver, method, solver)
 
 
 @functools.lru_cache(maxsize=4)
@@ -103,7 +101,7 @@ def space_for(plan: Plan, precision: Any) -> AbstractSpace:
 
 
 def _plan(setting: Setting) -> Plan:
-    mixing, layout, sizes = setting.mixing, layout_of(setting.model), None
+    mixing, layout, sizes = setting.mixing, setting.layout, None
     if not mixing.individuals:
         if is_traced(people := mixing.people()):
             raise TypeError(
@@ -116,20 +114,7 @@ def _plan(setting: Setting) -> Plan:
     flows = flows_of(setting.model)[0]
     if any(None in x.rule[1:3] or x.rule.destinations for x in flows):
         raise ValueError("MasterEquation needs groups of fixed size. Use Gillespie.")
-    linked = (
-        x.rule.source
-        for x in flows
-        if x.rule.by or states_read(x.rate.value, layout.states)
-    )
-    ways, dependent = (
-        [row[:2] for row in rows_of(flows, layout)[0]],
-        layout.stages_in(*linked),
-    )
-    return Plan(
-        layout,
-        mixing.shape,
-        sizes,
-        tuple(ways),
-        tuple(dependent.tolist()),
-        setting.dt is not None,
-    )
+    linked = [x for x in flows if x.rule.by or states_read(x.rate.value, layout.states)]
+    ways = tuple(row[:2] for row in rows_of(flows, layout)[0])
+    dependent = tuple(layout.stages_in(*(x.rule.source for x in linked)).tolist())
+    return Plan(layout, mixing.shape, sizes, ways, dependent, setting.dt is not None)

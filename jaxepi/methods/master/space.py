@@ -82,6 +82,5 @@ class AbstractSpace(eqx.Module):
 
     def certain(self, people: Array) -> Array:
         """The distribution that has these sampled people for certain."""
-        return (self.people == people[..., None]).reshape(-1, len(self.totals)).all(
-            0
-        ) * 1.0
+        same = self.people == people[..., None]
+        return same.reshape(-1, len(self.totals)).all(0) * 1.0

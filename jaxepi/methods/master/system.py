@@ -31,11 +31,9 @@ class Exact(AbstractSystem):
 
     def start(self, start: Start) -> tuple[Unknowns, Faults]:
         if isinstance(start, State):
-            earlier = parts_of(start).distribution
-            return Unknowns(
-                None,
-                earlier.p if earlier else self.space.certain(parts_of(start).people),
-            ), merge()
+            people, earlier = parts_of(start).people, parts_of(start).distribution
+            p = earlier.p if earlier else self.space.certain(people)
+            return Unknowns(None, p), merge()
         layout = self.space.plan.layout
         arrays, totals = in_order(start, layout, len(self.space.plan.shape))
         totals.pop(first := layout.states[0], None)
@@ -71,9 +69,8 @@ class Exact(AbstractSystem):
 
     def change(self, unknowns: Unknowns, values: Values) -> tuple[Unknowns, Array]:
         p, space, table = unknowns.joint, self.space, self.dynamics.table
-        hazards = self._block.hazards(
-            self._block.amounts(values, space.people), space.counts
-        )
+        amounts = self._block.amounts(values, space.people)
+        hazards = self._block.hazards(amounts, space.counts)
         mass, mixing = table.at_risk(space.counts) * (hazards * p), self.dynamics.mixing
         change = space.arrivals(space.plan.ways, mass) - _summed(mass)
         if exchange := mixing.exchange(table.layout.states):
@@ -85,25 +82,19 @@ class Exact(AbstractSystem):
         self, unknowns: Unknowns, values: Values, dt: float
     ) -> tuple[Unknowns, Array]:
         space, table = self.space, self.dynamics.table
-        chances = self._block.chances(self._block.amounts(values, space.people), dt)
-        exits, stay = self._block.joined(chances, space.counts)
-        p, mass = (
-            space.step(unknowns.joint, exits, stay),
-            table.at_risk(space.counts) * (exits * unknowns.joint),
-        )
+        amounts = self._block.amounts(values, space.people)
+        exits, stay = self._block.joined(amounts, dt, space.counts)
+        p = space.step(unknowns.joint, exits, stay)
+        mass = table.at_risk(space.counts) * (exits * unknowns.joint)
         return Unknowns(None, p / p.sum()), table.flows(mass.sum(-1))
 
     def move(
         self, unknowns: Unknowns, move: OneMove, due: Array
     ) -> tuple[Unknowns, Array]:
-        law, shape = (
-            _exactly if move.counted else _each_by_chance,
-            self.space.plan.shape,
-        )
-        way, amount = (
-            (range(move.first, move.first + move.stages), int(move.target)),
-            move.amount,
-        )
+        law = _exactly if move.counted else _each_by_chance
+        shape = self.space.plan.shape
+        way = (range(move.first, move.first + move.stages), int(move.target))
+        amount = move.amount
 
         def at_site(p: Array, site: tuple[Array, Array]) -> tuple[Array, Array]:
             p, moved = self._take(p, *way, law(site[0]), site[1].reshape(shape))
@@ -140,16 +131,13 @@ class Exact(AbstractSystem):
         def one_more(carry: tuple[Array, ...], k: Array) -> tuple[Any, None]:
             moving, done, moved = carry
             ends = moving * law(k, left)
-            moving = self.space.arrivals(
-                [(stage, target) for stage in stages], share * moving
-            )
+            moving = self.space.arrivals([(x, target) for x in stages], share * moving)
             return (moving, done + ends, moved + k * ends.sum()), None
 
         most = plan.people if where is None else max(plan.sizes or (1,))
         start = (p, jnp.zeros(len(left)), jnp.zeros(()))
-        (_, after, moved), _ = lax.scan(
-            jax.checkpoint(one_more), start, jnp.arange(most + 1.0)
-        )
+        numbers = jnp.arange(most + 1.0)
+        (_, after, moved), _ = lax.scan(jax.checkpoint(one_more), start, numbers)
         if math.prod(plan.shape) == 1 or where is not None:
             return after, moved * (jnp.ones(plan.shape) if where is None else where)
         return after, jnp.maximum((everyone * (p - after)).sum((0, -1)), 0)

@@ -14,7 +14,6 @@ from jaxepi._numerics.autodiff import both_ways
 from jaxepi._numerics.batching import each_trial, in_blocks, width
 from jaxepi._numerics.faults import Faults, for_each, merge, require
 from jaxepi._numerics.guards import non_negative
-from jaxepi._numerics.rows import FEW, unstacked
 from jaxepi.methods.ode.solve import Solver, solve
 from jaxepi.methods.shared.method import Result, Setting
 from jaxepi.methods.shared.stops import Stretch, follow
@@ -53,29 +52,23 @@ def integrate(
 
 def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Result:
     dynamics, underflow, ode = system.dynamics, system.underflow(), solver.ode
-    recorder = setting.recorder(dynamics.table.layout)
+    recorder = setting.recorder()
     # Users' functions can be checked only where the solver evaluates them. So their
     # negative parts are integrated too, and must come to zero.
     watched = {i: s.names for i, s in enumerate(dynamics.schedules) if s.is_function}
     no_deficit = [jnp.zeros(len(names)) for names in watched.values()]
     first = system.start(setting.start)[0]
-    vector, from_vector = ravel_pytree(
-        (first, recorder.no_incidence(float), no_deficit)
-    )
+    none = recorder.no_incidence(float)
+    vector, unravel = ravel_pytree((first, none, no_deficit))
 
-    def ravel(*parts: Any) -> Any:
-        x = ravel_pytree(parts)[0]
-        return unstacked(x, 4 * FEW)[0] if solver.wide else x
-
-    def unravel(y: Any) -> Any:
-        return from_vector(unstacked(vector, 4 * FEW)[1](y) if solver.wide else y)
+    def ravel(*parts: Any) -> Array:
+        return ravel_pytree(parts)[0]
 
     own = ode.stepsize_controller is None and ode.atol is None and not solver.implicit
     if underflow.stages.size and own and not dynamics.mixing.individuals:
         # The size of a trough, however deep, decides when the next wave comes.
-        (counts, joint), *rest = from_vector(
-            jnp.full_like(vector, solver.tolerances()[1])
-        )
+        usual = jnp.full_like(vector, solver.tolerances()[1])
+        (counts, joint), *rest = unravel(usual)
         counts = counts.at[underflow.stages].set(underflow.least)
         solver = solver._replace(atol=ravel(Unknowns(counts, joint), *rest))
 
@@ -83,17 +76,16 @@ def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Resu
         # A step that is far too long is rejected, but must not overflow on the way:
         # reverse mode would turn that into NaN.
         system = stretch.system
+        unknowns = unravel(y)[0]
         unknowns = _by_size(
-            lambda x, n: jnp.clip(x, -2 * n - 1, 2 * n + 1), system, unravel(y)[0]
+            lambda x, n: x.clip(-2 * n - 1, 2 * n + 1), system, unknowns
         )
         values = stretch.values(t, unknowns)
         (counts, joint), flows = system.change(unknowns, values)
         change = Unknowns(system.underflow().pushed(counts, unknowns.counts), joint)
-        rows = (
-            lax.stop_gradient(values[i]).reshape(len(x), -1) for i, x in watched.items()
-        )
-        incidence = recorder.add(recorder.no_incidence(float), flows)
-        return ravel(change, incidence, [x.min(1, initial=0) for x in rows])
+        rows = (lax.stop_gradient(values[i]) for i in watched)
+        deficit = [x.reshape(len(x), -1).min(1, initial=0) for x in rows]
+        return ravel(change, recorder.add(none, flows), deficit)
 
     def check(t: Array, counts: Any, deficit: list[Array], done: Any) -> Faults:
         def positive(x: Array, name: str) -> Faults:
@@ -124,8 +116,7 @@ def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Resu
         )
         for ok in jax.tree.leaves(sound):
             done = done & ok.all()
-        kept = jax.tree.map(lambda a, b: jnp.where(done, a, b), end, y)
-        (counts, joint), incidence, _ = unravel(kept)
+        (counts, joint), incidence, _ = unravel(jnp.where(done, end, y))
         joint, incidence = jax.tree.map(non_negative, (joint, incidence))
         unknowns = Unknowns(jax.tree.map(underflow.lifted, counts), joint)
         return unknowns, incidence, check(t + length, reached.counts, deficit, done)
@@ -137,7 +128,6 @@ def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Resu
 def _by_size(fn: Any, system: AbstractSystem, unknowns: Unknowns) -> Unknowns:
     """`fn(x, the most that x can be)` for each array."""
     sizes = system.dynamics.mixing.people().astype(float)
-    pairs = zip(
-        unknowns, (1e15 if system.dynamics.table.is_open else sizes, 1.0), strict=True
-    )
+    most = 1e15 if system.dynamics.table.is_open else sizes
+    pairs = zip(unknowns, (most, 1.0), strict=True)
     return Unknowns(*(None if x is None else fn(x, most) for x, most in pairs))

@@ -6,6 +6,7 @@ import equinox as eqx
 from jaxepi._numerics.arrays import as_size, is_traced
 from jaxepi.methods.ode.integrate import integrate
 from jaxepi.methods.shared.method import AbstractMethod, Result, Setting
+from jaxepi.methods.shared.systems.base import AbstractSystem
 from jaxepi.methods.shared.systems.pairs import closed, read_closure
 
 
@@ -73,9 +74,8 @@ class ODE(AbstractMethod):
     def _solve(self, setting: Setting) -> Result:
         plain = type(self.solver) is diffrax.Tsit5 and self.stepsize_controller is None
         small = self.closure == "independent" and not setting.mixing.shape
-        return integrate(
-            self,
-            setting,
-            lambda s, guard: closed(self.closure, s.dynamics(), guard),
-            plain and small,
-        )
+
+        def system(setting: Setting, guarded: bool) -> AbstractSystem:
+            return closed(self.closure, setting.dynamics(), guarded)
+
+        return integrate(self, setting, system, plain and small)

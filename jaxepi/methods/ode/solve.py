@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
@@ -26,9 +25,8 @@ class Solver(NamedTuple):
     def adaptive(self) -> bool:
         if self.ode.stepsize_controller is None:
             return isinstance(self.ode.solver, diffrax.AbstractAdaptiveSolver)
-        return isinstance(
-            self.ode.stepsize_controller, diffrax.AbstractAdaptiveStepSizeController
-        )
+        kind = diffrax.AbstractAdaptiveStepSizeController
+        return isinstance(self.ode.stepsize_controller, kind)
 
     @property
     def implicit(self) -> bool:
@@ -45,7 +43,7 @@ class Solver(NamedTuple):
 
 def solve(
     solver: Solver,
-    field: Callable[[Array, PyTree, PyTree], PyTree],
+    field: Callable[[Array, PyTree, PyTree], Array],
     y0: PyTree,
     t0: Array,
     length: Array,
@@ -78,7 +76,7 @@ def solve(
 
     def stretched(s: Any, y: PyTree, args: PyTree) -> PyTree:
         t0, pace, first, args = args
-        return jax.tree.map(lambda x: pace * x, field(t0 + (s - first) * pace, y, args))
+        return pace * field(t0 + (s - first) * pace, y, args)
 
     args = (t0, length / (last - first), first, args)
     if solver.wide:

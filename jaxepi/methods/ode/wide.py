@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
+from jaxepi._numerics.entries import MOST_ENTRIES, written_out
 from jaxepi._numerics.fusion import materialise
 
 Field = Callable[[Array, PyTree], PyTree]
@@ -27,7 +28,7 @@ _WEIGHTS = np.stack([np.pad(row, (0, 7 - len(row))) for row in ([], *_TABLEAU.a_
 
 def tsit5(
     field: Field,
-    y0: PyTree,
+    y0: Array,
     last: Any,
     dt0: Any,
     controller: diffrax.PIDController,
@@ -36,16 +37,22 @@ def tsit5(
     """y at `last`, from `y0` at 0, and whether it got there. It has no reverse mode."""
     shortest = 0 if controller.dtmin is None else controller.dtmin
 
-    atol: Any = controller.atol
-    if jax.tree.structure(atol) != jax.tree.structure(y0):
-        atol = jax.tree.map(lambda _: controller.atol, y0)
+    start, atol = [y0], [jnp.broadcast_to(controller.atol, y0.shape)]
+    if len(y0) <= MOST_ENTRIES:
+        start, atol, slopes = (
+            list(y0),
+            list(atol[0]),
+            written_out(field, jnp.zeros(()), y0),
+        )
+    else:
+        slopes = lambda t, y: [field(t, *y)]  # noqa: E731
 
     def attempt(carry: Any) -> Any:
         t, dt, y, count = carry
         dt = jnp.clip(dt, shortest, controller.dtmax)
         ends = t + dt >= last * (1 - 1e-6)
         dt = jnp.where(ends, last - t, dt)
-        new, error = _step(field, t, dt, y)
+        new, error = _step(slopes, t, dt, y)
 
         def excess(error: Array, a: Array, b: Array, atol: Array) -> Array:
             scale = atol + controller.rtol * jnp.maximum(abs(a), abs(b))
@@ -62,11 +69,11 @@ def tsit5(
             count + 1,
         )
 
-    start = (jnp.zeros(()), jnp.asarray(dt0, float), y0, 0)
+    carry = (jnp.zeros(()), jnp.asarray(dt0, float), start, 0)
     t, _, y, _ = lax.while_loop(
-        lambda c: (c[0] < last) & (c[3] < max_steps), attempt, start
+        lambda c: (c[0] < last) & (c[3] < max_steps), attempt, carry
     )
-    return y, t == last
+    return jnp.stack(y).ravel(), t == last
 
 
 def _step(field: Field, t: Array, dt: Array, y: PyTree) -> tuple[PyTree, PyTree]:

@@ -45,12 +45,11 @@ def threshold_faults(dynamics: Dynamics) -> Faults:
     """For methods that find the chance of enough neighbours by `at_least`."""
 
     def check(number: Any, name: str) -> Faults:
+        most = LARGEST_THRESHOLD
         message = (
-            f"{name} is <value>, but this method counts only to {LARGEST_THRESHOLD}"
+            f"{name} is <value>, but this method counts only to {most} neighbours."
         )
-        return require(
-            number <= LARGEST_THRESHOLD, number, f"{message} neighbours. Use Chain."
-        )
+        return require(number <= most, number, f"{message} Use Chain.")
 
     crowded = dynamics.mixing.most_neighbours() > LARGEST_THRESHOLD
     stacks = [s for s in dynamics.table.stacks if crowded and s.rules[0].threshold]

@@ -51,6 +51,5 @@ def first_clock(setting: Setting) -> Clock:
     clock, t0 = setting.clock(), setting.times.ts[0]
     agrees = abs(clock.now(setting.dt) - t0) <= slack(t0, clock.origin)
     origin = t0 - clock.tick * setting.dt
-    return Clock(
-        with_value(origin, jnp.where(agrees, clock.origin, origin)), clock.tick
-    )
+    origin = with_value(origin, jnp.where(agrees, clock.origin, origin))
+    return Clock(origin, clock.tick)

@@ -61,12 +61,8 @@ class Dynamics(eqx.Module):
     ) -> list[Array]:
         """`read(index, schedules, the people by state, *more)` for each of them."""
         people = dict(zip(self.table.layout.states, totals, strict=True))
-        return [
-            self.lift(
-                functools.partial(read, i), s, people if s.responds else {}, *more
-            )
-            for i, s in enumerate(self.schedules)
-        ]
+        args = [(s, people if s.responds else {}, *more) for s in self.schedules]
+        return [self.lift(functools.partial(read, i), *x) for i, x in enumerate(args)]
 
     def own(self, values: Sequence[Array]) -> list[Array]:
         """The population's among the values."""
@@ -133,6 +129,11 @@ class Dynamics(eqx.Module):
             pieces.append((rows, take(x, which)))
         return sum_into(len(self.table.rows), *pieces)
 
+    def rates(self, values: Sequence[Array], counts: Array) -> Array:
+        """The people who take each row per unit time."""
+        x = counts.astype(float)
+        return self.table.at_risk(x) * self.hazards(self.amounts(values, x), x)
+
     def chances(self, amounts: Sequence[Array], dt: float) -> list[Chances]:
         """In parts by shape, so that what all sites share is worked out once."""
         sources, pieces = self.table.columns[0], []
@@ -146,27 +147,23 @@ class Dynamics(eqx.Module):
         parts = ([k for k in shapes if shapes[k] == x] for x in {*shapes.values()})
         return [_in_one_step(np.array(stages), sources, pieces) for stages in parts]
 
-    def joined(self, chances: Sequence[Chances], counts: Array) -> tuple[Array, Array]:
+    def joined(self, amounts: Any, dt: float, counts: Array) -> tuple[Array, Array]:
         """The chances of each row, and of staying in each stage, shaped like the counts."""
-        like = ((), counts[:0] * 1.0)
+        like, parts = ((), counts[:0] * 1.0), self.chances(amounts, dt)
         exits = sum_into(
-            len(self.table.rows), like, *((c.rows, c.exits) for c in chances)
+            len(self.table.rows), like, *((c.rows, c.exits) for c in parts)
         )
-        return exits, sum_into(
-            len(counts), like, *((c.stages, c.stay) for c in chances)
-        )
+        return exits, sum_into(len(counts), like, *((c.stages, c.stay) for c in parts))
 
     def carriers(self, stack: Stack, people: Array) -> tuple[list[Array], np.ndarray]:
         """The people who drive the stack's rules, and each rule's row of them."""
         layout, weighted = self.table.layout, stack.infectiousness is not None
         by = np.array([[*map(layout.index, rule.by)] for rule in stack.rules])
-        by, own = (
-            (by, range(len(by))) if weighted else np.unique(by, False, True, axis=0)
-        )
+        own = np.arange(len(by))
+        if not weighted:  # Rules with the same carriers share their sum.
+            by, own = np.unique(by, return_inverse=True, axis=0)
         each = [in_states(people, layout, states) for states in by.T]
-        return each if weighted else [functools.reduce(operator.add, each)], np.ravel(
-            own
-        )
+        return each if weighted else [functools.reduce(operator.add, each)], own.ravel()
 
     def _by_contact(
         self, stack: Stack, x: Array, people: Array, contacts: AbstractContacts
@@ -181,9 +178,8 @@ class Dynamics(eqx.Module):
 
         def in_a_step(x: Array, present: list[Array], weights: Any) -> Array:
             if not stack.rules[0].threshold:
-                return -contacts.log_escape(
-                    x, [*map(Carriers, present, weights or [None])]
-                )
+                carriers = [*map(Carriers, present, weights or [None])]
+                return -contacts.log_escape(x, carriers)
             if is_coded(people):
                 return reaches(contacts.count(present[0]).astype(float), x)
             return contacts.at_least(present[0], x)
@@ -204,9 +200,8 @@ def _in_one_step(stages: np.ndarray, sources: np.ndarray, pieces: list[Any]) -> 
             term = (np.searchsorted(rows, to[here]), take(x, which[here]))
             levels.setdefault(level, []).append(term)
     ndim = max((x.ndim for terms in levels.values() for _, x in terms), default=1)
-    exits, stay = (
-        with_axes(x, ndim) for x in (jnp.zeros(len(rows)), jnp.ones(len(stages)))
-    )
+    exits = with_axes(jnp.zeros(len(rows)), ndim)
+    stay = with_axes(jnp.ones(len(stages)), ndim)
     for level, terms in sorted(levels.items()):
         p = with_axes(sum_into(len(rows), *terms), ndim)
         total, alone = sum_into(len(stages), (source, p)), len({*source}) == len(source)
@@ -216,8 +211,7 @@ def _in_one_step(stages: np.ndarray, sources: np.ndarray, pieces: list[Any]) -> 
             share = p / jnp.where(tiny, 1, take(total, source))
             p = leave if alone else jnp.where(tiny, p, leave * share)
         else:  # 0.7 and 0.3 leave nobody behind.
-            escape = with_value(
-                1 - total, jnp.where(1 - total < epsilon(), 0, 1 - total)
-            )
+            escape = 1 - total
+            escape = with_value(escape, jnp.where(escape < epsilon(), 0, escape))
         exits, stay = exits + take(stay, source) * p, stay * escape
     return Chances(rows, stages, exits, stay)

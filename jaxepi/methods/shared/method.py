@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray
 
@@ -104,7 +105,10 @@ class AbstractMethod(eqx.Module):
         """One trial. It must end, whatever the values: bad ones are reported after."""
 
 
-class Setting(eqx.Module):
+# Not a module, which is slow to build at each call.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Setting:
     """All that decides a trial. Methods read the model and population by `dynamics`."""
 
     method: Any
@@ -113,7 +117,8 @@ class Setting(eqx.Module):
     start: Start
     times: Times
     key: PRNGKeyArray | None
-    detail: Detail = eqx.field(static=True)
+    layout: Layout = dataclasses.field(metadata={"static": True})
+    detail: Detail = dataclasses.field(default=False, metadata={"static": True})
 
     mixing = property(lambda self: mixing_of(self.population))
     dt = property(lambda self: self.method._dt)
@@ -125,8 +130,8 @@ class Setting(eqx.Module):
     def dynamics(self) -> Dynamics:
         return Dynamics(Table(self.model), self.mixing)
 
-    def recorder(self, layout: Layout) -> Recorder:
-        return Recorder(layout, self.mixing.sites, self.detail)
+    def recorder(self) -> Recorder:
+        return Recorder(self.layout, self.mixing.sites, self.detail)
 
     def clock(self) -> Clock:
         if isinstance(self.start, State):
@@ -170,12 +175,11 @@ def read_setting(
     mixing = mixing_of(population)
     check_time(model, mixing, type(method).__name__, method._dt)
     mixing.check(method.stochastic)
-    start = read_start(init, layout_of(model), mixing, whole)
+    start = read_start(init, layout := layout_of(model), mixing, whole)
     parts = mixing.sites.aligned((model, population, start))
-    times, faults = (
-        (ts, merge()) if isinstance(ts, Times) else read_times(ts, method._dt)
-    )
-    return Setting(method, *parts, times, None, False), faults
+    known = isinstance(ts, Times)
+    times, faults = (ts, merge()) if known else read_times(ts, method._dt)
+    return Setting(method, *parts, times, None, layout), faults
 
 
 def prepare(

@@ -4,6 +4,7 @@
 the number of each one's stage, as a small unsigned integer.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -91,21 +92,20 @@ def each_move(
     table: Table, fn: Callable[[T, OneMove], T], carry: T, unroll: float = 1
 ) -> T:
     """`carry = fn(carry, move)` for each move in order. Like ones share a loop."""
+
+    def make(kind: Any, carry: T, row: Any) -> tuple[T, None]:
+        return fn(carry, OneMove(*kind, *row)), None
+
     layout, earlier = table.layout, []
     for moves in table.pulses:
         columns, purposes = [], []
         for _, *pair in (rule[:3] for rule in moves.rules):
-            ends = layout.starts[[*map(layout.index, pair)]]
+            ends = layout.first(*pair)
             columns.append((*ends, layout.pair_index(*pair), len(earlier)))
             purposes.append(f"move {tuple(pair)} {earlier.count(pair)}")
             earlier.append(pair)
         *places, number = np.transpose(columns)
         rows = (moves.at, moves.amounts, *places, numbered(purposes), number)
         kind = moves.counted, len(layout.stages_in(moves.rules[0].source))
-        carry, _ = scan_rows(
-            lambda c, row, kind=kind: (fn(c, OneMove(*kind, *row)), None),
-            carry,
-            rows,
-            unroll,
-        )
+        carry, _ = scan_rows(functools.partial(make, kind), carry, rows, unroll)
     return carry

@@ -69,11 +69,8 @@ class Recorder(NamedTuple):
 
     def snapshot(self, people: Array, places: Array | None = None) -> Snapshot:
         kept = people if is_coded(people) else by_state(people, self.layout)
-        return (
-            Snapshot(self.totals(people), kept, places)
-            if self.detail
-            else Snapshot(self.totals(people))
-        )
+        kept, places = (kept, places) if self.detail else (None, None)
+        return Snapshot(self.totals(people), kept, places)
 
     def no_incidence(self, dtype: type, *trials: int) -> Incidence:
         shapes = [(), self.sites.shape][: 1 + (self.detail is True)]
@@ -84,19 +81,15 @@ class Recorder(NamedTuple):
         """Add a row of flows for each pair; or codes, of the pair that each person took."""
         if is_coded(flows):
             pairs = jnp.arange(len(self.layout.pairs), dtype=flows.dtype)
-            _, totals = scan_rows(
-                lambda _, p: (None, self._total(flows == p)), None, pairs
-            )
+            totals = scan_rows(lambda _, p: (0, self._total(flows == p)), 0, pairs)[1]
             flows = flows == with_axes(pairs, 1 + flows.ndim)
         else:
             totals = self._row_totals(flows)
         return jax.tree.map(jnp.add, incidence, self._kept(totals, flows))
 
     def add_one(self, incidence: Incidence, pair: Any, moved: Array) -> Incidence:
-        new = self._kept(self._total(moved), moved)
-        return jax.tree.map(
-            lambda x, y: x.at[pair].add(y.astype(x.dtype)), incidence, new
-        )
+        new = self._kept(self._total(moved), moved.astype(incidence.totals.dtype))
+        return jax.tree.map(lambda x, y: x.at[pair].add(y), incidence, new)
 
     def scan(
         self,
@@ -140,9 +133,6 @@ def overflow_faults(incidence: Incidence) -> Faults:
         "A flow between two saved times passed the largest integer. Save more often, or "
         'call jax.config.update("jax_enable_x64", True) first.'
     )
-    failed, _ = scan_rows(
-        lambda failed, x: (failed | (x < 0), None),
-        jnp.zeros(incidence.totals.shape[1:], bool),
-        incidence.totals,
-    )
+    none = jnp.zeros(incidence.totals.shape[1:], bool)
+    failed, _ = scan_rows(lambda bad, x: (bad | (x < 0), None), none, incidence.totals)
     return Faults({message: (failed, jnp.zeros(failed.shape, int))})

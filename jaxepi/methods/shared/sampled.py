@@ -80,9 +80,8 @@ def make_move(
         share = jnp.where(due, move.amount, 0)
         moved = thin(stream.bits(move.purpose, pool.shape[:-1]), pool, share, 1 - share)
     if coded:
-        return jnp.where(
-            moved[0], jnp.asarray(move.target, people.dtype), people
-        ), moved[0]
+        target = jnp.asarray(move.target, people.dtype)
+        return jnp.where(moved[0], target, people), moved[0]
     return move.made(people, moved)
 
 

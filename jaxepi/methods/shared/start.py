@@ -42,12 +42,8 @@ def read_start(init: Any, layout: Layout, mixing: AbstractMixing, whole: bool) -
             f'init is a {type(init).__name__}. Pass a dict such as {{"I": 1}}, or the '
             "`final` state of an earlier run."
         )
-    return {
-        layout.states[layout.index(s)]: _read_amount(
-            x, init_name(s), mixing.sites, whole
-        )
-        for s, x in init.items()
-    }
+    given = ((layout.states[layout.index(s)], x) for s, x in init.items())
+    return {s: _read_amount(x, init_name(s), mixing.sites, whole) for s, x in given}
 
 
 def init_name(state: str) -> str:
@@ -121,9 +117,8 @@ def start_faults(start: Start, t0: Array, dynamics: Dynamics, whole: bool) -> Fa
         return room
 
     counted, spare = whole and not mixing.individuals, rounding * sizes.sum(dtype=float)
-    room = fit(
-        arrays, sizes.astype(kind), counted, rounding * sizes, f"holds <value>: {why}."
-    )
+    text = f"holds <value>: {why}."
+    room = fit(arrays, sizes.astype(kind), counted, rounding * sizes, text)
     text = "is <value>: more people than there are left. Lower it."
     room = fit(totals, room.sum(), whole, spare, text)
     if (first := layout.states[0]) in start:
@@ -142,9 +137,8 @@ def _read_amount(amount: Any, name: str, sites: Sites, whole: bool) -> Array:
         x = jnp.asarray(x) if is_traced(x) else on_host(x, name)
         if not sites.labels or split_labels(amount, name)[1] is None:
             sites.check_shape(x.shape, name)
-        return (
-            jnp.asarray(x) if whole and x.dtype == bool and x.ndim else number(x, name)
-        )
+        is_mask = whole and x.dtype == bool and x.ndim
+        return jnp.asarray(x) if is_mask else number(x, name)
 
     if not isinstance(amount, Mapping):
         return read_labelled(amount, name, read)

@@ -124,11 +124,8 @@ class State(eqx.Module):
     def _people(self, first: Any, stages: int) -> Array:
         people, tangents = self._parts.people, self._parts.tangents
         rows = (-1 - len(self._parts.sites.shape), first, stages)
-        x = (
-            within(people, first, stages) * 1
-            if is_coded(people)
-            else read_rows(people, *rows)
-        )
+        coded = is_coded(people)
+        x = within(people, first, stages) * 1 if coded else read_rows(people, *rows)
         if x.dtype.kind == "f":  # An underflow is marked by a count just below zero.
             x = non_negative(x)
         if tangents and tangents.counts is not None:
@@ -153,6 +150,5 @@ def _total(state: State, first: Array, stages: int) -> Array:
         x = state._people(first, stages)
         return x.sum(range(x.ndim - len(parts.sites.shape), x.ndim))
     rows = parts.people.reshape(state.t.size, -1)
-    return jax.vmap(lambda row: count_in(row, first, stages))(rows).reshape(
-        state.t.shape
-    )
+    totals = jax.vmap(lambda row: count_in(row, first, stages))(rows)
+    return totals.reshape(state.t.shape)

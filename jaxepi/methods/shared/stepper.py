@@ -42,14 +42,12 @@ class Flows(eqx.Module):
 
     def rates(self, t: Float[Array, ""], counts: Counts) -> PerFlow:
         """The people who take each flow per unit time: its hazard times those at risk."""
-        dynamics, x = self._stretch.system.dynamics, counts.astype(float)
-        amounts = dynamics.amounts(self._stretch.values(t, Unknowns(x)), x)
-        return dynamics.table.at_risk(x) * dynamics.hazards(amounts, x)
+        values = self._stretch.values(t, Unknowns(counts.astype(float)))
+        return self._stretch.system.dynamics.rates(values, counts)
 
     def after(self, counts: Counts, moved: PerFlow) -> Counts:
         """The counts once `moved` people have taken each flow."""
-        table = self._stretch.system.dynamics.table
-        return counts - table.departures(moved) + table.arrivals(moved)
+        return self._stretch.system.dynamics.table.after(counts, moved)
 
 
 class AbstractStepper(AbstractMethod):
@@ -103,12 +101,10 @@ class AbstractStepper(AbstractMethod):
     def _solve(self, setting: Setting) -> Result:
         system, key = MeanField(setting.dynamics(), False), setting.key
         table, name = system.dynamics.table, type(self).__name__
+        recorder = setting.recorder()
         if self.whole_people and key is not None:
-            system = _Sampled(
-                system.dynamics,
-                False,
-                Stream(seed_from(key)[:, None], jnp.zeros(1, int)),
-            )
+            stream = Stream(seed_from(key)[:, None], jnp.zeros(1, int))
+            system = _Sampled(system.dynamics, False, stream)
 
         def check(counts: Array) -> Faults:
             message = f"{name} leaves <value> people in a stage. Take shorter steps."
@@ -131,9 +127,7 @@ class AbstractStepper(AbstractMethod):
                 )
             moved = moved.astype(counts.dtype)
             counts = flows.after(counts, moved)
-            incidence = setting.recorder(table.layout).add(
-                incidence, table.flows(moved)
-            )
+            incidence = recorder.add(incidence, table.flows(moved))
             return Unknowns(counts), incidence, check(counts)
 
         blank = check(jnp.zeros(1, int if self.whole_people else float))

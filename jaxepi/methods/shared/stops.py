@@ -15,6 +15,7 @@ from jaxepi._numerics.autodiff import repeat
 from jaxepi._numerics.faults import Faults, any_failed, merge, require
 from jaxepi._numerics.guards import epsilon, with_value
 from jaxepi._numerics.stacked import Schedules
+from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.method import Result, Setting
 from jaxepi.methods.shared.people import OneMove, each_move
 from jaxepi.methods.shared.recorder import Incidence
@@ -68,7 +69,7 @@ def follow(
     """`faults` has each check that `advance` makes. Flows start from zero at each saved
     time, so that a small one keeps its digits."""
     times, dynamics, ts = setting.times, system.dynamics, setting.times.ts
-    recorder = setting.recorder(dynamics.table.layout)
+    recorder = setting.recorder()
     repeating = [s for s in dynamics.schedules if s.repeats]
 
     def check(stretch: Stretch, t: Array, unknowns: Unknowns) -> Faults:
@@ -77,22 +78,16 @@ def follow(
     def piece(until: Array, stop: Stop, carry: Any) -> Any:
         """On to `until`, or to the next repeated jump if that comes first."""
         unknowns, incidence, (t, remainder), faults, _ = carry
-        jump = functools.reduce(
-            jnp.minimum, (s.next_jump(t) for s in repeating), jnp.inf
-        )
+        jumps = (s.next_jump(t) for s in repeating)
+        jump = functools.reduce(jnp.minimum, jumps, jnp.inf)
         end = jnp.where(jump < until, jump, until)
         last = jnp.where(end == stop.t, stop.remainder, 0)
         length = (end - t) + jnp.where(end > t, last - remainder, 0)
         stretch = Stretch(system, stop.latest, (t + end) / 2)
         unknowns, incidence, more = advance(stretch, unknowns, incidence, t, length)
         faults = merge(faults, check(stretch, end, unknowns), more)
-        return (
-            unknowns,
-            incidence,
-            (end, last),
-            faults,
-            (jump < until) & ~any_failed(faults),
-        )
+        going = (jump < until) & ~any_failed(faults)
+        return unknowns, incidence, (end, last), faults, going
 
     def reach(
         stop: Stop, unknowns: Unknowns, incidence: Incidence, t: Any, faults: Faults
@@ -117,48 +112,37 @@ def follow(
 
     def to_stop(carry: Any, stop: Stop) -> Any:
         if saved_at is None:
-            unknowns, incidence, *rest = reach(stop, *carry)
+            carry = reach(stop, *carry)
         else:
-            unknowns, incidence, *rest = lax.cond(
-                stop.inside, reach, lambda _, *same: same, stop, *carry
-            )
-        pending = jax.tree.map(lambda x: jnp.where(stop.saved, 0, x), incidence)
-        return (unknowns, pending, *rest), incidence
+            carry = lax.cond(stop.inside, reach, lambda _, *same: same, stop, *carry)
+        pending = jax.tree.map(lambda x: jnp.where(stop.saved, 0, x), carry[1])
+        return (carry[0], pending, *carry[2:]), carry[1]
 
-    stops, saved_at = _plan(
-        dynamics.schedules, [p.at for p in dynamics.table.pulses], times
-    )
+    stops, saved_at = _plan(dynamics, times)
     unknowns, at_start = system.start(setting.start)
     first = Stretch(system, [jnp.array(jnp.inf)] * len(stops.latest), ts[0])
     enough = require(jnp.array(True), ts[0], _TOO_MANY_JUMPS)
     faults = merge(at_start, check(first, ts[0], unknowns), faults, enough)
-    none = recorder.no_incidence(
-        int if setting.method.stochastic and setting.method.whole_people else float
-    )
+    sampled = setting.method.stochastic and setting.method.whole_people
+    none = recorder.no_incidence(int if sampled else float)
     carry = (unknowns, none, (ts[0], times.remainder_at(ts[0])), faults)
-    end, *saved = recorder.scan(
-        to_stop, lambda c: system.snapshot(c[0], recorder), carry, stops
-    )
+    snapshot = functools.partial(system.snapshot, recorder=recorder)
+    end, *saved = recorder.scan(to_stop, lambda c: snapshot(c[0]), carry, stops)
     if saved_at is not None:
-        rows = jnp.pad(saved_at + 1, (1, 0)), saved_at
-        saved = [
-            jax.tree.map(lambda x, i=i: x[i], x)
-            for x, i in zip(saved, rows, strict=True)
-        ]
-    return recorder.trajectory(
-        saved, ts[-1], setting.clock(), **system.final(end[0])
-    ), end[3]
+        saved[0] = jax.tree.map(lambda x: x[jnp.pad(saved_at + 1, (1, 0))], saved[0])
+        saved[1] = jax.tree.map(lambda x: x[saved_at], saved[1])
+    parts = system.final(end[0])
+    return recorder.trajectory(saved, ts[-1], setting.clock(), **parts), end[3]
 
 
-def _plan(
-    schedules: list[Schedules], moves: list[Array], times: Times
-) -> tuple[Stop, Any]:
+def _plan(dynamics: Dynamics, times: Times) -> tuple[Stop, Any]:
     """All the stops in order, stacked, and which are saved (None if all are).
 
     Stops at the same time stay distinct, with a stretch of length zero between them, so
     that each time gets its own gradient. A saved time comes before a jump or a move.
     """
-    ts, jumps = times.ts, [s.jumps() for s in schedules]
+    ts, jumps = times.ts, [s.jumps() for s in dynamics.schedules]
+    moves = [p.at for p in dynamics.table.pulses]
     t = jnp.concat([ts[1:], *(x.ravel() for x in jumps), *moves])
     counts = [len(ts) - 1, *(x.shape[1] for x in jumps for _ in range(len(x)))]
     rows, counts = len(counts) - 1, counts + [1] * sum(map(len, moves))
@@ -173,6 +157,5 @@ def _plan(
         latest = lax.cummin(jnp.where(own, before, jnp.inf), reverse=True)
     each = jnp.split(latest, np.cumsum([*map(len, jumps)], dtype=int), 1)[:-1]
     inside = (owner == 0) | ((t >= ts[0]) & (t < ts[-1]))
-    return Stop(
-        t, times.remainder_at(t), inside, owner == 0, owner - 1 - rows, each
-    ), saved_at
+    stops = Stop(t, times.remainder_at(t), inside, owner == 0, owner - 1 - rows, each)
+    return stops, saved_at

@@ -28,23 +28,17 @@ class MeanField(AbstractSystem):
         return Unknowns(place(start, self.dynamics)), merge()
 
     def change(self, unknowns: Unknowns, values: Values) -> tuple[Unknowns, Array]:
-        dynamics, counts, layout = (
-            self.dynamics,
-            unknowns.counts,
-            self.dynamics.table.layout,
-        )
+        dynamics, counts = self.dynamics, unknowns.counts
+        layout = self.dynamics.table.layout
         rates, flows = change(dynamics, counts, dynamics.amounts(values, counts))
         if exchange := dynamics.mixing.exchange(layout.states):
-            around, each = (
-                jax.vmap(dynamics.mixing.at(()).pressure),
-                exchange[1].nonzero(),
-            )
+            around = jax.vmap(dynamics.mixing.at(()).pressure)
+            each = exchange[1].nonzero()
             partners = (each[0], take(by_state(counts, layout), each[1]))
             partners = sum_into(len(layout.states), partners)
             partners = take(partners, layout.state_of)
-            rates += exchange[0] * (
-                around(counts) * partners - counts * around(partners)
-            )
+            swaps = around(counts) * partners - counts * around(partners)
+            rates += exchange[0] * swaps
         return Unknowns(rates), flows
 
     def step(
@@ -73,7 +67,7 @@ def step(
 ) -> tuple[Array, Array]:
     """The expected counts after one step, and each pair's flow."""
     table = dynamics.table
-    exits, stay = dynamics.joined(dynamics.chances(amounts, dt), counts)
+    exits, stay = dynamics.joined(amounts, dt, counts)
     moved = table.at_risk(counts) * exits
     # Each form keeps its digits where the other would lose them.
     staying = jnp.where(stay < 0.5, counts * stay, counts - table.departures(moved))
@@ -93,10 +87,8 @@ def place(start: Start, dynamics: Dynamics) -> Array:
 
     arrays, totals = in_order(start, layout, sizes.ndim)
     placed = stacked(arrays, sizes.shape, float)
-    pieces, free = (
-        [(layout.first(*arrays), placed)],
-        non_negative(sizes - placed.sum(0)),
-    )
+    pieces = [(layout.first(*arrays), placed)]
+    free = non_negative(sizes - placed.sum(0))
     if totals:
         free, placed = scan_rows(spread, free, stacked(totals, (), float), 2)
         pieces.append((layout.first(*totals), placed))
@@ -113,6 +105,5 @@ def move_share(move: OneMove, due: Array, counts: Array) -> Array:
 
 
 def make_move(move: OneMove, due: Array, counts: Array) -> tuple[Array, Array]:
-    return move.made(
-        counts, non_negative(move.pool(counts)) * move_share(move, due, counts)
-    )
+    share = move_share(move, due, counts)
+    return move.made(counts, non_negative(move.pool(counts)) * share)

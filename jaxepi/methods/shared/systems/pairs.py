@@ -26,6 +26,7 @@ from jaxepi.methods.shared.start import Start
 from jaxepi.methods.shared.state import PairDensities, State, parts_of
 from jaxepi.methods.shared.systems import mean_field
 from jaxepi.methods.shared.systems.base import AbstractSystem, Unknowns, Values
+from jaxepi.methods.shared.systems.mean_field import MeanField
 
 _ANEW = "Use Layers for contacts that change, or start from a dict of state.detail(s)."
 
@@ -36,11 +37,7 @@ def read_closure(name: str) -> str:
 
 def closed(closure: str, dynamics: Dynamics, guarded: bool = True) -> AbstractSystem:
     """The equations for expected values, under the moment closure of this name."""
-    return (
-        Pairs(dynamics)
-        if closure == "pair"
-        else mean_field.MeanField(dynamics, guarded)
-    )
+    return Pairs(dynamics) if closure == "pair" else MeanField(dynamics, guarded)
 
 
 class Pairs(AbstractSystem):
@@ -56,24 +53,20 @@ class Pairs(AbstractSystem):
             )
 
     def start(self, start: Start) -> tuple[Unknowns, Faults]:
-        counts, ends = (
-            mean_field.place(start, self.dynamics),
-            self.dynamics.mixing.links().ends,
-        )
+        counts = mean_field.place(start, self.dynamics)
+        ends = self.dynamics.mixing.links().ends
         if not (earlier := isinstance(start, State) and parts_of(start).pairs):
             each = counts.reshape(len(counts), -1)
-            return Unknowns(
-                counts, each[:, None, ends[:, 0]] * each[:, ends[:, 1]]
-            ), merge()
+            joint = each[:, None, ends[:, 0]] * each[:, ends[:, 1]]
+            return Unknowns(counts, joint), merge()
         if earlier.ends.shape != ends.shape:
             raise ValueError(
                 f"init has the pairs of {len(earlier.ends)} edges, and this population "
                 f"has {len(ends)}. {_ANEW}"
             )
         message = f"init has the pairs of other edges, at node <value>. {_ANEW}"
-        return Unknowns(counts, earlier.joint), require(
-            earlier.ends == ends, ends, message
-        )
+        faults = require(earlier.ends == ends, ends, message)
+        return Unknowns(counts, earlier.joint), faults
 
     def final(self, unknowns: Unknowns) -> dict[str, Any]:
         pairs = PairDensities(unknowns.joint, self.dynamics.mixing.links().ends)
@@ -83,9 +76,8 @@ class Pairs(AbstractSystem):
         halves = _by_receiver(unknowns.joint)
         at_sites, at_halves = self._amounts(halves, values, None)
         change, flows = mean_field.change(self.dynamics, unknowns.counts, at_sites)
-        second, first = jnp.split(
-            mean_field.change(self.dynamics, halves, at_halves)[0], 2, -1
-        )
+        halves, _ = mean_field.change(self.dynamics, halves, at_halves)
+        second, first = jnp.split(halves, 2, -1)
         return Unknowns(change, first + second.swapaxes(0, 1)), flows
 
     def step(
@@ -97,9 +89,8 @@ class Pairs(AbstractSystem):
         # Each half's chance of a new stage, by its own old stage and its sender's.
         stages, _, links = joint.shape
         each = jnp.eye(stages)[..., None, None] * jnp.ones((stages, 2 * links))
-        second, first = jnp.split(
-            mean_field.step(self.dynamics, each, at_halves, dt)[0], 2, -1
-        )
+        each, _ = mean_field.step(self.dynamics, each, at_halves, dt)
+        second, first = jnp.split(each, 2, -1)
         both = (first * joint)[:, None] * second.swapaxes(1, 2)
         return Unknowns(counts, both.sum((2, 3))), flows
 
@@ -109,9 +100,8 @@ class Pairs(AbstractSystem):
         counts, joint = unknowns
         share = mean_field.move_share(move, due, counts)
         for sites in self.dynamics.mixing.links().ends.T:
-            joint = move.made(joint, move.pool(joint) * _at(share, sites))[0].swapaxes(
-                0, 1
-            )
+            joint, _ = move.made(joint, move.pool(joint) * _at(share, sites))
+            joint = joint.swapaxes(0, 1)
         counts, moved = mean_field.make_move(move, due, counts)
         return Unknowns(counts, joint), moved
 
@@ -124,6 +114,7 @@ class Pairs(AbstractSystem):
         senders, receivers = links.ends.T.ravel(), links.ends.T[::-1].ravel()
         weights = jnp.concat([links.forward, links.backward])
         own = len(links.ends) if links.directed else len(receivers)
+        sites = math.prod(mixing.shape)
 
         def infect(
             per_step: bool, rate: Array, by: Array, c: Any, at_risk: Array
@@ -131,12 +122,9 @@ class Pairs(AbstractSystem):
             terms = zip(by, c or [jnp.ones(())] * len(by), strict=True)
             reach = weights * sum(mask[:, None] * _at(x, senders) for mask, x in terms)
             given, mean = _hazards(per_step, _at(rate, receivers) * reach, at_risk, dt)
-            total = jax.ops.segment_sum(
-                mean[:own], receivers[:own], math.prod(mixing.shape)
-            )
-            return total.reshape(mixing.shape), given + non_negative(
-                total[receivers] - mean
-            )
+            total = jax.ops.segment_sum(mean[:own], receivers[:own], sites)
+            others = non_negative(total[receivers] - mean)
+            return total.reshape(mixing.shape), given + others
 
         both = []
         for stack, value in zip(self.dynamics.table.stacks, values, strict=False):
@@ -145,13 +133,11 @@ class Pairs(AbstractSystem):
                 both.append((x, each_row(lambda x: _at(x, receivers), x)))
                 continue
             by = np.array([[*map(layout.index, rule.by)] for rule in stack.rules])
-            at_risk = in_states(
-                halves, layout, [layout.index(r.source) for r in stack.rules]
-            )
+            sources = [layout.index(rule.source) for rule in stack.rules]
+            at_risk = in_states(halves, layout, sources)
             parts = x, by[..., None] == layout.state_of, stack.infectiousness, at_risk
-            both.append(
-                each_row(functools.partial(infect, stack.rate.per_step), *parts)
-            )
+            each = functools.partial(infect, stack.rate.per_step)
+            both.append(each_row(each, *parts))
         return [x for x, _ in both], [x for _, x in both]
 
 

@@ -30,9 +30,7 @@ class Underflow:
         may_return = on and (may_return or any(s.varies for s in dynamics.schedules))
         self.stages = self.layout.stages_in(*self.layout.infected if may_return else ())
         # The smallest count whose share of the population is still a float.
-        size = lax.stop_gradient(
-            jnp.maximum(dynamics.mixing.people().sum(dtype=float), 1)
-        )
+        size = lax.stop_gradient(dynamics.mixing.people().sum(dtype=float)).clip(1)
         self.least = size * jnp.finfo(size.dtype).tiny
 
     def totals(self, counts: Array) -> Array:
@@ -46,9 +44,8 @@ class Underflow:
             return change
         size, level = abs(lax.stop_gradient(counts)), _MARGIN * self.least
         totals = self.totals(size)
-        push = (
-            level * jnp.exp(-totals / level) * divide(take(size, self.stages), totals)
-        )
+        share = divide(take(size, self.stages), totals)
+        push = level * jnp.exp(-totals / level) * share
         return change - sum_into(len(counts), (self.stages, push))
 
     def lifted(self, counts: Array) -> Array:
@@ -59,11 +56,8 @@ class Underflow:
     def faults(self, counts: Array, t: Array) -> Faults:
         if not self.stages.size:
             return Faults()
-        remedy = (
-            'Call jax.config.update("jax_enable_x64", True) first, to use float64; or add'
-            if t.dtype == jnp.float32
-            else "Add"
-        )
+        wider = 'Call jax.config.update("jax_enable_x64", True) first, to use float64'
+        remedy = f"{wider}; or add" if t.dtype == jnp.float32 else "Add"
         return require(
             ~(self.totals(counts) < -0.01),
             t,
