@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, linalg, optimize, stats
@@ -205,15 +206,15 @@ def test_a_method_takes_its_own_steps():
 @pytest.mark.parametrize(
     ("part", "checks"),
     [
-        (lambda: road(8.0), 9),
-        (lambda: manual("LogNormal")(je.Positive(0.1)), 2),
+        (lambda: manual("LogNormal")(je.Positive(0.1)), 3),
         (lambda: manual("LongTail")(1.0), 8),
         (lambda: manual("Midpoint")(), 5),
         (TauLeap, 3),
-        (lambda: je.NegativeBinomial(3.0), 2),
+        (lambda: je.NegativeBinomial(3.0), 3),
     ],
 )
 def test_sound_parts_pass_the_contract(part, checks):
+    """The manual checks its own population, and test_docs runs that."""
     assert len(je.check_contract(part())) == checks
 
 
@@ -230,6 +231,24 @@ class Unscaled(Normal):
 
     def sample(self, key, expected):
         return expected + self.sd * jax.random.normal(key, expected.shape)
+
+
+class Negated(Normal):
+    def log_prob(self, expected, observed):
+        return -super().log_prob(expected, observed)
+
+
+class OneDraw(Normal):
+    def sample(self, key, expected):
+        return expected + self.sd * jax.random.normal(key)
+
+
+class Stuck(je.AbstractRate):
+    stages: int = eqx.field(static=True)
+    value: float
+
+    def leaving(self, value, stage):
+        return self.value * (stage == self.stages - 1)
 
 
 class MeanStay(je.AbstractRate):
@@ -251,13 +270,51 @@ class Hasty(je.AbstractStepper):
     [
         (Saturating(np.array([50, 70])), "not linear"),
         (Unscaled(2.0), "lacks a term.* sd"),
+        (Negated(2.0), "sign"),
+        (OneDraw(2.0), "once for all"),
+        (Stuck(2, 1.0), "Give it advancing"),
+        (Stuck(1, 1.0), "reads self.value"),
         (MeanStay(3.0), "leaving falls"),
-        pytest.param(Hasty(1.05), "A last count", marks=pytest.mark.slow),
+        pytest.param(Hasty(1.05), "a last count", marks=pytest.mark.slow),
     ],
 )
 def test_unsound_parts_fail_it(part, message):
     with pytest.raises(AssertionError, match=message):
         je.check_contract(part)
+
+
+def test_unsound_parts_give_no_wrong_run():
+    def run(rate, population):
+        return je.simulate(
+            je.SIR(0.5, rate), population, {"I": 5}, [0, 1], je.Gillespie(), key=KEY
+        )
+
+    with pytest.raises(ValueError, match="Saturating gives nan"):
+        run(0.1, Saturating(np.array([50, 0])))
+    with pytest.raises(ValueError, match="falls as its value rises to 4"):
+        run(MeanStay(je.Knots([0, 1], [4, 1])), je.WellMixed(50))
+    with pytest.raises(TypeError, match="holds a Series"):
+        run(0.1, Saturating(pd.Series([50, 70])))
+
+
+def test_a_population_may_hold_names_counts_and_functions():
+    class Ring(je.AbstractPopulation):
+        labels: tuple
+        shift: int
+        weight: object
+        sizes = property(lambda self: np.full(len(self.labels), 100))
+
+        def force_of_infection(self, infectious, sizes):
+            return self.weight(2.0) * (infectious / sizes)[np.arange(3) - self.shift]
+
+    run = je.simulate(
+        je.SI(0.1),
+        Ring(tuple("abc"), 1, jnp.square),
+        {"I": {"a": 50}},
+        [0, 1],
+        je.Recurrence(),
+    )
+    assert_allclose(run.final.detail("I", at="b"), -100 * np.expm1(-0.2), 1e-6)
 
 
 def test_a_method_that_empties_a_state_too_far_is_stopped():

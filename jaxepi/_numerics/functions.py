@@ -25,7 +25,7 @@ def with_programs(tree: T, states: tuple[str, ...], align: Align) -> T:
     return _converted(tree, states, align, _holds_code)
 
 
-def closure_converted(tree: T, states: tuple[str, ...], align: Align) -> T:
+def with_array_leaves(tree: T, states: tuple[str, ...], align: Align) -> T:
     """The tree with arrays for leaves, among them all that its functions close over.
 
     Custom derivative and batching rules see only their arguments, so a traced

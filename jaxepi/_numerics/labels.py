@@ -47,6 +47,11 @@ def split_labels(x: Any, name: str) -> tuple[Any, Names | None]:
         x = x.to_pandas()
     if isinstance(x, Mapping) and x:
         columns = list(x.values())
+        if any(callable(c) or isinstance(c, eqx.Module) for c in columns):
+            raise TypeError(
+                f"{name} has a schedule for each label. Give one schedule whose values "
+                'have labels, as in Steps([10], {"a": [0.3, 0.1], "b": [0.2, 0.2]}).'
+            )
         return library_for(columns).asarray(columns).T, tuple(x)
     if hasattr(x, "to_numpy") and hasattr(x, "axes"):
         frame: Any = x
@@ -54,6 +59,10 @@ def split_labels(x: Any, name: str) -> tuple[Any, Names | None]:
     if isinstance(x, list | tuple) and not all(isinstance(i, numbers.Real) for i in x):
         rows = [split_labels(row, name) for row in x]
         if first := next((labels for _, labels in rows if labels), None):
+            if any(labels is None and np.ndim(row) for row, labels in rows):
+                raise ValueError(
+                    f"{name} has rows with labels and without. Label all, or none."
+                )
             return [in_order(*row, first, name) for row in rows], first
     return x, None
 
@@ -73,6 +82,23 @@ def split_matrix(x: Any, name: str) -> tuple[Any, Names | None, Names | None]:
     return x, rows, columns
 
 
+def matrix_in_order(
+    x: Any,
+    rows: Names | None,
+    columns: Names | None,
+    wanted: Sequence[Hashable],
+    name: str,
+) -> Any:
+    """What `split_matrix` gave, with both axes in the order of `wanted`."""
+    x = in_order(x, columns, wanted, f"{name}, in its columns,")
+    if rows is columns and not is_numbering(rows) and rows != tuple(wanted):
+        raise ValueError(
+            f"{name} has {_listed(rows or ())} on one axis only, and the population has "
+            "them in another order. Label both its rows and its columns."
+        )
+    return in_order(x, rows, wanted, f"{name}, in its rows,", 0)
+
+
 def read_labelled(
     x: Any, name: str, read: Callable[[Any, str], Array] = as_float
 ) -> Any:
@@ -80,6 +106,20 @@ def read_labelled(
     values, labels = split_labels(x, name)
     array = read(values, name)
     return array if labels is None else Labelled(array, labels, name)
+
+
+def in_time(x: Any, name: str) -> Array:
+    """Numbers whose rows are taken in their order, which any dates must then have."""
+    index: Any = x.axes[0] if hasattr(x, "axes") else None
+    if (
+        index is not None
+        and index.dtype.kind == "M"
+        and not index.is_monotonic_increasing
+    ):
+        warn(
+            f"{name} is not in the order of its dates, and is taken as it is. Sort it."
+        )
+    return as_float(x, name)
 
 
 def is_numbering(labels: Sequence[Hashable] | None) -> bool:

@@ -31,3 +31,19 @@ def one_of(what: str, name: Any, known: tuple[str, ...]) -> str:
 
 def _quoted(name: Any) -> str:
     return f'"{name}"' if isinstance(name, str) else repr(name)
+
+
+class Default:
+    """An attribute's value unless a subclass gives one.
+
+    A plain value would become the default of a subclass's field of that name, and every
+    later field would then need a default too.
+    """
+
+    def __init__(self, value: Any):
+        self.value = value
+
+    def __get__(self, instance: Any, owner: Any) -> Any:
+        if instance is None:
+            raise AttributeError
+        return self.value

@@ -21,9 +21,8 @@ def progress_bar(name: str, total: int | None, show: bool, **options: Any) -> An
     """A tqdm bar that appears only once the work has gone on for a while."""
     from tqdm.auto import tqdm
 
-    hidden: dict[str, Any] = (
-        {} if show else {"disable": True}
-    )  # Else TQDM_DISABLE decides.
+    # Unless it is hidden here, TQDM_DISABLE decides.
+    hidden: dict[str, Any] = {} if show else {"disable": True}
     return tqdm(desc=name, total=total, delay=QUIET_SECONDS, **hidden, **options)
 
 

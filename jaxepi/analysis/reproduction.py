@@ -13,6 +13,7 @@ from jaxepi._numerics.arrays import as_float
 from jaxepi._numerics.compiling import compiled
 from jaxepi._numerics.faults import Faults, enforce, merge
 from jaxepi._numerics.functions import with_programs
+from jaxepi._numerics.guards import divide
 from jaxepi._numerics.rows import sum_into, take
 from jaxepi._numerics.settings import quiet_about_nan
 from jaxepi._numerics.spectral import spectral_radius
@@ -66,9 +67,8 @@ def r0(
         raise ValueError("r0 would ignore the Lattice's migration. Leave it at 0.")
     if getattr(method, "closure", None) == "pair":
         raise ValueError('r0 takes sites as independent. Leave out closure="pair".')
-    return enforce(
-        *_r0(setting.replace(method=None).converted(with_programs), when, setting.dt)
-    )
+    blank = setting.replace(method=None).converted(with_programs)  # Only dt matters.
+    return enforce(*_r0(blank, when, setting.dt))
 
 
 @compiled
@@ -78,16 +78,32 @@ def _r0(setting: Setting, t: Array, dt: float | None) -> tuple[Array, Faults]:
     table, layout = dynamics.table, dynamics.table.layout
     faults, recorder = setting.faults(dynamics, False), setting.recorder()
     counts, infected = place(setting.start, dynamics), layout.stages_in(*cases.infected)
-    held = dynamics.values(recorder.totals(counts), lambda _, s, n: s.at(t, n))
-    faults = merge(faults, dynamics.faults(held))
-    sources, targets, pairs, _ = table.columns
-    new = np.flatnonzero(
-        np.isin(pairs, [layout.pair_index(*x) for x in cases.infections])
+    others = np.setdiff1d(np.arange(len(counts)), infected)
+    healthy, zero = (
+        sum_into(len(counts), (others, take(counts, others))),
+        take(counts, infected) * 0,
     )
+    # Rates are read just above zero cases, past guards such as max(I, 0).
+    few = zero + lax.stop_gradient(jnp.minimum(1e-9 * counts.sum(), 1e-6)) / max(
+        zero.size, 1
+    )
+
+    def with_cases(x: Array) -> Array:
+        return healthy + sum_into(len(counts), (infected, x))
+
+    def values_at(x: Array) -> list[Array]:
+        return dynamics.values(
+            recorder.totals(with_cases(x + few)), lambda _, s, n: s.at(t, n)
+        )
+
+    fixed = values_at(take(counts, infected))
+    faults = merge(faults, dynamics.faults(fixed))
+    _, targets, pairs, _ = table.columns
+    infections = [layout.pair_index(*pair) for pair in cases.infections]
+    new = np.flatnonzero(np.isin(pairs, infections))
     if not new.size:
         return jnp.zeros(()), faults
-    others = np.setdiff1d(np.arange(len(counts)), infected)
-    healthy = sum_into(len(counts), (others, take(counts, others)))
+    least, slopes = jax.jvp(values_at, (zero,), (take(counts, infected),))
 
     def per_person(counts: Array, values: list[Array]) -> Array:
         amounts = dynamics.amounts(values, counts)
@@ -96,26 +112,23 @@ def _r0(setting: Setting, t: Array, dt: float | None) -> tuple[Array, Faults]:
         return dynamics.joined(amounts, dt, counts)[0]
 
     def progress(x: Array) -> Array:
-        moved = table.at_risk(sum_into(len(counts), (infected, x))) * per_person(
-            healthy, held
-        )
+        people = sum_into(len(counts), (infected, x))
+        moved = table.at_risk(people) * per_person(healthy, fixed)
         return take(table.arrivals(moved) - table.departures(moved), infected)
 
     def new_cases(x: Array) -> Array:
-        # A rate that reads the cases, and needs no contact, is the force of infection.
-        people = healthy + sum_into(len(counts), (infected, x))
-        forces = [not stack.rules[0].by for stack in table.stacks]
-        now = dynamics.values(recorder.totals(people), lambda _, s, n: s.at(t, n))
-        values = [
-            a if force else b for a, b, force in zip(now, held, forces, strict=False)
-        ]
-        moved = take(healthy, sources[new]) * take(
-            per_person(people, values + held[len(values) :]), new
-        )
+        values, now = list(fixed), values_at(x)
+        for i, stack in enumerate(table.stacks):
+            if stack.schedules.responds and not stack.rules[0].by:
+                # It is the force of infection, and is held at its present size for a case.
+                rises = slopes[i] > 1e-3 * least[i]
+                scale = jnp.where(rises, divide(fixed[i] - least[i], slopes[i]), 1)
+                values[i] = least[i] + scale * (now[i] - least[i])
+        moved = take(table.at_risk(healthy) * per_person(with_cases(x), values), new)
         return take(sum_into(len(counts), (targets[new], moved)), infected)
 
-    zero = take(healthy, infected)
-    value, failed = _largest_root(progress, jax.linearize(new_cases, zero)[1], zero)
+    _, infect = jax.linearize(new_cases, zero)
+    value, failed = _largest_root(progress, infect, zero)
     return value, merge(faults, failed)
 
 

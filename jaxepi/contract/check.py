@@ -119,5 +119,10 @@ def _checks(part: Any) -> Iterator[str]:
         found = counts(run(part, 1.0, ts, trials=8 if part.stochastic else None))[
             ..., -1, :
         ]
-        expect_mean(np.atleast_2d(found), wanted, "A last count", 0.03 * wanted)
+        expect_mean(
+            np.atleast_2d(found),
+            wanted,
+            "Against ODE, with rates that change in t, a last count",
+            0.03 * wanted,
+        )
         yield f"{type(part).__name__}: the counts agree with ODE's"

@@ -41,11 +41,30 @@ def check_population(population: AbstractPopulation) -> Iterator[str]:
 
 
 def check_rate(rate: AbstractRate) -> Iterator[str]:
-    held: Any = as_rate(rate, type(rate).__name__)
-    known = np.asarray(known_values(held.value)[0])
+    own: Any = as_rate(rate, type(rate).__name__)
+    known = np.asarray(known_values(own.value)[0])
     values = jnp.linspace(0, known.max() if known.size else 1.0, 101)[:, None]
-    stage = jnp.arange(rate.stages)
-    for way, stages in ((held.leaving, stage), (held.advancing, stage[:-1])):
+    stage, advances = (
+        jnp.arange(rate.stages),
+        type(rate).advancing is not AbstractRate.advancing,
+    )
+    expect(
+        advances or rate.stages == 1, "It has stages, and no way on. Give it advancing."
+    )
+    expect(
+        not advances or rate.stages > 1 or "stages" in vars(rate),
+        "advancing is unused. Set stages.",
+    )
+    if "value" in vars(
+        own
+    ):  # It may be a schedule, so the methods must use their argument.
+        blind = eqx.tree_at(lambda x: x.value, own, jnp.nan)
+        ways = blind.leaving(values[-1], stage), blind.advancing(values[-1], stage[:-1])
+        expect(
+            [np.isfinite(x).all() for x in ways],
+            "A hazard reads self.value. Use the argument.",
+        )
+    for way, stages in ((own.leaving, stage), (own.advancing, stage[:-1])):
         x = np.broadcast_to(way(values, stages), (len(values), len(stages)))
         expect(np.isfinite(x[-1]) & (x[-1] >= 0), f"{way.__name__} gives {x[-1]}.")
         falls = not rate.per_step and np.diff(x, axis=0) < -1e-6 * x[1:]
@@ -64,9 +83,8 @@ def check_likelihood(
     draws = type(likelihood).sample is not AbstractLikelihood.sample
     seen, keys = expected[None], jax.random.split(jax.random.key(0), _DRAWS)
     if draws:
-        seen = jax.jit(jax.vmap(lambda key: likelihood.sample(key, expected)))(
-            keys
-        ).astype(float)
+        draw = jax.jit(jax.vmap(lambda key: likelihood.sample(key, expected)))
+        seen = draw(keys).astype(float)
         expect(
             seen.shape[1:] == expected.shape,
             f"sample returns the shape {seen.shape[1:]}.",
@@ -85,9 +103,21 @@ def check_likelihood(
     for x in jax.tree.leaves((values, scores, bends)):
         expect(
             np.isfinite(x),
-            f"log_prob or a derivative is not finite at expected={expected}.",
+            f"log_prob or a derivative is not finite. Pass other values than "
+            f"expected={expected}, if those are out of its range.",
         )
     yield "log_prob and its derivatives are finite under jit and vmap"
+    far, _ = eqx.filter_jit(each)((likelihood, expected / 4), seen)
+    expect(
+        ~(far.mean() > values.mean()),
+        "log_prob favours a wrong prediction. Is its sign wrong?",
+    )
+    yield "log_prob favours the right prediction"
+    if draws and expected.size > 1:
+        a, b = np.asarray(scores[1]).reshape(_DRAWS, -1)[:, :2].T
+        expect_mean(
+            a * b, 0, "sample draws once for all entries: their scores' covariance"
+        )
     for path, x in jax.tree.leaves_with_path(scores) if draws else ():
         name = jax.tree_util.keystr(path[1:], simple=True) or "expected"
         what = (

@@ -2,10 +2,13 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+
+from jaxepi._numerics.text import warn
 
 Pair = tuple[Any, Any]  # A source and a target: each a state, or None for outside.
 
@@ -28,6 +31,7 @@ class Cases:
     infections: tuple[Pair, ...]
     doubt_of_r0: str | None
     doubt_of_counts: str | None
+    diseases: tuple[str, ...] = ()  # A state of each that was derived.
 
     def certain(self, analysis: str) -> "Cases":
         """Itself, or an error that asks for the infected states."""
@@ -35,6 +39,12 @@ class Cases:
             raise ValueError(
                 f"{analysis} needs to know which states are infected: {doubt}. Name them "
                 'all, as in Model(..., infected=["E", "I"]).'
+            )
+        if len(self.diseases) > 1:
+            warn(
+                f"{' and '.join(self.diseases)} spread each by itself, and {analysis} "
+                "takes all for diseases. To confirm that, or to leave out fear, say, "
+                "pass Model(..., infected=[...])."
             )
         return self
 
@@ -58,18 +68,27 @@ def read_cases(
     declared: tuple[str, ...] | None,
 ) -> Cases:
     """docs/models.md gives the rules, under "Who is infected"."""
-    first, contacts = states[0], [x for x in links if x.by]
-    responsive = [x for x in links if x.reads is not None and not x.by]
+    first, causes = states[0], {}
     # Contact with the healthy is always at hand, so it needs no infection either.
     unaided = [x[:2] for x in links if x.source and (not x.by or first in x.by)]
+    for x in (x for x in links if x.by):  # One flow may be declared in parts.
+        causes[x[:2]] = causes.get(x[:2], ()) + x.by
+    contacts = [Link(a, b, by, None) for (a, b), by in causes.items()]
+    links = (*contacts, *(x for x in links if not x.by))
+    responsive = [x for x in links if x.reads is not None]
     derive = functools.partial(_derived, first, unaided=unaided, moves=moves)
     infected, paths, doubt = (set(declared), [], None) if declared else derive(contacts)
+    if chainless := bool(contacts and not infected):  # Then each contact is a case.
+        infected = {s for x in contacts for s in (x.target, *x.by)} - {first}
     within = [p for p in unaided if infected.issuperset(p)]
     carriers = {x: _leading_to(infected & set(x.by), within) for x in contacts}
     entering = [x for x in links if x.source not in infected and x.target in infected]
     # Someone who has one disease may catch another.
+    diseases = [carriers[x] for x in entering if x.by]
     second = [
-        x for x, c in carriers.items() if x.source in infected - c and x.target in c
+        x
+        for x, c in carriers.items()
+        if x.source in infected - c and x.target in c and any(d <= c for d in diseases)
     ]
     imports = [(a, b) for a, b in moves if a not in infected and b in infected]
     infections = (*(x[:2] for x in entering + second), *imports)
@@ -78,8 +97,11 @@ def read_cases(
         paths = [p for p in unaided if not at_risk & set(p)]
         paths += [(s, x.target) for x in contacts if x.source in at_risk for s in x.by]
         between = reachable(infected, paths) & _leading_to(infected, paths)
-        doubt = _if(between - infected - at_risk, "is missing, but spreads it")
-        also = None
+        doubt = _if(
+            between - infected - at_risk,
+            "is missing, but lies between one case and the next",
+        )
+        also, apart = None, []
         if contacts + responsive and not set(entering) & {*contacts, *responsive}:
             doubt = doubt or "no contact leads into those that are named"
     else:
@@ -89,13 +111,18 @@ def read_cases(
             for x in responsive
             if len(x.reads or ()) < len(states)  # Reading all, it wants their sum.
         ]
-        if responsive and (not infected or derive(contacts + suspects)[0] != infected):
+        if responsive and (not contacts or derive(contacts + suspects)[0] != infected):
             doubt = "a Responsive rate may be an infection"
-        diseases = [carriers[x] for x in entering if x.by]
+        apart = _self_sustaining(infected, within, entering)
         curable = {bool(c & {a for a, b in unaided if b not in c}) for c in diseases}
-        lost = [
-            x for x in second for c in diseases if x.source in c and x.target not in c
-        ]
+        lost = any(
+            x.source in c and x.target not in c for x in second for c in diseases
+        )
+        lost |= any(
+            x.source in a and x.target in b
+            for x in contacts
+            for a, b in itertools.permutations(apart, 2)
+        )
         if len(curable) > 1 or lost:
             doubt = doubt or "two things spread, and one may be no disease"
         later = reachable(infected, paths)
@@ -106,10 +133,26 @@ def read_cases(
         }
         idle = infected - {s for x in (*links, *moves) for s in x[:2]}
         also = doubt or _if(silent, "may hold cases that infect nobody")
-        also = also or _if(idle, "may be a source of infection that holds no cases")
+        also = also or _if(
+            set() if chainless else idle,
+            "may be a source of infection that holds no cases",
+        )
         also = also or (None if infected else "nothing in the model spreads by contact")
     ordered = tuple(s for s in states if s in infected)
-    return Cases(ordered, tuple(dict.fromkeys(infections)), doubt, also)
+    names = tuple(min(c, key=states.index) for c in apart)
+    return Cases(ordered, tuple(dict.fromkeys(infections)), doubt, also, names)
+
+
+def _self_sustaining(
+    infected: set[str], within: list[Pair], entering: list[Link]
+) -> list[set[str]]:
+    """Each largest set of states whose cases lead to new cases in all of them."""
+    spread = [(s, x.target) for x in entering for s in x.by if s in infected]
+    paths, found = within + spread, []
+    for cause, case in spread:
+        cycle = reachable([case], paths) & _leading_to([case], paths)
+        found += [cycle] * (cause in cycle and cycle not in found)
+    return found
 
 
 def _derived(

@@ -1,6 +1,7 @@
 """Ways to say how soon a transition happens, other than a plain rate."""
 
 import abc
+import dataclasses
 import math
 from typing import Any, TypeAlias
 
@@ -20,6 +21,7 @@ from jaxepi._numerics.faults import (
 )
 from jaxepi._numerics.guards import reaches
 from jaxepi._numerics.labels import read_labelled
+from jaxepi._numerics.names import Default
 from jaxepi._numerics.schedules import (
     Numbers,
     Schedule,
@@ -52,8 +54,8 @@ class AbstractRate(eqx.Module):
     """
 
     value: eqx.AbstractVar[Any]
-    stages = 1
-    per_step = False
+    stages = Default(1)
+    per_step = Default(False)
     _is_stay = property(lambda self: self.stages > 1)
 
     @abc.abstractmethod
@@ -200,6 +202,12 @@ def as_rate(x: Any, name: str) -> Rate:
         return as_schedule(x, name)
     if "value" not in vars(x):
         return x
+    for field in dataclasses.fields(x):
+        if field.name in ("stages", "per_step") and not field.metadata.get("static"):
+            raise TypeError(
+                f"{field.name} of {type(x).__name__} is structure. Declare it with "
+                "eqx.field(static=True), or set it in the class."
+            )
     x = eqx.tree_at(lambda rate: rate.value, x, as_schedule(x.value, name))
     return jax.tree.map(jnp.asarray, x)
 

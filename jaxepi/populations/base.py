@@ -1,11 +1,14 @@
 """What a population is."""
 
 import abc
+from collections.abc import Hashable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Real
 
+from jaxepi._numerics.names import Default
 from jaxepi.populations.matrix import OwnMixing
 from jaxepi.populations.sites import Labels, Sites
 from jaxepi.populations.structure import AbstractContacts, AbstractMixing
@@ -16,7 +19,8 @@ class AbstractPopulation(eqx.Module):
 
     People live at *sites*: groups, or single individuals. Someone at site i meets someone
     at site j with a weight w[i, j]. A subclass has a field or property `sizes`, and gives
-    `force_of_infection`. Every method then takes it, and `check_contract` tries it.
+    `force_of_infection`. Every method then takes it, and `check_contract` tries it. Its
+    arrays and floats are parameters, and anything else in it is structure.
 
     ```python
     class Villages(je.AbstractPopulation):
@@ -28,14 +32,14 @@ class AbstractPopulation(eqx.Module):
 
     Attributes:
         sizes: the people at each site. Its shape is the population's.
-        labels: a name for each of a row of sites, or None. Make it a static field.
+        labels: a name for each of a row of sites, or None.
         individuals: whether each site is one person, so that `sizes` holds ones. `init`
             then takes masks and chances, and a sample needs a byte a site.
     """
 
     sizes: eqx.AbstractVar[Real[Array, "*shape"]]
-    labels = None
-    individuals = False
+    labels = Default(None)
+    individuals = Default(False)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -63,8 +67,24 @@ class AbstractPopulation(eqx.Module):
                 f"{type(self).__name__} has {len(labels.names)} labels, and sizes of shape "
                 f"{self.shape}. Give one label to each of a row of sites."
             )
-        sites = Sites(self.shape, labels)
-        return OwnMixing(jnp.asarray(self.sizes), self, sites, self.individuals)
+        sites, name = Sites(self.shape, labels), type(self).__name__
+        leaves, structure = jax.tree.flatten(self)
+        numbers = [
+            jnp.asarray(x) if eqx.is_array(x) or isinstance(x, float) else None
+            for x in leaves
+        ]
+        rest = tuple(
+            x if y is None else None for x, y in zip(leaves, numbers, strict=True)
+        )
+        for x in (x for x in rest if not isinstance(x, Hashable) or hasattr(x, "axes")):
+            raise TypeError(
+                f"{name} holds a {type(x).__name__}. Keep its numbers as an array, and "
+                "any labels as a tuple in the field `labels`."
+            )
+        sizes = jnp.asarray(self.sizes)
+        return OwnMixing(
+            sizes, numbers, (structure, rest), sites, bool(self.individuals)
+        )
 
 
 class AbstractTunedPopulation(AbstractPopulation):
@@ -82,14 +102,34 @@ class AbstractTunedPopulation(AbstractPopulation):
     ) -> Float[Array, "*shape"]:
         """The expected hazard on one person at each site, at a rate of 1 and at t = 0."""
         contacts = self._contacts()
-        contacts = (
-            contacts if self.individuals else contacts.resized(jnp.asarray(sizes))
-        )
+        if not self.individuals:
+            contacts = contacts.resized(jnp.asarray(sizes))
         force = contacts.pressure(jnp.asarray(infectious, float))
         return jnp.broadcast_to(force, self.shape)
 
     def _contacts(self) -> AbstractContacts:
         return self._mixing().at(())
+
+
+class _Prepared(AbstractPopulation):
+    """A user's population, with nothing but arrays for leaves."""
+
+    mixing: OwnMixing
+
+    @property
+    def sizes(self) -> Array:
+        return self.mixing.sizes
+
+    def force_of_infection(self, infectious: Array, sizes: Array) -> Array:
+        return self.mixing.resized(sizes).pressure(infectious)
+
+    def _mixing(self) -> AbstractMixing:
+        return self.mixing
+
+
+def prepared(population: AbstractPopulation) -> AbstractPopulation:
+    tuned = isinstance(population, AbstractTunedPopulation)
+    return population if tuned else _Prepared(population._mixing())  # pyright: ignore
 
 
 def mixing_of(population: AbstractPopulation) -> AbstractMixing:

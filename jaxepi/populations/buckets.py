@@ -65,14 +65,9 @@ class GraphBuckets(eqx.Module):
     one_a_site = False
 
     def __init__(self, links: Links, nodes: int):
-        ends = (
-            links.ends
-            if links.directed
-            else jnp.concat([links.ends, links.ends[:, ::-1]])
-        )
-        ends = materialise(
-            ends
-        )  # XLA would take seconds to sort a constant as it compiles.
+        both = [links.ends] if links.directed else [links.ends, links.ends[:, ::-1]]
+        # XLA would take seconds to sort a constant as it compiles.
+        ends = materialise(jnp.concat(both))
         self.slots = slots = math.ceil(max(len(ends) / nodes, 1))
         size = nodes + len(ends) // slots
         order = jnp.argsort(ends[:, 0]).astype(jnp.int32)
@@ -87,14 +82,10 @@ class GraphBuckets(eqx.Module):
         at = jnp.arange(len(ends)) + skipped[senders]
         index = np.min_scalar_type(-nodes)  # Narrow tables stay in the cache.
         self.owners = self.owners.astype(index)
-        self.receivers = (
-            jnp.full(size * slots, -1, index).at[at].set(receivers.astype(index))
-        )
-        self.edges = (
-            jnp.zeros(size * slots, jnp.int32)
-            .at[at]
-            .set(order % max(len(links.ends), 1))
-        )
+        receivers = receivers.astype(index)
+        self.receivers = jnp.full(size * slots, -1, index).at[at].set(receivers)
+        edges = order % max(len(links.ends), 1)
+        self.edges = jnp.zeros(size * slots, jnp.int32).at[at].set(edges)
 
     @property
     def size(self) -> int:

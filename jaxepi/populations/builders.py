@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxepi._numerics.arrays import as_size, is_traced, on_host
-from jaxepi._numerics.labels import in_order, is_numbering, split_matrix
+from jaxepi._numerics.labels import is_numbering, matrix_in_order, split_matrix
 from jaxepi.populations.sites import Labels, Sites
 
 
@@ -87,8 +87,7 @@ def read_matrix(
     if not named and not is_numbering(rows):
         named = Labels(rows or (), numbered=True)
     wanted = named.names if named else range(len(rows or ()))
-    matrix = in_order(matrix, columns, wanted, "matrix, in its columns,")
-    matrix = in_order(matrix, rows, wanted, "matrix, in its rows,", 0)
+    matrix = matrix_in_order(matrix, rows, columns, wanted, "matrix")
     entries: Any = sparse.coo_array(matrix, copy=True)
     sites = Sites((len(wanted),), named) if named else read_nodes(entries.shape[0])
     if entries.shape != sites.shape * 2:

@@ -73,7 +73,7 @@ class Layers(AbstractTunedPopulation):
             raise TypeError(
                 f'layers is {layers!r:.80}. Pass a dict such as {{"home": a, "work": b}}.'
             )
-        strengths = strengths or {}
+        strengths = {} if strengths is None else dict(strengths.items())
         for name in strengths:
             one_of("layer", name, tuple(layers))
         wholes = {

@@ -113,16 +113,32 @@ class OwnMixing(AbstractMatrixMixing):
     """That of a user's population, whose code sees one trial at a time."""
 
     sizes: Array
-    population: Any
+    numbers: list[Array | None]
+    rest: Any = eqx.field(static=True)  # Its structure, and its other leaves.
     sites: Sites = eqx.field(static=True)
     individuals: bool = eqx.field(static=True)
 
+    @property
+    def population(self) -> Any:
+        pairs = zip(self.numbers, self.rest[1], strict=True)
+        return self.rest[0].unflatten([b if a is None else a for a, b in pairs])
+
     def faults(self) -> Faults:
-        name = f"An entry in sizes of {type(self.population).__name__}"
-        one = (self.sizes == 1) | (not self.individuals)
-        message = f"{name} is <value>. Give individuals the size 1."
+        kind, force = type(self.population).__name__, self.pressure(self.sizes)
+        name, one = (
+            f"An entry in sizes of {kind}",
+            (self.sizes == 1) | (not self.individuals),
+        )
+        unsound = (
+            f"force_of_infection of {kind} gives <value>. Keep it finite and not negative, "
+            "at an empty site too."
+        )
         return merge(
-            require_non_negative(self.sizes, name), require(one, self.sizes, message)
+            require_non_negative(self.sizes, name),
+            require(
+                one, self.sizes, f"{name} is <value>. Give individuals the size 1."
+            ),
+            require((force >= 0) & (force < jnp.inf), force, unsound),
         )
 
     def pressure(self, people: Array) -> Array:

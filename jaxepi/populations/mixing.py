@@ -9,7 +9,13 @@ from jaxtyping import Array, ArrayLike, Float, Real
 
 from jaxepi._numerics.arrays import as_float, as_people, is_traced
 from jaxepi._numerics.faults import raise_known
-from jaxepi._numerics.labels import in_order, is_numbering, split_labels, split_matrix
+from jaxepi._numerics.labels import (
+    in_order,
+    is_numbering,
+    matrix_in_order,
+    split_labels,
+    split_matrix,
+)
 from jaxepi._numerics.text import number
 from jaxepi.populations.base import AbstractTunedPopulation
 from jaxepi.populations.matrix import EvenMixing, GroupMixing
@@ -90,11 +96,8 @@ class Groups(AbstractTunedPopulation):
             named = Labels(found[0] or (), numbered=True)
         wanted = named.names if named else range(len(of_sizes or rows or ()))
         sizes = in_order(sizes, of_sizes, wanted, "sizes of Groups")
-        contacts = in_order(
-            contacts, columns, wanted, "contacts of Groups, in its columns,"
-        )
-        contacts = in_order(
-            contacts, rows, wanted, "contacts of Groups, in its rows,", 0
+        contacts = matrix_in_order(
+            contacts, rows, columns, wanted, "contacts of Groups"
         )
         self.sizes = as_people(sizes, "sizes of Groups")
         self.contacts = as_float(contacts, "contacts of Groups")

@@ -67,7 +67,7 @@ def simulate_long(
         )
     setting, _ = prepare(method, model, population, init, ts, key)
     times, key, layout = setting.times, setting.key, setting.layout
-    held = np.asarray(times.ts)
+    instants = np.asarray(times.ts)
     path = None if checkpoint is None else pathlib.Path(checkpoint)
     if path and not path.parent.is_dir():
         raise ValueError(
@@ -87,17 +87,17 @@ def simulate_long(
         }
 
     def first() -> State:
-        return method.init(model, population, init, held[0], key=key)
+        return method.init(model, population, init, instants[0], key=key)
 
     def span(i: int) -> Times:
         remainders = jax.tree.map(lambda x: x[i - 1 : i + 1], times.remainders)
-        pair, _ = read_times(held[i - 1 : i + 1], setting.dt)
+        pair, _ = read_times(instants[i - 1 : i + 1], setting.dt)
         return dataclasses.replace(pair, remainders=remainders)
 
     start = files.fields_of(init) if isinstance(init, State) else setting.start
     kind = (type(method).__name__, setting.dt, getattr(method, "closure", ""))
     parts = setting.mixing.sites.aligned((model, population))
-    digest = files.digest(*parts, start, held, kind, key) if path else ""
+    digest = files.digest(*parts, start, instants, kind, key) if path else ""
     origin = files.Origin(digest, files.kinds(parts))
     if path and path.exists():
         state, records = _restored(path, origin, eqx.filter_eval_shape(first), record)
@@ -106,25 +106,27 @@ def simulate_long(
         records = [jax.device_get(record(state))]
     written, done = time.monotonic(), len(records)
     for i in tqdm(
-        range(done, len(held)),
-        total=len(held) - 1,
+        range(done, len(instants)),
+        total=len(instants) - 1,
         initial=done - 1,
         disable=not progress,
     ):
         state = advance(method, model, population, state, span(i), key)
         records.append(jax.device_get(record(state)))
-        if path and (time.monotonic() - written >= every or i + 1 == len(held)):
+        if path and (time.monotonic() - written >= every or i + 1 == len(instants)):
             arrays = _named(files.fields_of(state), _stacked(records))
             files.save(path, origin, len(records), arrays)
             written = time.monotonic()
     saved = _stacked(records)
     totals = np.stack([saved["totals"][s] for s in model.states], -1)
-    flows = np.array(saved["flows"], parts_of(state).flows.dtype).reshape(-1, len(held))
+    flows = np.array(saved["flows"], parts_of(state).flows.dtype).reshape(
+        -1, len(instants)
+    )
     flows = flows[np.argsort(files.alphabetical(layout.pairs)), 1:].T
     cases = cases_of(setting.converted().model)
     result = Trajectory(Snapshot(to_jax(totals)), Incidence(to_jax(flows)), None, cases)
     reduced = jax.tree.map(jnp.asarray, saved["reduced"])
-    return Run(jnp.asarray(held), state, jnp.array(True), result), reduced
+    return Run(jnp.asarray(instants), state, jnp.array(True), result), reduced
 
 
 def _stacked(records: list[PyTree]) -> PyTree:

@@ -93,14 +93,14 @@ def simulate(
         else:
             result, faults = trial.waited(setting, progress=progress)
     else:
-        held = setting.start.t.shape if isinstance(setting.start, State) else ()
-        if held not in ((), (trials,)):
+        batch = setting.start.t.shape if isinstance(setting.start, State) else ()
+        if batch not in ((), (trials,)):
             raise ValueError(
-                f"trials is {trials}, but init holds {held}. Make them equal."
+                f"trials is {trials}, but init holds {batch}. Make them equal."
             )
         setting = setting.replace(key=jax.random.split(setting.key, trials))  # pyright: ignore
         batched = tuple(
-            path[0].name == "key" or (path[0].name == "start" and bool(held))
+            path[0].name == "key" or (path[0].name == "start" and bool(batch))
             for path, leaf in jax.tree.leaves_with_path(setting)
             if eqx.is_array(leaf)
         )

@@ -27,7 +27,7 @@ def sample(*setting, trials=100_000, key=KEY, **options):
 def assert_exact(*setting):
     runs = sample(*setting, detail=True)
     exact = je.simulate(*setting, je.MasterEquation(), detail=True)
-    if setting[1]._individual:
+    if setting[1].individuals:
         law = exact_law(exact)
         assert_distribution(
             configurations(runs), {x: p / sum(law.values()) for x, p in law.items()}

@@ -37,7 +37,7 @@ def test_fear_is_no_infection():
 
 
 def test_an_infection_by_a_responsive_rate_is_asked_about():
-    force = je.Responsive(lambda t, n: 0.3 * n["I"] / sum(n.values()))
+    force = je.Responsive(lambda t, n: 0.3 * jnp.maximum(n["I"], 0) / sum(n.values()))
     rules = je.Transition("S", "I", force), je.Transition("I", "R", 0.1)
     unsure, sure = je.Model(*rules), je.Model(*rules, infected=["I"])
     run = je.simulate(unsure, TOWN, {"I": 1}, [0, 400], detail=True)
@@ -69,12 +69,46 @@ def test_a_responsive_rate_that_cannot_be_an_infection_is_not():
     assert jax.tree.structure(states[0]) == jax.tree.structure(states[1])
 
 
+def test_a_saturating_force_gives_one_case_a_case_at_the_peak():
+    force = je.Responsive(lambda t, n: 0.6 * n["I"] / 1000 / (1 + n["I"] / 30))
+    treated = je.Responsive(lambda t, n: 0.15 * n["I"] / jnp.maximum(n["I"], 1e-9))
+    exits = je.Transition("I", "R", 0.1), je.Transition("I", "R", treated)
+    model = je.Model(je.Transition("S", "I", force), *exits, infected=["I"])
+    assert_allclose([je.r0(model, TOWN, {"I": n}) for n in (0, 30)], [2.4, 1.164], 1e-5)
+
+
+def test_fear_that_spreads_by_itself():
+    rules = [
+        *je.SIR(0.6, 0.25).transitions,
+        je.Infection("S", "F", 2),
+        je.Transition("F", "S", 0.2),
+    ]
+    with pytest.warns(RuntimeWarning, match=f"I and F spread.*{ASKS}"):
+        assert_allclose(je.r0(je.Model(*rules), TOWN), 10, 1e-5)
+    assert_allclose(je.r0(je.Model(*rules, infected=["I"]), TOWN), 2.4, 1e-5)
+    rules[2] = je.Infection("S", "F", 2, by=["F", "I"])
+    with pytest.raises(ValueError, match=ASKS):
+        je.r0(je.Model(*rules, je.Infection("F", "I", 0.1)), TOWN)
+
+
+def test_a_case_who_catches_fear_is_no_new_case():
+    ill, afraid = ["I", "If"], ["Sf", "If"]
+    rules = [je.Infection(x, x + "f", 0.3, by=afraid) for x in "SI"]
+    rules += [
+        je.Infection("S", "I", 0.6, by=ill),
+        *(je.Transition(x, "R", 0.25) for x in ill),
+    ]
+    run = je.simulate(je.Model(*rules, infected=ill), TOWN, {"I": 5, "Sf": 5}, [0, 300])
+    assert_allclose(je.final_size(run), run["R"][-1], 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:.*spread each by itself")
 def test_two_diseases_count_each_infection():
     rules = []
     for x in "SIR":
         rules += [
             je.Infection("S" + x, "I" + x, 0.3, by=["IS", "II", "IR"]),
-            je.Infection(x + "S", x + "I", 0.2, by=["SI", "II", "RI"]),
+            *(je.Infection(x + "S", x + "I", 0.2, by=y + "I") for y in "SIR"),
             je.Transition("I" + x, "R" + x, 0.1),
             je.Transition(x + "I", x + "R", 0.1),
         ]
@@ -157,6 +191,7 @@ def growth(states, rules, rates):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*spread each by itself")
 @pytest.mark.parametrize("seed", range(2))
 def test_r0_is_above_one_exactly_where_the_linearised_equations_grow(seed):
     rng, verdicts = np.random.default_rng(seed), []

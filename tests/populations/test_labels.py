@@ -84,6 +84,14 @@ def test_a_wrong_label_is_named(call):
         call(series(FIRST).rename({"b": "z"}))
 
 
+def test_half_labelled_input_is_refused():
+    for matrix in (frame().to_dict("records"), frame().T.to_dict("list")):
+        with pytest.raises(ValueError, match="one axis only"):
+            je.Groups(series(SIZES, "abc"), matrix)
+    with pytest.raises(ValueError, match="Label all, or none"):
+        je.Steps([1], [GAMMA, series(GAMMA)])
+
+
 def test_observations_are_matched_to_the_names_that_predict_gives():
     seen = pd.DataFrame({"b": [10, 12, 14], "a": [1, 2, 3]})
     found = je.fit(
@@ -97,3 +105,6 @@ def test_observations_are_matched_to_the_names_that_predict_gives():
         je.fit(
             lambda m: m * jnp.ones((3, 2)), je.Positive([1.0, 1.0]), seen, je.Poisson()
         )
+    dated = pd.Series([3, 2, 1], pd.date_range("2020-01-01", periods=3)[::-1])
+    with pytest.warns(RuntimeWarning, match="order of its dates"):
+        je.fit(lambda m: m * jnp.ones(3), je.Positive(1.0), dated, je.Poisson())

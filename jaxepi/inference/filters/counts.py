@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxepi._numerics.arrays import as_float
 from jaxepi._numerics.faults import Faults, merge, require
+from jaxepi._numerics.labels import in_time
 from jaxepi.inference.likelihoods import AbstractLikelihood, LeastSquares, loss_of
 
 
@@ -28,7 +28,7 @@ def read_counts(
     series, faults = [], merge()
     for key, counts in observed.items():
         name = f'observed["{key}"]' if isinstance(key, str) else f"observed[{key}]"
-        series.append(x := as_float(counts, name))
+        series.append(x := in_time(counts, name))
         if x.shape != (times - 1,):
             raise ValueError(
                 f"{name} has shape {x.shape}. Give a count for each of the "

@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxepi._numerics.arrays import as_float, library_for
 from jaxepi._numerics.faults import Faults, merge, require
 from jaxepi._numerics.guards import with_value
-from jaxepi._numerics.labels import in_order, is_numbering
+from jaxepi._numerics.labels import in_order, in_time, is_numbering
 from jaxepi._numerics.programs import Program
 from jaxepi._numerics.settings import searching
 from jaxepi._numerics.text import warn
@@ -40,14 +40,16 @@ class Functions(NamedTuple):
 
 def read_series(x: Any, name: str) -> Series:
     if not isinstance(x, Mapping):
-        return {"": as_float(x, name)}
+        return {"": in_time(x, name)}
     if not x or not all(isinstance(k, str) and k for k in x):
         raise TypeError(f"{name} has the keys {list(x)}. Name each series by a string.")
-    return {k: as_float(values, f'{name}["{k}"]') for k, values in x.items()}
+    return {k: in_time(values, f'{name}["{k}"]') for k, values in x.items()}
 
 
 def read_observed(observed: Any, by_name: Callable[[], bool]) -> Series:
     """Labelled data is a series for each label, if `predict` answers `by_name`."""
+    if hasattr(observed, "coords") and getattr(observed, "ndim", 0) in (1, 2):
+        observed = observed.to_pandas()
     if isinstance(observed, Mapping) or not hasattr(observed, "axes"):
         return read_series(observed, "observed")
     labels = observed.axes[-1].tolist()

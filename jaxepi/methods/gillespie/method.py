@@ -96,8 +96,8 @@ def _trial(recorder: Recorder, shared: Any, own: Any) -> Result:
     def look_ahead(t: Array, stop: Array, people: Any) -> tuple[list[Array], Faults]:
         stretch = timetable.stretch(t, stop, engine.totals(people))
         values = timetable.values(stretch, t, engine.totals(people))
-        faults = timetable.dynamics.faults(values)
-        return stretch, merge(faults, timetable.function_faults(values))
+        faults = timetable.dynamics.faults(values), timetable.function_faults(values)
+        return stretch, merge(*faults, timetable.ceiling_faults(stretch))
 
     def to_next_stop(until: Array, carry: tuple[Progress, Array]) -> Any:
         progress, t = carry

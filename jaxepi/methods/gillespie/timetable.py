@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxepi._numerics.faults import Faults, merge
+from jaxepi._numerics.faults import Faults, merge, require
 from jaxepi._numerics.stacked import Schedules
 from jaxepi.methods.shared.dynamics import Dynamics
 
@@ -50,6 +50,18 @@ class Timetable:
         return [
             now[i] if s.drifts else stretch[i] for i, s in enumerate(self.schedules)
         ]
+
+    def ceiling_faults(self, stretch: Sequence[Array]) -> Faults:
+        """The highest value must give the highest hazard, which a user's rate may not."""
+        faults = []
+        for stack, x in zip(self.dynamics.table.stacks, stretch, strict=False):
+            message = (
+                f"{stack.schedules.names[0]} falls as its value rises to <value>, so "
+                "Gillespie cannot bound it. Write it in terms of the value's reciprocal."
+            )
+            rises = ~(stack.amounts(x) < 0.999 * stack.amounts(0.9 * x)).any()
+            faults += [require(rises, x.max(), message)] * stack.schedules.drifts
+        return merge(*faults)
 
     def function_faults(self, values: Sequence[Array]) -> Faults:
         """Check the values of users' functions, at an event."""

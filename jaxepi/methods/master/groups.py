@@ -60,11 +60,10 @@ class Counted(AbstractSpace):
         self.outcomes = _outcomes(plan) if plan.discrete else None
 
     def arrivals(self, ways: Sequence[Way], mass: Array) -> Array:
+        rows = (x.reshape(-1, x.shape[-1]) for x in mass)
         terms = (
-            jnp.take_along_axis(
-                x.reshape(-1, x.shape[-1]), self.origins[way], 1, "fill", 0
-            ).sum(0)
-            for way, x in zip(ways, mass, strict=True)
+            jnp.take_along_axis(x, self.origins[way], 1, "fill", 0).sum(0)
+            for way, x in zip(ways, rows, strict=True)
         )
         return sum(terms, jnp.zeros(mass.shape[-1]))
 

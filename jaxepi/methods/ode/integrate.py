@@ -84,8 +84,9 @@ def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Resu
         (counts, joint), flows = system.change(unknowns, values)
         change = Unknowns(system.underflow().pushed(counts, unknowns.counts), joint)
         rows = (lax.stop_gradient(values[i]) for i in watched)
+        incidence = recorder.add(recorder.no_incidence(float), flows)
         deficit = [x.reshape(len(x), -1).min(1, initial=0) for x in rows]
-        return ravel(change, recorder.add(none, flows), deficit)
+        return ravel(change, incidence, deficit)
 
     def check(t: Array, counts: Any, deficit: list[Array], done: Any) -> Faults:
         def positive(x: Array, name: str) -> Faults:

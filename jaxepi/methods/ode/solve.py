@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
@@ -75,10 +76,11 @@ def solve(
         )
 
     def stretched(s: Any, y: PyTree, args: PyTree) -> PyTree:
-        t0, pace, first, args = args
+        t0, pace, first, args = structure.unflatten(args)
         return pace * field(t0 + (s - first) * pace, y, args)
 
-    args = (t0, length / (last - first), first, args)
+    # As leaves, since diffrax's BacksolveAdjoint fails on an empty tuple among them.
+    args, structure = jax.tree.flatten((t0, length / (last - first), first, args))
     if solver.wide:
         assert isinstance(controller, diffrax.PIDController)
         field_at = functools.partial(stretched, args=args)

@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.compiling import compiled
 from jaxepi._numerics.faults import Faults, enforce, merge
-from jaxepi._numerics.functions import closure_converted, with_programs
+from jaxepi._numerics.functions import with_array_leaves, with_programs
 from jaxepi._numerics.random import read_key
 from jaxepi._numerics.settings import usual_settings
 from jaxepi.methods.shared.checks import check_time, fixed_faults, warn_of_long_steps
@@ -25,7 +25,7 @@ from jaxepi.methods.shared.times import Times, read_times
 from jaxepi.models.layout import Layout
 from jaxepi.models.model import Model, cases_of, layout_of
 from jaxepi.models.table import Table
-from jaxepi.populations.base import AbstractPopulation, mixing_of
+from jaxepi.populations.base import AbstractPopulation, mixing_of, prepared
 from jaxepi.populations.structure import AbstractMixing
 
 Init: TypeAlias = Mapping[str, Any] | State
@@ -141,7 +141,7 @@ class Setting:
     def replace(self, **changes: Any) -> "Setting":
         return dataclasses.replace(self, **changes)
 
-    def converted(self, convert: Any = closure_converted) -> "Setting":
+    def converted(self, convert: Any = with_array_leaves) -> "Setting":
         """With its rate functions as programs."""
         parts = (self.model, self.population), self.model.states
         model, population = convert(*parts, self.mixing.sites.aligned)
@@ -172,7 +172,7 @@ def read_setting(
     ):
         if not isinstance(value, kind):
             raise TypeError(f"{name} is {value!r:.80}. Pass one such as {example}.")
-    mixing = mixing_of(population)
+    mixing = mixing_of(population := prepared(population))
     check_time(model, mixing, type(method).__name__, method._dt)
     mixing.check(method.stochastic)
     start = read_start(init, layout := layout_of(model), mixing, whole)

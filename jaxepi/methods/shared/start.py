@@ -101,7 +101,9 @@ def start_faults(start: Start, t0: Array, dynamics: Dynamics, whole: bool) -> Fa
     rounding = 0 if kind is int else 2.0**-20 if mixing.individuals else 4 * epsilon()
     why = "more people than there are left to place. Lower it, or raise the size"
     if mixing.individuals:
-        why = "a node would be in two states at once. Keep its chances to a sum of 1"
+        why = (
+            "a node would be in two states at once. Give chances that sum to 1 or less"
+        )
 
     def fit(given: Amounts, room: Array, counted: bool, spare: Any, text: str) -> Array:
         def check(x: Array, room: Array, name: str) -> Faults:
@@ -177,10 +179,10 @@ def _state_faults(state: State, t0: Array, dynamics: Dynamics) -> Faults:
     faults = require(abs(t0 - state.t) <= slack(t0, state.t, origin), state.t, message)
     if is_coded(people) or dynamics.table.is_open:
         return faults
-    held, sizes = people.sum(0), dynamics.mixing.people()
-    same = abs(held - sizes) <= 1e-3 * sizes * (held.dtype.kind == "f")
+    present, sizes = people.sum(0), dynamics.mixing.people()
+    same = abs(present - sizes) <= 1e-3 * sizes * (present.dtype.kind == "f")
     message = (
         "init holds <value> people where the population has another number. Go on in a "
         "population of the same size."
     )
-    return merge(faults, require(same, held, message))
+    return merge(faults, require(same, present, message))

@@ -55,16 +55,16 @@ def read_times(ts: Any, dt: float | None) -> tuple[Times, Faults]:
             f"ts has shape {exact.shape}. Pass a flat list of times, with the initial "
             "time first."
         )
-    held = exact.astype(jnp.result_type(float))
+    cast = exact.astype(jnp.result_type(float))
     faults = merge(
-        require(xp.isfinite(held), exact, "ts holds <value>. Times must be finite."),
+        require(xp.isfinite(cast), exact, "ts holds <value>. Times must be finite."),
         require(
             exact[1:] > exact[:-1],
             exact[1:],
             "ts is not increasing at <value>. Sort it, and give each time once.",
         ),
         require(
-            held[1:] > held[:-1],
+            cast[1:] > cast[:-1],
             exact[1:],
             "ts holds <value>, which float32 cannot tell from the time before it. Count "
             "time from the start of the run, or enable jax_enable_x64.",
@@ -72,9 +72,9 @@ def read_times(ts: Any, dt: float | None) -> tuple[Times, Faults]:
     )
     raise_known(faults)
     if dt is None:
-        remainders, coarse = _remainders(exact, held)
+        remainders, coarse = _remainders(exact, cast)
         raise_known(coarse)
-        return Times(to_jax(held), remainders=remainders), merge(faults, coarse)
+        return Times(to_jax(cast), remainders=remainders), merge(faults, coarse)
     position = (exact - exact[0]) / dt
     ticks = xp.round(position)
     near = abs(position - ticks) <= xp.minimum(slack(exact, exact[0], dt) / dt, 0.25)
@@ -95,35 +95,35 @@ def read_times(ts: Any, dt: float | None) -> tuple[Times, Faults]:
     raise_known(faults)
     steps = xp.diff(ticks).astype(jnp.result_type(int))
     if not known:
-        return Times(to_jax(held), jnp.where(any_failed(faults), 0, steps)), faults
+        return Times(to_jax(cast), jnp.where(any_failed(faults), 0, steps)), faults
     most = int(steps.max(initial=1))
     even = bool((steps == most).all())
-    return Times(to_jax(held), to_jax(steps), most, even), faults
+    return Times(to_jax(cast), to_jax(steps), most, even), faults
 
 
-def _remainders(exact: Any, held: Any) -> tuple[Array | None, Faults]:
+def _remainders(exact: Any, cast: Any) -> tuple[Array | None, Faults]:
     """Near 2020.25, float32 times are an hour apart, which is 4% of a day."""
-    if len(held) < 2 or held.dtype != np.float32:
+    if len(cast) < 2 or cast.dtype != np.float32:
         return None, merge()
-    xp, faults = library_for(held), merge()
+    xp, faults = library_for(cast), merge()
     if xp is jnp:
-        exact = held = lax.stop_gradient(held)
-    spacing, gap = abs(xp.spacing(held)), (held[-1] - held[0]) / (len(held) - 1)
-    remainders = exact - held
-    if len(held) > 2 and (xp is jnp or not remainders.any()):
+        exact = cast = lax.stop_gradient(cast)
+    spacing, gap = abs(xp.spacing(cast)), (cast[-1] - cast[0]) / (len(cast) - 1)
+    remainders = exact - cast
+    if len(cast) > 2 and (xp is jnp or not remainders.any()):
         # The times came as float32. If an even grid rounds to them, they stand for it.
-        i = xp.arange(len(held)) - (len(held) - 1) / 2
+        i = xp.arange(len(cast)) - (len(cast) - 1) / 2
         offsets = exact - exact[0] - (i - i[0]) * gap
         line = offsets.mean() + i * (i * offsets).sum() / (i * i).sum()
         even = (abs(line - offsets) <= spacing.max()).all()
-        rounded = ((held / spacing.max()) % 8 != 0).any()
+        rounded = ((cast / spacing.max()) % 8 != 0).any()
         remainders = xp.where(even & rounded, line - offsets, 0)
         faults = require(
             even | ~rounded | (spacing[0] < 0.01 * gap),
-            held[0],
+            cast[0],
             "ts starts at <value>, where float32 blurs its gaps by over 1%. Pass a NumPy "
             "array of float64, or count time from the start of the run.",
         )
     if xp is np and abs(remainders).max() < 2e-5 * gap:
         return None, faults
-    return to_jax(remainders.astype(held.dtype)), faults
+    return to_jax(remainders.astype(cast.dtype)), faults

@@ -100,8 +100,8 @@ def move_share(move: OneMove, due: Array, counts: Array) -> Array:
     """The share of its source that the move takes: alike from everyone who could go."""
     if not move.counted:
         return move.amount * due
-    held = move.pool(counts).sum(0 if move.amount.ndim else None)
-    return jnp.where(move.amount <= held, divide(move.amount, held), 1) * due
+    present = move.pool(counts).sum(0 if move.amount.ndim else None)
+    return jnp.where(move.amount <= present, divide(move.amount, present), 1) * due
 
 
 def make_move(move: OneMove, due: Array, counts: Array) -> tuple[Array, Array]:
