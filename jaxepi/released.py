@@ -74,9 +74,8 @@ class _State(_Upgraded):
             extra["pairs"] = joint
         elif isinstance(joint, Tangents):
             extra["tangents"] = Tangents(joined(joint.counts), joint.score)
-        elif (
-            joint is not None
-        ):  # Its rows play no part in numbering the configurations.
+        elif joint is not None:
+            # A plan's rows play no part in numbering the configurations.
             plan = Plan(layout, joint.plan.shape, joint.plan.sizes, (), (), False)
             extra["distribution"] = Distribution(joint.p, plan)
         people, flows = joined(old._people), _stacked(old._flows, layout.pairs, old.t)

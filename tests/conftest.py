@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -15,6 +16,12 @@ if QUICK and jax.__version_info__ < (0, 11):
     del os.environ["XLA_FLAGS"]
 
 matplotlib.use("Agg")
+
+
+def pytest_collection_finish():
+    # Tracing makes objects by the million, and the collector took a tenth of the time.
+    gc.freeze()
+    gc.set_threshold(100_000, 20, 50)
 
 
 @pytest.fixture(params=["float32", "float64"])
@@ -37,3 +44,4 @@ def _compiled_programs(request):
     yield
     # Thousands of live programs would exhaust the process's memory mappings.
     jax.clear_caches()
+    gc.collect()

@@ -79,14 +79,10 @@ def _r0(setting: Setting, t: Array, dt: float | None) -> tuple[Array, Faults]:
     faults, recorder = setting.faults(dynamics, False), setting.recorder()
     counts, infected = place(setting.start, dynamics), layout.stages_in(*cases.infected)
     others = np.setdiff1d(np.arange(len(counts)), infected)
-    healthy, zero = (
-        sum_into(len(counts), (others, take(counts, others))),
-        take(counts, infected) * 0,
-    )
+    healthy = sum_into(len(counts), (others, take(counts, others)))
+    zero = take(counts, infected) * 0
     # Rates are read just above zero cases, past guards such as max(I, 0).
-    few = zero + lax.stop_gradient(jnp.minimum(1e-9 * counts.sum(), 1e-6)) / max(
-        zero.size, 1
-    )
+    few = lax.stop_gradient(jnp.minimum(1e-9 * counts.sum(), 1e-6)) / max(zero.size, 1)
 
     def with_cases(x: Array) -> Array:
         return healthy + sum_into(len(counts), (infected, x))

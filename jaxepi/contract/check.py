@@ -116,11 +116,9 @@ def _checks(part: Any) -> Iterator[str]:
             yield f"{type(method).__name__}: {check}"
     if isinstance(part, AbstractStepper):
         wanted = counts(run(ODE(), 1.0, ts))[-1]
-        found = counts(run(part, 1.0, ts, trials=8 if part.stochastic else None))[
-            ..., -1, :
-        ]
+        found = counts(run(part, 1.0, ts, trials=8 if part.stochastic else None))
         expect_mean(
-            np.atleast_2d(found),
+            np.atleast_2d(found[..., -1, :]),
             wanted,
             "Against ODE, with rates that change in t, a last count",
             0.03 * wanted,

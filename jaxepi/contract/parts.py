@@ -55,9 +55,8 @@ def check_rate(rate: AbstractRate) -> Iterator[str]:
         not advances or rate.stages > 1 or "stages" in vars(rate),
         "advancing is unused. Set stages.",
     )
-    if "value" in vars(
-        own
-    ):  # It may be a schedule, so the methods must use their argument.
+    if "value" in vars(own):
+        # It may be a schedule, so the methods must use their argument.
         blind = eqx.tree_at(lambda x: x.value, own, jnp.nan)
         ways = blind.leaving(values[-1], stage), blind.advancing(values[-1], stage[:-1])
         expect(

@@ -129,10 +129,9 @@ class Table(eqx.Module):
         faults = [
             for_each(s.schedules.names, fixed_faults, s.rate) for s in self.stacks
         ]
-        for names, x in (
-            pair for s in self.stacks for pair in s.named_infectiousness()
-        ):
-            faults.append(for_each(names, require_non_negative, x))
+        for s in self.stacks:
+            for names, x in s.named_infectiousness():
+                faults.append(for_each(names, require_non_negative, x))
         for p in self.pulses:
             check = functools.partial(pulse_faults, p.counted)
             faults.append(for_each([r.name for r in p.rules], check, p.at, p.amounts))

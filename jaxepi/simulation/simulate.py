@@ -110,10 +110,8 @@ def simulate(
         faults = faults if split is None else sharing.gathered(faults, split)
     result, faults = with_score_gradient(result, trials), merge(time_faults, faults)
     if throw:
-        result, ok = (
-            enforce(result, faults),
-            to_jax(np.ones(result.final.t.shape, bool)),
-        )
+        result = enforce(result, faults)
+        ok = to_jax(np.ones(result.final.t.shape, bool))
     else:
         result, ok = _marked(result, faults)
     return Run(setting.times.ts, result.final, ok, result._replace(final=None))

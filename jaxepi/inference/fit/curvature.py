@@ -47,9 +47,7 @@ class Point(NamedTuple):
     losses: Series
     penalty: Float[Array, ""]
     poor: Bool[Array, ""]  # Whether a series is far from well explained.
-    saturated: Bool[
-        Array, ""
-    ]  # Whether one is worse than a constant, and at its floor.
+    saturated: Bool[Array, ""]  # Whether one is worse than a constant, at its floor.
 
 
 class Optimum(NamedTuple):

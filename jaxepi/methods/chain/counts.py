@@ -34,9 +34,8 @@ def draw(
     purposes = numbered([*(row.name for row in table.rows), ""])
 
     later, rest = [], take(append(stay, 1), stages)
-    for x in reversed(
-        chances
-    ):  # Summed from the end, a small complement keeps its digits.
+    # Summed from the end, a small complement keeps its digits.
+    for x in reversed(chances):
         first, others = jnp.split(rest, [x.shape[1]])
         first, each = scan_rows(
             lambda rest, p: (rest + p, rest), first, x, reverse=True

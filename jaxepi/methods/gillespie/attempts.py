@@ -22,9 +22,7 @@ class Odds(NamedTuple):
     """How attempts are drawn until something changes."""
 
     tops: Array  # For each channel.
-    edges: list[
-        Array
-    ]  # Where each channel's share of 2**32 ends. A few are kept apart.
+    edges: list[Array]  # Where each one's share of 2**32 ends. A few are kept apart.
     sizes: Array  # For each list.
     total: Array
 
@@ -42,10 +40,8 @@ class Attempts:
         self, families: list[AbstractFamily], buckets: Buckets, layout: Layout
     ):
         keys = [key for family in families for key in family.order]
-        self.families, self.order = (
-            families,
-            sorted(range(len(keys)), key=keys.__getitem__),
-        )
+        self.families = families
+        self.order = sorted(range(len(keys)), key=keys.__getitem__)
         members = [(k, i) for k, f in enumerate(families) for i in range(len(f.order))]
         self.family, self.member = np.array(members, int).reshape(-1, 2)[self.order].T
         states = np.array([s for f in families for s in f.states], int)[self.order]

@@ -71,9 +71,7 @@ class Gillespie(AbstractMethod):
         shared = mixing, None if counts_neighbours else mixing.buckets(), setting.times
         own = table, setting.start, setting.clock(), seed
         trial = functools.partial(_trial, setting.recorder())
-        if (
-            mixing.individuals
-        ):  # One after another: `vmap` would make each read a gather.
+        if mixing.individuals:  # In turn, as `vmap` would make each read a gather.
             return sequential_vmap(trial)(shared, own)
 
         def trials(shared: Any, block: Any) -> Result:

@@ -141,9 +141,8 @@ class Pools:
             lengths, given_up = jnp.where(full, 0, lengths), given_up | full
         items = (*earlier.items, (self._place(pool, read(lengths, pool)), bucket))
         flags = earlier.flags + self._flipped(lists, pool, bucket, earlier)
-        return Lists(*lists[:2], lengths + self._mask(pool), given_up), Edits(
-            items, flags
-        )
+        lists = Lists(*lists[:2], lengths + self._mask(pool), given_up)
+        return lists, Edits(items, flags)
 
     def no_edits(self, n: int) -> Edits:
         zero = jnp.zeros((), jnp.int32)

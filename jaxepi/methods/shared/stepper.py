@@ -114,10 +114,9 @@ class AbstractStepper(AbstractMethod):
             stretch: Stretch, unknowns: Any, incidence: Any, t: Array, length: Array
         ) -> Any:
             own, counts, flows = key, unknowns.counts, Flows(stretch)
-            for word in (
-                () if key is None else lax.bitcast_convert_type(t, jnp.uint32).ravel()
-            ):
-                own = jax.random.fold_in(own, word)  # pyright: ignore[reportArgumentType]
+            if own is not None:
+                for word in lax.bitcast_convert_type(t, jnp.uint32).ravel():
+                    own = jax.random.fold_in(own, word)
             moved = jnp.asarray(self.advance(flows, counts, t, length, own))
             shape = (len(table.rows), *counts.shape[1:])
             if moved.shape != shape or (self.whole_people and moved.dtype.kind == "f"):
