@@ -44,7 +44,7 @@ class CountSeries:
     @property
     def origin(self) -> Any:
         """The date at t = 0, one interval before the first."""
-        return self.dates[0] - self.every
+        return _later(self.dates[0], -self.every)
 
     def between(self, first: Any = None, last: Any = None) -> "CountSeries":
         """The part from one date to another, both included, such as "2020-04-02"."""
@@ -77,6 +77,11 @@ class CountSeries:
         return f"{head}\n{table(list(zip(map(str, self.dates), self.values, strict=True)))}"
 
 
+def _later(date: Any, days: Any) -> Any:
+    """For a date or a day's number. NumPy is ceasing to add bare integers to dates."""
+    return date + np.asarray(days, "timedelta64[D]" if date.dtype.kind == "M" else int)
+
+
 def on_a_grid(
     dates: np.ndarray,
     values: np.ndarray,
@@ -93,7 +98,7 @@ def on_a_grid(
         )
     given = np.full(slots[-1] + 1, np.nan)
     given[slots] = values
-    dates = dates[0] + every * np.arange(len(given))
+    dates = _later(dates[0], every * np.arange(len(given)))
     known = np.flatnonzero(~np.isnan(given))
     totals = given[known] if cumulative else given[known].cumsum()
     new = np.diff(totals, prepend=0) if cumulative else given[known]

@@ -125,10 +125,8 @@ class OwnMixing(AbstractMatrixMixing):
 
     def faults(self) -> Faults:
         kind, force = type(self.population).__name__, self.pressure(self.sizes)
-        name, one = (
-            f"An entry in sizes of {kind}",
-            (self.sizes == 1) | (not self.individuals),
-        )
+        name = f"An entry in sizes of {kind}"
+        one = (self.sizes == 1) | (not self.individuals)
         unsound = (
             f"force_of_infection of {kind} gives <value>. Keep it finite and not negative, "
             "at an empty site too."
