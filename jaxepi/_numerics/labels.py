@@ -110,9 +110,8 @@ def read_labelled(
 
 def in_time(x: Any, name: str) -> Array:
     """Numbers whose rows are taken in their order, which any dates must then have."""
-    index: Any = x.axes[0] if hasattr(x, "axes") else None
-    dated = index is not None and index.dtype.kind == "M"
-    if dated and not index.is_monotonic_increasing:
+    dated = hasattr(x, "axes") and x.axes[0].dtype.kind == "M"
+    if dated and not x.axes[0].is_monotonic_increasing:
         warn(
             f"{name} is not in the order of its dates, and is taken as it is. Sort it."
         )
