@@ -206,13 +206,16 @@ def test_gradients_match_finite_differences(pair, float64):
         result = run(pair, theta, people=3 if pair == ("Lattice", "Master") else None)
         return result["R"][-1] + result.flow("S", "E")[1] + result["I"].mean()
 
-    forward = jax.jit(jax.jacfwd(lambda theta: (outcome(theta),) * 2, has_aux=True))
-    ends = [
-        [forward(THETA + h * e)[1] for h in (-1e-4, 1e-4)] for e in np.eye(len(THETA))
-    ]
-    numeric = np.diff(ends)[:, 0] / 2e-4
+    @jax.jit
+    def along(direction, step):
+        """The slope and the value, so that one program gives both estimates."""
+        at = lambda h: (outcome(THETA + h * direction),) * 2  # noqa: E731
+        return jax.jacfwd(at, has_aux=True)(step)
+
+    ends = np.array([[along(e, h) for h in (-1e-4, 1e-4)] for e in np.eye(len(THETA))])
+    forward, numeric = ends[..., 0].mean(1), np.diff(ends[..., 1])[:, 0] / 2e-4
     assert (abs(numeric[:6]) > 1e-3).all()
-    for gradient in (jax.jit(jax.grad(outcome))(THETA), forward(THETA)[0]):
+    for gradient in (jax.jit(jax.grad(outcome))(THETA), forward):
         np.testing.assert_allclose(gradient, numeric, 1e-4, 1e-6)
 
 

@@ -65,6 +65,7 @@ def assert_refused(call, good, cases):
 
 
 @on()
+@pytest.mark.slow
 def test_bad_counts_rates_and_times(name):
     def infected(beta, first, end):
         return run(name, je.SIR(beta, 0.1), init={"I": first}, ts=[0, end])["I"]

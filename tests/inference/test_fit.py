@@ -217,6 +217,7 @@ def test_reports_are_cases_shifted_and_thinned():
     assert_allclose(je.reported(cases, delay=[0.5, 0, 0.5]), [[4, 0, 4, 8]])
 
 
+@pytest.mark.slow
 def test_fit_runs_under_jit_and_vmap():
     def mean(observed):
         return je.fit(

@@ -28,6 +28,7 @@ def test_the_rate_is_scipys_least_squares_fit():
     assert_allclose(fit.curve, logistic(TS, beta), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_standard_error_is_the_spread_between_repeats():
     fits = jax.jit(jax.vmap(lambda key: je.fit_logistic(trials(key))))(
         jax.random.split(KEY, 4000)

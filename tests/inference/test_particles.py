@@ -56,6 +56,7 @@ def test_the_gradient_matches_the_exact_one_and_leads_to_its_optimum():
     np.testing.assert_allclose(found.params, best.params, 0.03)
 
 
+@pytest.mark.slow
 def test_a_reported_flow_and_impossible_counts():
     def estimate(count, *args, **options):
         model = je.Model(je.Transition("I", "R", je.Prob(0.3)))

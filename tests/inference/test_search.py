@@ -172,6 +172,7 @@ def test_a_rate_guessed_a_million_times_too_small_comes_back(name):
     assert_allclose(fit.params, [0.4, 5e-4], 0.03)
 
 
+@pytest.mark.slow
 def test_hundreds_of_parameters_take_reverse_mode_and_name_one_that_is_stranded():
     @jax.custom_vjp
     def reverse_only(x):

@@ -104,6 +104,7 @@ def test_one_person_takes_at_most_one_of_two_exits(population):
 @pytest.mark.parametrize(
     "population", [je.WellMixed(50), je.Graph.from_edges([], num_nodes=50)], ids=type
 )
+@pytest.mark.slow
 def test_stays_and_competing_exits_have_the_expected_means(population):
     model = je.Model(
         je.Transition("A", "B", je.Erlang(0.4, 3)),
@@ -167,6 +168,7 @@ def test_interventions_that_change_nothing_give_the_same_run(population):
     assert_array_equal(a["R"], b["R"])
 
 
+@pytest.mark.slow
 def test_nested_vmap_over_rates_and_populations_equals_single_runs():
     def infected(beta, weight, key):
         graph = je.Graph.from_edges(EDGES, weight)

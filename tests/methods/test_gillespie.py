@@ -136,6 +136,7 @@ def test_an_intervention_that_changes_nothing_leaves_the_run(population):
     assert_array_equal(a["I"], b["I"])
 
 
+@pytest.mark.slow
 def test_a_hub_of_70000_and_an_edge_of_weight_zero():
     weights = np.arange(70_000) % 2 * 5.0
     star = je.Graph.from_edges(

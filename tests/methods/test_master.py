@@ -180,6 +180,7 @@ def test_the_likelihood_of_noisy_counts_sums_over_the_paths():
 
 
 @pytest.mark.parametrize("population", [je.WellMixed(3), je.Graph.complete(3, 1 / 3)])
+@pytest.mark.slow
 def test_edge_values_have_exact_results_and_gradients(population):
     def recovered(p):
         model = je.SIR(je.Prob(p[0]), je.Prob(p[1]))

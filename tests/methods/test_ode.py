@@ -128,6 +128,7 @@ def test_a_fast_recovery_leaves_a_finite_likelihood():
     assert np.isfinite([value, slope]).all() and (infected >= 0).all()
 
 
+@pytest.mark.slow
 def test_a_stiff_model_is_refused_and_then_solved_by_the_named_solver():
     ts, stiff = np.arange(1001), je.SEIR(0.3, 1e7, 0.1)
     with pytest.raises(ValueError, match=r"before t = 1\.0.*stiff.*Kvaerno5"):

@@ -65,6 +65,7 @@ def test_infection_does_not_travel_back_in_time(method):
 @pytest.mark.parametrize(
     "method", [je.ODE(), je.Recurrence(0.1), je.Recurrence(7)], ids=str
 )
+@pytest.mark.slow
 def test_brief_contacts_are_felt_once_in_every_round(method):
     # The first three overlap, and cover 1.2 to 1.23.
     contacts = je.Layers.from_contacts(

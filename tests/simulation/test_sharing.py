@@ -47,6 +47,7 @@ def test_trials_are_the_same_however_they_are_shared(threads, precision):
         assert_array_equal(result, whole, strict=True)
 
 
+@pytest.mark.slow
 def test_equations_are_shared_too_and_keep_their_gradient(threads):
     def infected(beta):
         return je.simulate(je.SI(beta), je.WellMixed(1000), {"I": 10}, [0, 1, 8])["I"][
