@@ -26,7 +26,7 @@ MOST_PROGRAMS, _MOST_SMALL = 48, 256
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class _Rest:
+class Rest:
     """All of a pytree but its arrays. Types tell 1 from 1.0 and True."""
 
     structure: Any
@@ -38,19 +38,19 @@ class _Rest:
         return jax.tree.unflatten(self.structure, leaves)
 
 
-def _split(tree: Any) -> tuple[list[Any], _Rest]:
+def split_arrays(tree: Any) -> tuple[list[Any], Rest]:
     leaves, structure = jax.tree.flatten(tree)
     others = tuple(None if eqx.is_array(x) else (type(x), x) for x in leaves)
     arrays = [x for x, other in zip(leaves, others, strict=True) if other is None]
-    return arrays, _Rest(structure, others)
+    return arrays, Rest(structure, others)
 
 
-def _jitted(fn: Callable[..., Any], rest: _Rest, shapes: Hashable) -> Any:
+def _jitted(fn: Callable[..., Any], rest: Rest, shapes: Hashable) -> Any:
     """A function of its own for each program, which JAX frees along with it."""
 
     @usual_settings
-    def flat(arrays: list[Any]) -> tuple[list[Any], _Rest]:
-        return _split(fn(*rest.joined(arrays)))
+    def flat(arrays: list[Any]) -> tuple[list[Any], Rest]:
+        return split_arrays(fn(*rest.joined(arrays)))
 
     flat.__name__ = flat.__qualname__ = fn.__name__
     return jax.jit(flat)
@@ -80,12 +80,12 @@ class compiled(Generic[T]):
 
     def given(self, first: Any) -> Callable[..., T]:
         """The function of its other arguments, for many quick calls with equal shapes."""
-        fixed, found = _split(first)[0], []
+        fixed, found = split_arrays(first)[0], []
 
         def call(*args: Any) -> T:
             if not found:
                 found.append(self._find((first, *args))[0])
-            out, rest = found[0](fixed + _split(args)[0])
+            out, rest = found[0](fixed + split_arrays(args)[0])
             return rest.joined(out)
 
         return call
@@ -118,7 +118,7 @@ class compiled(Generic[T]):
         return call
 
     def _find(self, args: tuple[Any, ...]) -> tuple[Any, list[Any]]:
-        arrays, rest = _split(args)
+        arrays, rest = split_arrays(args)
         shapes = tuple((x.shape, x.dtype) for x in arrays)
         return self._cache(self.fn, rest, shapes), arrays
 

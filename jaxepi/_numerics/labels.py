@@ -35,6 +35,12 @@ class Labelled(eqx.Module):
         return jnp.asarray(self.values)
 
 
+def from_xarray(x: Any) -> Any:
+    """A DataArray of one or two axes as pandas holds it, and anything else as it is."""
+    convertible = hasattr(x, "coords") and getattr(x, "ndim", 0) in (1, 2)
+    return x.to_pandas() if convertible else x
+
+
 def split_labels(x: Any, name: str) -> tuple[Any, Names | None]:
     """The numbers, and the labels of their last axis if they have any.
 
@@ -43,8 +49,7 @@ def split_labels(x: Any, name: str) -> tuple[Any, Names | None]:
     """
     if isinstance(x, Labelled):
         return x.values, x.labels
-    if hasattr(x, "coords") and x.ndim in (1, 2):  # An xarray DataArray.
-        x = x.to_pandas()
+    x = from_xarray(x)
     if isinstance(x, Mapping) and x:
         columns = list(x.values())
         if any(callable(c) or isinstance(c, eqx.Module) for c in columns):

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Real
 
+from jaxepi._numerics.compiling import split_arrays
 from jaxepi._numerics.names import Default
 from jaxepi.populations.matrix import OwnMixing
 from jaxepi.populations.sites import Labels, Sites
@@ -68,23 +69,21 @@ class AbstractPopulation(eqx.Module):
                 f"{self.shape}. Give one label to each of a row of sites."
             )
         sites, name = Sites(self.shape, labels), type(self).__name__
-        leaves, structure = jax.tree.flatten(self)
-        numbers = [
-            jnp.asarray(x) if eqx.is_array(x) or isinstance(x, float) else None
-            for x in leaves
-        ]
-        rest = tuple(
-            x if y is None else None for x, y in zip(leaves, numbers, strict=True)
-        )
-        for x in (x for x in rest if not isinstance(x, Hashable) or hasattr(x, "axes")):
+        numbers, rest = split_arrays(jax.tree.map(_as_parameter, self))
+        others = (x for _, x in filter(None, rest.leaves))
+        for x in (
+            x for x in others if not isinstance(x, Hashable) or hasattr(x, "axes")
+        ):
             raise TypeError(
                 f"{name} holds a {type(x).__name__}. Keep its numbers as an array, and "
                 "any labels as a tuple in the field `labels`."
             )
         sizes = jnp.asarray(self.sizes)
-        return OwnMixing(
-            sizes, numbers, (structure, rest), sites, bool(self.individuals)
-        )
+        return OwnMixing(sizes, numbers, rest, sites, bool(self.individuals))
+
+
+def _as_parameter(x: object) -> object:
+    return jnp.asarray(x) if eqx.is_array(x) or isinstance(x, float) else x
 
 
 class AbstractTunedPopulation(AbstractPopulation):

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxepi._numerics.batching import each_trial
+from jaxepi._numerics.compiling import Rest
 from jaxepi._numerics.faults import Faults, merge, require, require_non_negative
 from jaxepi._numerics.guards import divide, log_complement
 from jaxepi.populations.sites import Sites
@@ -113,15 +114,14 @@ class OwnMixing(AbstractMatrixMixing):
     """That of a user's population, whose code sees one trial at a time."""
 
     sizes: Array
-    numbers: list[Array | None]
-    rest: Any = eqx.field(static=True)  # Its structure, and its other leaves.
+    numbers: list[Array]
+    rest: Rest = eqx.field(static=True)
     sites: Sites = eqx.field(static=True)
     individuals: bool = eqx.field(static=True)
 
     @property
     def population(self) -> Any:
-        pairs = zip(self.numbers, self.rest[1], strict=True)
-        return self.rest[0].unflatten([b if a is None else a for a, b in pairs])
+        return self.rest.joined(self.numbers)
 
     def faults(self) -> Faults:
         kind, force = type(self.population).__name__, self.pressure(self.sizes)

@@ -55,12 +55,14 @@ class Timetable:
         """The highest value must give the highest hazard, which a user's rate may not."""
         faults = []
         for stack, x in zip(self.dynamics.table.stacks, stretch, strict=False):
+            if not stack.schedules.drifts:
+                continue
             message = (
                 f"{stack.schedules.names[0]} falls as its value rises to <value>, so "
                 "Gillespie cannot bound it. Write it in terms of the value's reciprocal."
             )
             rises = ~(stack.amounts(x) < 0.999 * stack.amounts(0.9 * x)).any()
-            faults += [require(rises, x.max(), message)] * stack.schedules.drifts
+            faults.append(require(rises, x.max(), message))
         return merge(*faults)
 
     def function_faults(self, values: Sequence[Array]) -> Faults:
