@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import jaxepi as je
+from jaxepi.methods.gillespie import pools
+from jaxepi.methods.gillespie.attempts import BATCH
 from tests.helpers import KEY
 from tests.test_contract import METHODS, PAIRS, POPULATIONS, SAMPLED, size
 
@@ -53,6 +55,35 @@ def test_the_form_for_accelerators_draws_the_same_trials(request):
     usual = ensemble(("Graph", "Chain"), 3)(*inputs(300))
     request.getfixturevalue("accelerator")
     np.testing.assert_array_equal(ensemble(("Graph", "Chain"), 3)(*inputs(300)), usual)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "sites",
+    [je.Graph.households(12, 4), je.Lattice((3, 4), migration=0.5)],
+    ids=type,
+)
+def test_events_side_by_side_are_those_of_the_scalar_loop(sites, request, monkeypatch):
+    monkeypatch.setattr(pools, "ROOM", 6)
+    model = je.SIRS(2, 1, 0.5).with_transitions(je.Move("S", "R", at=1.5, count=2))
+
+    def trial(key):
+        runs = je.simulate(
+            model, sites, {"I": 2}, range(9), je.Gillespie(), key=key, detail="counts"
+        )
+        return runs.detail("I")
+
+    def run():
+        keys = jax.random.split(KEY, 37)
+        program = jax.jit(jax.vmap(trial)).lower(keys)
+        return program.compile()(keys), f"<37x{BATCH}xf" in program.as_text()
+
+    in_turn, has_rows_of_trials = run()
+    assert not has_rows_of_trials
+    request.getfixturevalue("accelerator")
+    side_by_side, has_rows_of_trials = run()
+    assert has_rows_of_trials and len(np.unique(in_turn, axis=0)) > 5
+    np.testing.assert_array_equal(side_by_side, in_turn)
 
 
 @pytest.mark.parametrize(

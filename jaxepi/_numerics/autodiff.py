@@ -10,7 +10,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, PyTree
 
-from jaxepi._numerics.batching import highest_in_batch
+from jaxepi._numerics.batching import anywhere
 from jaxepi._numerics.settings import searching, usual_settings
 
 T = TypeVar("T")
@@ -117,7 +117,7 @@ def repeat(
 
         @jax.checkpoint
         def piece(carry: T, _: None) -> tuple[T, None]:
-            anyone, _ = highest_in_batch(going(carry), None)  # Keeps a real branch.
+            anyone = anywhere(going(carry))  # Keeps a real branch.
             return lax.cond(anyone, lambda c: span(c, part), lambda c: c, carry), None
 
         return lax.scan(piece, carry, length=-(-length // part))[0]

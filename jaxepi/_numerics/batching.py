@@ -40,6 +40,15 @@ def _(size: int, batched: PyTree, score: Array, payload: PyTree) -> tuple[Any, A
     return out, jax.tree.map(lambda _: False, out)
 
 
+def anywhere(flag: Array) -> Array:
+    """`flag`. Under `vmap`, whether it holds for any member, unbatched.
+
+    As a loop's condition it spares `vmap` a copy of the whole carry in every turn. The
+    body must then leave a member that has finished as it is.
+    """
+    return highest_in_batch(flag, None)[0]
+
+
 def width(block: PyTree) -> int:
     """The number of trials in a block."""
     return max((x.shape[-1] for x in jax.tree.leaves(block)), default=1)
@@ -68,6 +77,11 @@ def each_trial(fn: Callable[..., T], *blocks: PyTree) -> T:
     return jax.vmap(fn, axes, -1)(*args)
 
 
+def block_width(on_a_cpu: int) -> int:
+    """How many trials to run side by side on this platform."""
+    return on_a_cpu if on_cpu() else on_a_cpu * _WIDER_OFF_CPU
+
+
 def in_blocks(
     fn: Callable[[PyTree, PyTree], T], shared: PyTree, own: PyTree, block_size: int
 ) -> T:
@@ -76,9 +90,6 @@ def in_blocks(
     Left to itself, `vmap` puts trials on the first axis and runs them all at once.
     With trials last, a gather moves a whole row of them, and a block stays in cache.
     """
-
-    if not on_cpu():
-        block_size *= _WIDER_OFF_CPU
 
     def single(shared: PyTree, own: PyTree) -> T:
         return first_trial(fn(shared, as_block(own)))

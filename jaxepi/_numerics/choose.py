@@ -1,13 +1,37 @@
 """Choosing an exact number of people at random, without a sort or a shuffle."""
 
+import functools
 import math
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from jaxepi._numerics.binomial import binomial
+from jaxepi._numerics.fusion import materialise
 from jaxepi._numerics.random import Purpose, Stream, uniform
+
+T = TypeVar("T")
+
+_CHUNK = 2**16
+
+
+def each_chunk(
+    size: int, fn: Callable[[T, Array, Array], T], carry: T, needed: Any = True
+) -> T:
+    """`carry = fn(carry, start, own)` along a row, unless it is not `needed`.
+
+    Chunks have one length, so the last may overlap another: `own` masks what is new.
+    """
+    length = min(size, _CHUNK)
+
+    def turn(i: Array, carry: T) -> T:
+        start = jnp.minimum(i * length, size - length)
+        return fn(carry, start, jnp.arange(length) >= i * length - start)
+
+    return lax.fori_loop(0, -(-size // length) * needed, turn, carry)
 
 
 def tally(
@@ -18,9 +42,9 @@ def tally(
     if x.dtype != bool or len(x) < 64:
         return x.sum(0, dtype=int)
     # Adding bytes first is several times faster than widening every one.
-    whole = len(x) // 32 * 32
-    bunches = x[:whole].reshape(-1, 32, x.shape[-1]).sum(1, dtype=jnp.uint8)
-    return bunches.sum(0, dtype=int) + x[whole:].sum(0, dtype=int)
+    whole = len(x) // 16 * 16
+    bunches = functools.reduce(jnp.add, jnp.split(x[:whole].astype(jnp.uint8), 16))
+    return materialise(bunches).sum(0, dtype=int) + x[whole:].sum(0, dtype=int)
 
 
 def thin(bits: Array, pool: Array, p: Array, q: Array) -> Array:

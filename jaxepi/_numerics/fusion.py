@@ -1,10 +1,12 @@
 """Telling XLA where one loop over memory should end and the next begin."""
 
+from collections.abc import Sequence
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 T = TypeVar("T")
 
@@ -25,3 +27,14 @@ def materialise(x: T) -> T:
         return x
     always = lax.optimization_barrier(jnp.array(True))
     return lax.cond(always, lambda: x, lambda: jax.tree.map(jnp.zeros_like, x))
+
+
+def interleaved(parts: Sequence[Array]) -> Array:
+    """`jnp.stack(parts, -1)`, in one loop that works out only once what they share.
+
+    A fused loop has one output, so parts that are stored apart each repeat that work.
+    """
+    place, joined = jnp.arange(len(parts)), parts[0][..., None]
+    for i, x in enumerate(parts[1:], 1):
+        joined = jnp.where(place == i, x[..., None], joined)
+    return materialise(joined)

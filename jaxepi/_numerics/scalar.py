@@ -19,10 +19,11 @@ T = TypeVar("T")
 _MOST_COMPARISONS = 6
 
 
-def read(x: Array, *index: Array) -> Array:
+def read(x: Array, *index: Array | int) -> Array:
     """`x[index]`, from 0 and clamped, without the gather that indexing would make."""
     sizes = (1,) * len(index) + x.shape[len(index) :]
-    start = (*index, *[jnp.zeros_like(index[0])] * (x.ndim - len(index)))
+    start = [jnp.asarray(i).astype(jnp.uint32) for i in index]  # One end to clamp.
+    start += [jnp.uint32(0)] * (x.ndim - len(index))
     part = lax.dynamic_slice(x, start, sizes, allow_negative_indices=False)
     return part.reshape(x.shape[len(index) :])
 
@@ -41,7 +42,7 @@ def entry(table: Any, i: Array) -> Array:
 
 
 def write(x: Array, i: Array, value: ArrayLike) -> Array:
-    update = jnp.asarray(value, x.dtype)[None]
+    update, i = jnp.asarray(value, x.dtype)[None], i.astype(jnp.uint32)
     return lax.dynamic_update_slice(x, update, (i,), allow_negative_indices=False)
 
 

@@ -11,6 +11,7 @@ from typing import TypeAlias
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Int
 
 from jaxepi._numerics.fusion import materialise
@@ -35,6 +36,10 @@ class LatticeBuckets(eqx.Module):
     def owner(self, bucket: Array) -> Array:
         return bucket
 
+    def of_owners(self, x: Array, first: Array, count: int) -> Array:
+        """From a value for each site, those of some buckets in a row."""
+        return lax.dynamic_slice_in_dim(x, first, count)
+
     def span(self, site: Array) -> tuple[Array, Array]:
         """The site's first bucket, and how many it has."""
         return site, jnp.ones((), jnp.int32)
@@ -44,7 +49,7 @@ class LatticeBuckets(eqx.Module):
         offsets = np.array(self.offsets, np.int32)
         there, other, rest = jnp.array(True), bucket, bucket.astype(jnp.uint32)
         for axis in reversed(range(len(self.shape))):
-            n, step = self.shape[axis], read(jnp.asarray(offsets[:, axis]), slot)
+            n, step = self.shape[axis], _step(offsets[:, axis], slot)
             at = (rest % n if axis else rest).astype(jnp.int32) + step
             rest = rest // n
             outside = (at < 0) | (at >= n)
@@ -54,6 +59,12 @@ class LatticeBuckets(eqx.Module):
                 there = there & ~outside
             other = other + step * math.prod(self.shape[axis + 1 :])
         return jnp.where(there, other, bucket), there, slot
+
+
+def _step(steps: np.ndarray, slot: Array) -> Array:
+    """`steps[slot]`, of -1, 0 or 1, from the bits of two numbers and not from memory."""
+    up, down = (np.int32((steps == x) @ (1 << np.arange(len(steps)))) for x in (1, -1))
+    return (up >> slot & 1) - (down >> slot & 1)
 
 
 class GraphBuckets(eqx.Module):
@@ -93,6 +104,9 @@ class GraphBuckets(eqx.Module):
 
     def owner(self, bucket: Array) -> Array:
         return read(self.owners, bucket).astype(jnp.int32)
+
+    def of_owners(self, x: Array, first: Array, count: int) -> Array:
+        return x[lax.dynamic_slice_in_dim(self.owners, first, count)]
 
     def span(self, site: Array) -> tuple[Array, Array]:
         first = read(self.firsts, site)

@@ -74,4 +74,4 @@ class Chain(AbstractDiscreteMethod):
 
         shared = (dynamics.mixing, times.steps)
         own = (dynamics.table, setting.start, clock, seed)
-        return in_blocks(trials, shared, own, dynamics.mixing.block_size())
+        return in_blocks(trials, shared, own, setting.side_by_side)

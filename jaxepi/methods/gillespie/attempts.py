@@ -1,30 +1,49 @@
-"""Drawing one attempt among listed individuals, and what it would do. It only reads."""
+"""Proposing attempts among listed individuals, and what each would do. It only reads.
+
+A batch is proposed as if each list were a little longer than it is, and an attempt on
+an entry that is not there does nothing. That thinning is exact, and it keeps the odds
+the same through the batch, so its random numbers are worked out side by side.
+"""
 
 import functools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
-from jaxepi._numerics.rows import FEW, sum_into, take, total
+from jaxepi._numerics.fusion import interleaved, materialise
+from jaxepi._numerics.random import below, uniform
+from jaxepi._numerics.rows import lookup, sum_into, take, total
 from jaxepi._numerics.scalar import entry, read
 from jaxepi.methods.gillespie.channels import AbstractFamily, Attempt, Effect, Rates
 from jaxepi.methods.gillespie.pools import Entry, Lists, Pools
-from jaxepi.methods.gillespie.timer import running_sum, widths
+from jaxepi.methods.gillespie.timer import exponential, running_sum, widths
+from jaxepi.models.infected import reachable
 from jaxepi.models.layout import Layout
 from jaxepi.populations.buckets import Buckets
 
+BATCH = 256  # Attempts that are proposed at once.
 
-class Odds(NamedTuple):
-    """How attempts are drawn until something changes."""
 
-    tops: Array  # For each channel.
-    edges: list[Array]  # Where each one's share of 2**32 ends. A few are kept apart.
-    sizes: Array  # For each list.
-    total: Array
+class Bounds(NamedTuple):
+    """What a batch is proposed for. It ends early if the people pass these."""
+
+    sizes: Array  # The most entries in each list.
+    present: Array  # Whether each state may hold anyone.
+
+
+class Proposals(NamedTuple):
+    """A batch of attempts, or one of them."""
+
+    gap: Array  # The hazard from each to the next.
+    channel: Array
+    place: Array  # In the channel's list, which may be shorter.
+    slot: Array
+    level: Array  # Uniform up to the channel's ceiling, for thinning.
 
 
 class Outcome(NamedTuple):
@@ -50,45 +69,76 @@ class Attempts:
         active, self.pool = np.unique(states, return_inverse=True)
         spreads = np.isin(active, states[self.needs.any(1)])
         goes_stale = self.needs[:, active].any()
-        self.pools = Pools(active, spreads, goes_stale, buckets, layout)
+        self.swaps = any(f.swaps for f in families)
+        returns = self.swaps or any(
+            a in reachable([b], layout.pairs) for a, b in layout.pairs if a and b
+        )
+        self.pools = Pools(active, spreads, goes_stale, returns, buckets, layout)
+        # Then a listed person's code need not be read, which spares a miss in the cache.
+        single = all(layout.stages[s] == 1 for s in active)
+        self.knows_codes = single and self.pools.roomy and not self.pools.stale
 
     def tops(self, ceilings: Rates) -> Array:
         return take(jnp.concat([x.tops(ceilings) for x in self.families]), self.order)
 
-    def odds(self, lists: Lists, totals: Array, tops: Array) -> Odds:
-        """A channel with nobody left to change has no share, so waiting costs nothing."""
-        sizes = self.pools.sizes(lists, totals)
+    def bounds(self, old: Bounds, lists: Lists, totals: Array, anew: Any) -> Bounds:
+        """They change only when they are passed or made `anew`, and never for a stop."""
+        pools = self.pools
+        sizes = pools.sizes(lists, totals)
+        margin = jnp.minimum(2 * jnp.sqrt(sizes), BATCH).astype(jnp.int32)
+        most = sizes + jnp.clip(pools.room - sizes, 0, margin)
+        return Bounds(
+            jnp.where(anew | (sizes > old.sizes), most, old.sizes),
+            (totals > 0) | (old.present & ~anew),
+        )
+
+    def propose(
+        self, bounds: Bounds, tops: Array, words: Callable[[str], list[Array]]
+    ) -> tuple[Proposals, Array]:
+        """The attempts and their total rate.
+
+        A channel with nobody left to change has no share, so waiting costs nothing.
+        """
         channels, states = self.needs.nonzero()
-        left = sum_into(len(tops), (channels, take(totals, states)))
+        left = sum_into(len(tops), (channels, take(bounds.present * 1, states)))
         possible = ~self.needs.any(1) | (left > 0)
-        shares = jnp.where(possible, tops * take(sizes, self.pool), 0)
-        rate = total(shares)
-        edges = running_sum(widths(shares, rate))
-        return Odds(tops, list(edges) if len(edges) <= FEW else [edges], sizes, rate)
+        sizes = take(bounds.sizes, self.pool)
+        shares = jnp.where(possible, tops * sizes, 0)
+        edges = materialise(running_sum(widths(shares, rate := total(shares))))
+        wait, which, high, low = interleaved(words("event")).T
+        channel = total((edges[:, None] <= which).astype(jnp.int32))
+        order = np.arange(len(tops))
+        place = below((high, low), lookup(channel, order, sizes, jnp.int32(0)))
+        slot = (low % self.pools.buckets.slots).astype(jnp.int32)
+        level = uniform(words("thin")[0]) * lookup(channel, order, tops, 0.0)
+        return Proposals(exponential(wait), channel, place, slot, level), rate
 
     def outcome(
         self,
         codes: Array,
         lists: Lists,
-        odds: Odds,
-        draws: Sequence[Array],
+        p: Proposals,
         rates: Rates,
-        real: Array | bool,
+        keep: Callable[[Any], Any] = lambda x: x,
     ) -> Outcome:
-        """What the attempt with these draws would do, if it is `real`."""
-        pools, buckets, (_, which, high, low, u) = self.pools, self.pools.buckets, draws
-        channel = sum((x <= which).sum(dtype=jnp.int32) for x in odds.edges)
-        channel = jnp.where(real, channel, len(self.order))
+        """What the attempt would do. `keep` parts the reads from the arithmetic."""
+        pools, channel, layout = self.pools, p.channel, self.pools.layout
         pool = entry([*self.pool, pools.none], channel)
-        drawn = pools.draw(lists, pool, odds.sizes, (high, low))
-        site = buckets.owner(drawn.bucket)
-        slot = (low % buckets.slots).astype(jnp.int32)
-        other, there, edge = buckets.follow(drawn.bucket, slot)
-        code, other_code = (read(codes, x).astype(jnp.int32) for x in (site, other))
-        first = drawn.bucket == buckets.span(site)[0]
-        level = u * read(odds.tops, channel)
-        attempt = Attempt(site, code, first, other, other_code, there, edge, level)
-        valid = (pool != pools.none) & (pools.of_code(code) == pool)
+        drawn = keep(pools.draw(lists, pool, p.place))
+        site = pools.buckets.owner(drawn.bucket)
+        site, other, there, edge = keep(
+            (site, *pools.buckets.follow(drawn.bucket, p.slot))
+        )
+        code, other_code = (
+            keep(read(codes, x)).astype(jnp.int32) for x in (site, other)
+        )
+        if self.knows_codes:
+            code = entry(layout.starts[pools.states], pool)
+        first = drawn.bucket == pools.buckets.span(site)[0]
+        attempt = Attempt(site, code, first, other, other_code, there, edge, p.level)
+        valid = (pool != pools.none) & drawn.exists
+        if not self.knows_codes:
+            valid &= pools.of_code(code) == pool
         no_flow = len(pools.layout.pairs)
         effect = Effect(jnp.array(False), code, other_code, no_flow, site)
         for k, family in enumerate(self.families):
@@ -97,3 +147,40 @@ class Attempts:
             happens = valid & entry(self.family == k, channel) & own.happens
             effect = jax.tree.map(functools.partial(jnp.where, happens), own, effect)
         return Outcome(pool, drawn, attempt, valid, effect)
+
+    def skipper(
+        self, codes: Array, lists: Lists, proposals: Proposals, rates: Rates
+    ) -> Callable[[Array, Lists, Array, Array], Array]:
+        """`skip(codes, lists, i, end)`: the first attempt from `i` that may do anything.
+
+        The whole batch is tried at once on the people as they are now, which also brings
+        them into the cache. An attempt that failed will fail again, unless what it read
+        has changed by its turn.
+        """
+        tried = jax.vmap(lambda p: self.outcome(codes, lists, p, rates, materialise))
+        pool, drawn, a, valid, effect = tried(proposals)
+        listed = drawn.pool != self.pools.none
+        idle = ~effect.happens & jnp.where(
+            listed, valid, drawn.exists | (pool == self.pools.none)
+        )
+        # The last item is always 0.
+        place = jnp.where(listed, drawn.place, len(lists.items) - 1)
+        seen = [
+            place,
+            jnp.where(idle, drawn.bucket * listed, -1),
+            a.other,
+            a.other_code,
+        ]
+        seen += [] if self.knows_codes else [a.site, a.code]
+        seen = materialise(jnp.stack(seen))
+
+        def skip(codes: Array, lists: Lists, i: Array, end: Array) -> Array:
+            def fails(i: Array) -> Array:
+                same = i < end
+                for k, x in enumerate([lists.items, codes, codes][: len(seen) // 2]):
+                    same &= read(x, read(seen, 2 * k, i)) == read(seen, 2 * k + 1, i)
+                return same
+
+            return lax.while_loop(fails, lambda i: i + 1, i)
+
+        return skip

@@ -52,6 +52,7 @@ class AbstractFamily(abc.ABC):
     order: list[tuple[float, int]]  # Among all channels.
     states: Sequence[int]  # Whose list each draws from.
     needs: np.ndarray  # For each, the states of the neighbours whom it changes.
+    swaps = False  # Whether one attempt can change both people.
 
     @abc.abstractmethod
     def tops(self, ceilings: Rates) -> Array:
@@ -123,6 +124,8 @@ class _Infections(_Changes):
 
 class _Swaps(AbstractFamily):
     """The later state makes each swap, so the first and commonest needs no list."""
+
+    swaps = True
 
     def __init__(self, rate: Array, partners: np.ndarray, layout: Layout):
         self.states = np.flatnonzero(np.tril(partners, -1).any(1)).tolist()

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxepi._numerics.batching import in_blocks, widen, width
+from jaxepi._numerics.batching import block_width, in_blocks, widen, width
 from jaxepi._numerics.faults import any_failed, merge
 from jaxepi._numerics.fusion import materialise
 from jaxepi._numerics.rows import total
@@ -39,7 +39,7 @@ class Direct(AbstractEngine):
     ) -> Progress:
         # Left to `vmap`, the trials would come before the rows, and not vectorise.
         own = self.dynamics.table, self.events, progress, stretch, stop
-        return in_blocks(self._events, self.dynamics.mixing, own, LANES)
+        return in_blocks(self._events, self.dynamics.mixing, own, block_width(LANES))
 
     def _events(self, mixing: AbstractMixing, block: Any) -> Progress:
         table, events, progress, stretch, stop = block

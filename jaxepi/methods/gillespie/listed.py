@@ -4,7 +4,7 @@ XLA copies a buffer that is read after it was written. So each turn first makes 
 writes that the turn before it chose, and only then reads.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,29 +14,29 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxepi._numerics.batching import anywhere
 from jaxepi._numerics.faults import Faults, any_failed, merge
-from jaxepi._numerics.fusion import materialise
-from jaxepi._numerics.random import uniform
-from jaxepi._numerics.scalar import entry, fast_while, read, write
-from jaxepi.methods.gillespie.attempts import Attempts, Odds
+from jaxepi._numerics.fusion import materialise, on_cpu
+from jaxepi._numerics.rows import sum_into, take, total
+from jaxepi._numerics.scalar import fast_while, read, write
+from jaxepi.methods.gillespie.attempts import BATCH, Attempts, Bounds, Proposals
 from jaxepi.methods.gillespie.channels import Rates, families_of
 from jaxepi.methods.gillespie.engine import AbstractEngine, Progress
 from jaxepi.methods.gillespie.placing import scatter
 from jaxepi.methods.gillespie.pools import Edits, Lists
-from jaxepi.methods.gillespie.timer import EventStream, Timer, exponential
+from jaxepi.methods.gillespie.timer import EventStream
 from jaxepi.methods.gillespie.timetable import Timetable
 from jaxepi.methods.shared.people import count_in, each_state
 from jaxepi.methods.shared.recorder import Incidence, Recorder
 from jaxepi.methods.shared.start import Amounts, in_order
 from jaxepi.populations.buckets import Buckets
 
-_BATCH = 256
-
 
 class _People(NamedTuple):
     codes: Array  # In a row.
     lists: Lists
     totals: Array
+    bounds: Bounds
 
 
 class _Waiting(NamedTuple):
@@ -48,13 +48,17 @@ class _Waiting(NamedTuple):
     buckets: tuple[Array, Array, Array]  # (first, number, list) still to be listed.
 
 
-class _Loop(NamedTuple):
-    timer: Timer
-    people: _People
-    incidence: Incidence
+class _Turn(NamedTuple):
+    """Within a batch."""
+
+    number: Array  # Of the next attempt.
+    passed: Array  # Whether the people have passed the bounds.
+    codes: Array
+    lists: Lists
+    flows: Array  # In this batch, and a last entry for attempts with no flow.
+    sites: Array | None
     faults: Faults
     waiting: _Waiting
-    going: Array
 
 
 class Listed(AbstractEngine):
@@ -81,9 +85,11 @@ class Listed(AbstractEngine):
     def pack(self, people: Array, before: Any = None) -> _People:
         codes = materialise(people.ravel())
         totals = each_state(self.layout, partial(count_in, codes))
-        earlier = before and before.lists
-        lists: Any = self.pools.none and self.pools.rebuilt(earlier, codes, totals)
-        return _People(codes, lists, totals)
+        if not self.pools.none:
+            return _People(codes, None, totals, None)  # pyright: ignore
+        lists = self.pools.rebuilt(before and before.lists, codes, totals)
+        none = Bounds(jnp.zeros_like(lists.lengths), jnp.zeros(len(totals), bool))
+        return _People(codes, lists, totals, before.bounds if before else none)
 
     def unpack(self, people: _People) -> Array:
         return people.codes.reshape(self.dynamics.mixing.shape)
@@ -96,63 +102,113 @@ class Listed(AbstractEngine):
     ) -> Progress:
         if not self.pools.none:
             return progress
-        pools, attempts, drifts = self.pools, self.attempts, self.timetable.drifts
-        fixed = self._rates(stretch)
-        tops = attempts.tops(fixed)
-        # Users' functions may hold operations that one kernel cannot.
-        loop = lax.while_loop if drifts else partial(fast_while, computed=self.buckets)
+        pools, fixed = self.pools, self._rates(stretch)
+        tops = self.attempts.tops(fixed)
 
-        def due(c: _Loop) -> Array:
-            return pools.due(*c.people[1:])
+        def due(c: tuple[Progress, Array]) -> Array:
+            return c[1] & pools.due(*c[0].people[1:3])
 
-        def batch(c: _Loop) -> _Loop:
-            first, draws = c.timer.low, self._draws(c.timer)
+        def batch(c: tuple[Progress, Array]) -> tuple[Progress, Array]:
+            going = c[1] & ~due(c)
+            progress, more = self._batch(c[0], going, fixed, tops, stretch, stop)
+            return progress, jnp.where(going, more, c[1])
 
-            def own(timer: Timer) -> list[Array]:
-                return [read(x, (timer.low - first).astype(jnp.int32)) for x in draws]
+        def events(c: tuple[Progress, Array]) -> tuple[Progress, Array]:
+            # Users' functions may hold operations that one kernel cannot.
+            loop = partial(fast_while, computed=self.buckets)
+            loop = lax.while_loop if self.timetable.drifts else loop
+            return loop(lambda c: anywhere(c[1] & ~due(c)), batch, c)
 
-            def turn(c: _Loop) -> _Loop:
-                c = self._written(c)
-                if drifts:
-                    now = self._rates(self.timetable.ceilings(stretch, c.people.totals))
-                    odds = attempts.odds(*c.people[1:], attempts.tops(now))
-                else:
-                    odds = attempts.odds(*c.people[1:], tops)
-                    c = c._replace(timer=self._skipped(c, odds, fixed, own, first))
-                return self._turn(c, odds, own(c.timer), fixed, stretch, stop)
+        def relisted(c: tuple[Progress, Array]) -> tuple[Progress, Array]:
+            codes, lists, totals, _ = people = c[0].people
+            people = people._replace(lists=pools.rebuilt(lists, codes, totals))
+            return c[0]._replace(people=people), c[1]
 
-            return lax.while_loop(
-                lambda c: c.going & ~due(c) & (c.timer.low - first < _BATCH), turn, c
-            )
-
-        def events(c: _Loop) -> _Loop:
-            return loop(lambda c: c.going & ~due(c), batch, c)
-
-        def relisted(c: _Loop) -> _Loop:
-            codes, lists, totals = (c := self._written(c)).people
-            people = _People(codes, pools.rebuilt(lists, codes, totals), totals)
-            return c._replace(people=people, waiting=self._nothing(codes))
-
-        c = _Loop(
-            *progress,
-            self._nothing(progress.people.codes),
-            ~any_failed(progress.faults),
-        )
+        c = progress, ~any_failed(progress.faults)
         if pools.roomy:
-            c = events(c)
-        else:  # The inner loop has one turn at most: a branch would copy the buffers.
-            c = lax.while_loop(
-                lambda c: c.going, lambda c: events(lax.while_loop(due, relisted, c)), c
-            )
-        return Progress(*self._written(c)[:4])
+            return events(c)[0]
+        # The inner loop has one turn at most: a branch would copy the buffers.
+        return lax.while_loop(
+            lambda c: c[1], lambda c: events(lax.while_loop(due, relisted, c)), c
+        )[0]
 
-    def _draws(self, timer: Timer) -> list[Array]:
-        """The random numbers of the coming events, which are cheaper many at a time."""
-        low = timer.low + jnp.arange(_BATCH, dtype=jnp.uint32)
-        high = timer.high + (low < timer.low)
-        wait, *words = self.events.words("event", low, high)
-        thin = uniform(self.events.words("thin", low, high)[0])
-        return [exponential(wait), *words, thin]
+    def _batch(
+        self,
+        progress: Progress,
+        going: Array,
+        fixed: Rates,
+        tops: Array,
+        stretch: Sequence[Array],
+        stop: Array,
+    ) -> tuple[Progress, Array]:
+        """Attempts until the batch or the time is used up; and whether time is left."""
+        timer, (codes, lists, totals, bounds), incidence, faults = progress
+        timetable, attempts = self.timetable, self.attempts
+        responds = any(s.responds for s in timetable.schedules)
+        if responds:
+            ceilings = timetable.ceilings(stretch, totals)
+            tops = attempts.tops(self._rates(ceilings))
+            faults = merge(faults, timetable.function_faults(ceilings))
+        size = 8 if responds else BATCH  # Each event changes the rates, and so ends it.
+        first = (timer.low % size).astype(jnp.int32)
+        bounds = attempts.bounds(bounds, lists, totals, going & (first == 0))
+        low = timer.low - timer.low % size + jnp.arange(size, dtype=jnp.uint32)
+        words = partial(self.events.words, low=low, high=timer.high)
+        proposals, rate = attempts.propose(bounds, tops, words)
+        budget = jnp.where(going, timer.budget(rate), -1)
+        ends = jnp.pad(take(~bounds.present | responds, self.layout.ends[1]), (0, 1))
+
+        def hazard(i: Array | int) -> Array:
+            """Until attempt `i`."""
+            before = (np.arange(size) >= first) & (np.arange(size) < i)
+            return timer.hazard + jnp.where(before, proposals.gap, 0).sum()
+
+        start = jnp.where(hazard(size - 1) < budget, size, first), timer.hazard
+        end, _ = lax.while_loop(
+            lambda c: (c[0] < size) & (c[1] < budget),
+            lambda c: (c[0] + 1, c[1] + read(proposals.gap, c[0])),
+            start,
+        )
+        skips = on_cpu() and not timetable.drifts
+        skip = attempts.skipper(codes, lists, proposals, fixed) if skips else None
+
+        def ready(c: _Turn) -> Array:
+            return (c.number < end) & ~c.passed
+
+        def turn(c: _Turn) -> _Turn:
+            c, rates, busy = self._written(c), fixed, self._busy(c)
+            if skip:
+                number = skip(c.codes, c.lists, c.number, jnp.where(busy, 0, end))
+                c = c._replace(number=number)
+            real = ~busy & ready(c)
+            if timetable.drifts:
+                t = stop - timer.until(rate, jnp.where(real, hazard(c.number), 0))
+                values = timetable.values(stretch, t, totals)
+                faults = merge(c.faults, timetable.function_faults(values))
+                c = c._replace(faults=faults, passed=c.passed | any_failed(faults))
+                rates = self._rates(values)
+            p = jax.tree.map(lambda x: read(x, c.number), proposals)
+            c = self._attempted(c, p, rates, real)
+            passed = read(ends, c.waiting.flow[0])
+            passed |= total(c.lists.lengths > bounds.sizes)
+            return c._replace(passed=c.passed | passed)
+
+        flows, waiting = jnp.zeros(len(ends), int), self._nothing(codes)
+        parts = codes, lists, flows, incidence.sites, faults, waiting
+        c = _Turn(first, jnp.array(False), *parts)
+        c = lax.while_loop(lambda c: anywhere(self._busy(c) | ready(c)), turn, c)
+        c = self._written(c)
+
+        stops = (c.number < size) & ~c.passed
+        last = jnp.where(c.number > first, hazard(c.number - 1), 0)
+        later = timer.after(rate, c.number - first, last, hazard(c.number), stops)
+        timer = jax.tree.map(partial(jnp.where, going), later, timer)
+        flows, (sources, targets) = c.flows[:-1], self.layout.ends
+        totals += sum_into(len(totals), (sources, -flows), (targets, flows))
+        people = _People(c.codes, self.pools.checked(c.lists), totals, bounds)
+        incidence = Incidence(incidence.totals + flows, c.sites)
+        more = ~stops & ~any_failed(c.faults)
+        return Progress(timer, people, incidence, c.faults), more
 
     def _rates(self, values: Sequence[Array]) -> Rates:
         dynamics, stacks = self.dynamics, self.dynamics.table.stacks
@@ -162,79 +218,36 @@ class Listed(AbstractEngine):
 
     def _nothing(self, codes: Array) -> _Waiting:
         zero = jnp.zeros((), jnp.int32)
-        same = ((zero, zero + codes[0]),) * 2
+        same = ((zero, zero + codes[0]),) * (1 + self.attempts.swaps)
         no_flow = (zero + len(self.layout.pairs), zero)
         return _Waiting(same, self.pools.no_edits(2), no_flow, (zero, zero, zero))
 
-    def _written(self, c: _Loop) -> _Loop:
-        codes, lists, totals = c.people
-        flows, sites = c.incidence
-        at = c.waiting.flow
+    def _written(self, c: _Turn) -> _Turn:
+        codes, sites, at = c.codes, c.sites, c.waiting.flow
         for site, code in c.waiting.codes:
             codes = write(codes, site, code.astype(codes.dtype))
         if sites is not None and len(sites):
             rows = sites.reshape(len(sites), -1)
             one = lax.dynamic_slice(rows, at, (1, 1)) + (at[0] < len(sites))
             sites = lax.dynamic_update_slice(rows, one, at).reshape(sites.shape)
-        people = _People(codes, self.pools.applied(lists, c.waiting.edits), totals)
-        return c._replace(people=people, incidence=Incidence(flows, sites))
+        lists = self.pools.applied(c.lists, c.waiting.edits)
+        flows = write(c.flows, at[0], read(c.flows, at[0]) + 1)
+        return c._replace(codes=codes, lists=lists, flows=flows, sites=sites)
 
-    def _skipped(
-        self,
-        c: _Loop,
-        odds: Odds,
-        rates: Rates,
-        draws: Callable[[Timer], list[Array]],
-        first: Array,
-    ) -> Timer:
-        """Past the attempts that change nothing.
+    def _busy(self, c: _Turn) -> Array:
+        return c.waiting.buckets[1] > 0 if self.pools.stale else jnp.array(False)
 
-        This loop only reads, so a processor can run ahead of its misses in the cache.
-        """
-        budget = jnp.where(self._busy(c), 0, c.timer.budget(odds.total))
-
-        def idle(timer: Timer) -> Array:
-            args = *c.people[:2], odds, draws(timer), rates, True
-            _, drawn, _, valid, effect = self.attempts.outcome(*args)
-            stale = self.pools.flagged and (drawn.pool != self.pools.none) & ~valid
-            room = (timer.hazard < budget) & (timer.low - first < _BATCH - 1)
-            return ~(effect.happens | stale) & room
-
-        return lax.while_loop(idle, lambda timer: timer.skip(draws(timer)[0]), c.timer)
-
-    def _busy(self, c: _Loop) -> Array:
-        return c.waiting.buckets[1] > 0 if self.pools.flagged else jnp.array(False)
-
-    def _turn(
-        self,
-        c: _Loop,
-        odds: Odds,
-        draws: Sequence[Array],
-        rates: Rates,
-        stretch: Sequence[Array],
-        stop: Array,
-    ) -> _Loop:
+    def _attempted(self, c: _Turn, p: Proposals, rates: Rates, real: Array) -> _Turn:
         """One attempt; or one more bucket listed, while the last event has some left."""
-        pools, faults, busy = self.pools, c.faults, self._busy(c)
-        codes, lists, totals = c.people
-        timer, fires = c.timer.wait(odds.total, draws[0])
-        timer = jax.tree.map(partial(jnp.where, busy), c.timer, timer)
-        if self.timetable.drifts:
-            values = self.timetable.values(stretch, stop - timer.left, totals)
-            rates = self._rates(values)
-            faults = merge(faults, self.timetable.function_faults(values))
-        outcome = self.attempts.outcome(codes, lists, odds, draws, rates, fires & ~busy)
+        pools, busy = self.pools, self._busy(c)
+        p = p._replace(channel=jnp.where(real, p.channel, len(self.attempts.order)))
+        outcome = self.attempts.outcome(c.codes, c.lists, p, rates)
         pool, drawn, a, valid, effect = outcome
-        ends = np.pad(self.layout.ends, ((0, 0), (0, 1)), constant_values=len(totals))
-        source, target = (entry(x, effect.pair) for x in ends)
-        states, (flows, sites) = jnp.arange(len(totals)), c.incidence
-        totals = totals - (states == source) + (states == target)
-        incidence = Incidence(flows + (jnp.arange(len(flows)) == effect.pair), sites)
 
         # Whoever enters a state is listed: the neighbour first, if both do.
         own = pools.of_code(effect.code)
         other_enters = effect.other_code != a.other_code
-        lists, dropped = pools.drop(lists, drawn, own != pool)
+        lists, dropped = pools.drop(c.lists, drawn, own != pool)
         enters = valid & (own != pool)
         pool = pools.only_if(enters, own)
         pool = jnp.where(other_enters, pools.of_code(effect.other_code), pool)
@@ -245,8 +258,11 @@ class Listed(AbstractEngine):
         if self.buckets.one_a_site:
             later = (a.site, (other_enters & enters).astype(jnp.int32), own)
         # With no neighbour, `other` may be the site itself, whose write must win.
-        writes = (a.other, effect.other_code), (a.site, effect.code)
-        waiting = _Waiting(writes, edits, (effect.pair, effect.site), later)
-        going = (fires | busy) & ~any_failed(faults)
-        people = _People(codes, lists, totals)
-        return _Loop(timer, people, incidence, faults, waiting, going)
+        other, changes = (a.other, effect.other_code), effect.code != a.code
+        own = tuple(map(partial(jnp.where, changes), (a.site, effect.code), other))
+        writes: Any = (other, own) if self.attempts.swaps else (own,)
+        return c._replace(
+            number=c.number + real,
+            lists=lists,
+            waiting=_Waiting(writes, edits, (effect.pair, effect.site), later),
+        )

@@ -7,12 +7,12 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Array
 
 from jaxepi._numerics.autodiff import refuse_gradient
-from jaxepi._numerics.batching import each_trial, in_blocks
+from jaxepi._numerics.batching import block_width, each_trial, in_blocks
 from jaxepi._numerics.faults import Faults, any_failed, merge
+from jaxepi._numerics.fusion import on_cpu
 from jaxepi._numerics.random import seed_from
 from jaxepi.methods.gillespie.direct import LANES, Direct
 from jaxepi.methods.gillespie.engine import AbstractEngine, Progress
@@ -28,6 +28,7 @@ from jaxepi.methods.shared.sampled import make_one_move
 from jaxepi.methods.shared.state import State, parts_of
 from jaxepi.populations.structure import AbstractMixing
 
+_SITES_AT_ONCE = 2**26  # On an accelerator, over all trials. Each has lists of its own.
 _NO_GRADIENT = (
     "Gillespie draws whole people, so its plain gradient is zero and tells nothing. "
     "Differentiate Recurrence or ODE, or apply jax.lax.stop_gradient to its inputs."
@@ -57,7 +58,11 @@ class Gillespie(AbstractMethod):
         return self
 
     def _side_by_side(self, mixing: AbstractMixing) -> int:
-        return 1 if mixing.individuals else max(LANES // math.prod(mixing.shape), 8)
+        sites = math.prod(mixing.shape)
+        if not mixing.individuals:
+            return block_width(max(LANES // sites, 8))
+        # On a CPU they run in turn, as `vmap` would make each read a gather.
+        return 1 if on_cpu() else min(max(_SITES_AT_ONCE // sites, 1), 2**14)
 
     def _solve(self, setting: Setting) -> Result:
         seed = seed_from(setting.key)
@@ -71,8 +76,6 @@ class Gillespie(AbstractMethod):
         shared = mixing, None if counts_neighbours else mixing.buckets(), setting.times
         own = table, setting.start, setting.clock(), seed
         trial = functools.partial(_trial, setting.recorder())
-        if mixing.individuals:  # In turn, as `vmap` would make each read a gather.
-            return sequential_vmap(trial)(shared, own)
 
         def trials(shared: Any, block: Any) -> Result:
             return each_trial(functools.partial(trial, shared), block)
@@ -97,22 +100,29 @@ def _trial(recorder: Recorder, shared: Any, own: Any) -> Result:
         faults = timetable.dynamics.faults(values), timetable.function_faults(values)
         return stretch, merge(*faults, timetable.ceiling_faults(stretch))
 
+    def advance(progress: Progress, stretch: Any, t: Array, stop: Array) -> Progress:
+        length = (stop - t) + (times.remainder_at(stop) - times.remainder_at(t))
+        progress = progress._replace(timer=progress.timer.set(length))
+        return engine.advance(progress, stretch, stop)
+
     def to_next_stop(until: Array, carry: tuple[Progress, Array]) -> Any:
         progress, t = carry
         progress = each_move(table, functools.partial(_move, engine, t), progress)
         stop = timetable.next_stop(t, until)
         stretch, faults = look_ahead(t, stop, progress.people)
-        length = (stop - t) + (times.remainder_at(stop) - times.remainder_at(t))
-        timer, faults = progress.timer.set(length), merge(progress.faults, faults)
-        progress = progress._replace(timer=timer, faults=faults)
-        return engine.advance(progress, stretch, stop), stop
+        progress = progress._replace(faults=merge(progress.faults, faults))
+        return advance(progress, stretch, t, stop), stop
 
     def interval(carry: tuple[Progress, Array], until: Array) -> Any:
-        progress, _ = lax.while_loop(
-            lambda c: (c[1] < until) & ~any_failed(c[0].faults),
-            functools.partial(to_next_stop, until),
-            (carry[0]._replace(incidence=none), carry[1]),
-        )
+        progress, t = carry[0]._replace(incidence=none), carry[1]
+        if timetable.varies or table.pulses:
+            progress, _ = lax.while_loop(
+                lambda c: (c[1] < until) & ~any_failed(c[0].faults),
+                functools.partial(to_next_stop, until),
+                (progress, t),
+            )
+        else:
+            progress = advance(progress, steady, t, until)
         faults = merge(progress.faults, overflow_faults(progress.incidence))
         return (progress._replace(faults=faults), until), progress.incidence
 
@@ -121,7 +131,7 @@ def _trial(recorder: Recorder, shared: Any, own: Any) -> Result:
         saved = recorder.snapshot(engine.unpack(people))
         return saved._replace(totals=engine.totals(people))
 
-    _, first = look_ahead(ts[0], ts[0], people)
+    steady, first = look_ahead(ts[0], ts[0], people)
     faults = merge(threshold_faults(timetable.dynamics), faults, first)
     faults = jax.tree.map(jnp.asarray, merge(faults, overflow_faults(none)))
     progress = Progress(Timer.start(engine.events), people, none, faults)

@@ -6,14 +6,17 @@ listed twice. A list that is full is given up, and its state is then found by dr
 among all sites, until it has become rare enough to list again.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
-from jaxepi._numerics.random import below
-from jaxepi._numerics.rows import take
+from jaxepi._numerics.batching import anywhere
+from jaxepi._numerics.choose import each_chunk
+from jaxepi._numerics.rows import lookup, take
 from jaxepi._numerics.scalar import entry, fast_while, read, write
 from jaxepi.models.layout import Layout
 from jaxepi.populations.buckets import Buckets
@@ -23,7 +26,7 @@ ROOM = 2**24
 
 
 class Lists(NamedTuple):
-    items: Array  # The lists end to end, and a last slot for writes that mean nothing.
+    items: Array  # The lists end to end, a slot for writes that mean nothing, and a 0.
     flags: Array  # A bit for each bucket of each list, and likewise a last word.
     lengths: Array
     given_up: Any  # None if every list has room for all.
@@ -42,6 +45,7 @@ class Entry(NamedTuple):
     pool: Array
     place: Array
     bucket: Array
+    exists: Array
 
 
 class Pools:
@@ -55,6 +59,7 @@ class Pools:
         states: np.ndarray,
         spreads: np.ndarray,
         goes_stale: Any,
+        returns: bool,
         buckets: Buckets,
         layout: Layout,
     ):
@@ -63,9 +68,11 @@ class Pools:
         size, self.none = buckets.size, len(states)
         self.room = min(size, max(ROOM, size // 32)) if buckets.one_a_site else size
         self.roomy = self.room == size
-        self.flagged = bool(goes_stale or not buckets.one_a_site)
+        self.length = self.room + 2  # One event may overfill it.
+        self.stale = bool(goes_stale or not buckets.one_a_site)
+        self.flagged = self.stale and returns
         self.words = -(-size // 32) * self.flagged
-        if self.none * self.room >= 2**31:
+        if self.none * self.length >= 2**31:
             raise MemoryError(
                 f"Gillespie would list {self.none * self.room:,} sites for {len(states)} "
                 "active states, above its limit of 2**31. Use fewer sites, or Chain."
@@ -94,36 +101,39 @@ class Pools:
         """Whether a list that was given up would fit again."""
         return jnp.any(not self.roomy and lists.given_up & ~self._common(totals))
 
+    def checked(self, lists: Lists) -> Lists:
+        """With those that are full given up."""
+        if self.roomy:
+            return lists
+        full = lists.lengths > self.room
+        lengths = jnp.where(full, 0, lists.lengths)
+        return lists._replace(lengths=lengths, given_up=lists.given_up | full)
+
     def rebuilt(self, before: Lists | None, codes: Array, totals: Array) -> Lists:
+        size = self.none * self.length + 2
         lists = Lists(
-            before.items if before else jnp.zeros(self.none * self.room + 1, jnp.int32),
+            before.items if before else jnp.zeros(size, jnp.int32),
             jnp.zeros(self.none * self.words + 1, jnp.uint32),
             jnp.zeros(self.none, jnp.int32),
             None if self.roomy else self._common(totals),
         )
+        return each_chunk(self.buckets.size, partial(self._list_chunk, codes), lists)
 
-        def visit(carry: Any) -> Any:
-            lists, edits, codes, bucket = carry
-            lists, site = self.applied(lists, edits), self.buckets.owner(bucket)
-            pool = self.of_code(read(codes, site))
-            pool = self.only_if(bucket < sum(self.span(site, pool)), pool)
-            return *self.add(lists, pool, bucket, Edits()), codes, bucket + 1
-
-        start = (lists, self.no_edits(1), codes, jnp.zeros((), jnp.int32))
-        lists, edits, *_ = fast_while(lambda c: c[3] < self.buckets.size, visit, start)
-        return self.applied(lists, edits)
-
-    def draw(self, lists: Lists, pool: Array, sizes: Array, words: Any) -> Entry:
-        k, pool = below(words, read(sizes, pool)), self._listed(lists, pool)
-        place = self._place(pool, k)
-        bucket = jnp.where(pool == self.none, k, read(lists.items, place))
-        return Entry(pool, place, bucket)
+    def draw(self, lists: Lists, pool: Array, k: Array) -> Entry:
+        """Entry `k`, if the list is that long."""
+        listed = self._listed(lists, pool)
+        place = self._place(listed, k)
+        bucket, exists = read(lists.items, place), k < read(lists.lengths, pool)
+        if not self.roomy:
+            bucket = jnp.where(listed == pool, bucket, k)
+            exists |= listed != pool
+        return Entry(self.only_if(exists, listed), place, bucket, exists)
 
     def drop(self, lists: Lists, drawn: Entry, when: Array) -> tuple[Lists, Edits]:
         """Fill the entry's place with the last of its list."""
         pool = self.only_if(when, drawn.pool)
         last = read(lists.items, self._place(pool, read(lists.lengths, pool) - 1))
-        place = jnp.where(when, drawn.place, self.none * self.room)
+        place = jnp.where(pool == self.none, self.none * self.length, drawn.place)
         flags = self._flipped(lists, pool, drawn.bucket, Edits())
         edits = Edits(((place, last),), flags)
         return lists._replace(lengths=lists.lengths - self._mask(pool)), edits
@@ -132,22 +142,17 @@ class Pools:
         self, lists: Lists, pool: Array, bucket: Array, earlier: Edits
     ) -> tuple[Lists, Edits]:
         """The edits come after, and include, the `earlier` ones of this turn."""
-        pool, (*_, lengths, given_up) = self._listed(lists, pool), lists
+        pool, lengths = self._listed(lists, pool), lists.lengths
         for word, bit in self._flag(pool, bucket):
             pool = self.only_if(read(lists.flags, word) & bit == 0, pool)
-        if not self.roomy:
-            full = self._mask(pool) & (lengths == self.room)
-            pool = self.only_if(read(lengths, pool) < self.room, pool)
-            lengths, given_up = jnp.where(full, 0, lengths), given_up | full
         items = (*earlier.items, (self._place(pool, read(lengths, pool)), bucket))
         flags = earlier.flags + self._flipped(lists, pool, bucket, earlier)
-        lists = Lists(*lists[:2], lengths + self._mask(pool), given_up)
-        return lists, Edits(items, flags)
+        return lists._replace(lengths=lengths + self._mask(pool)), Edits(items, flags)
 
     def no_edits(self, n: int) -> Edits:
         zero = jnp.zeros((), jnp.int32)
         return Edits(
-            ((zero + self.none * self.room, zero),) * n,
+            ((zero + self.none * self.length, zero),) * n,
             self._flag(zero + self.none, zero) * n,
         )
 
@@ -159,6 +164,40 @@ class Pools:
             flags = write(flags, word, value)
         return lists._replace(items=items, flags=flags)
 
+    def _list_chunk(self, codes: Array, lists: Lists, start: Array, own: Array) -> Any:
+        """A bit marks each bucket that may be listed, so that the loop skips the rest."""
+        chunk = self.buckets.of_owners(codes, start, len(own))
+        wanted = jnp.ones(self.none, bool) if self.roomy else ~lists.given_up
+        stages = self.layout.stages_in(*(self.layout.states[s] for s in self.states))
+        rows = take(wanted, np.searchsorted(self.states, self.layout.state_of[stages]))
+        marks = lookup(chunk, stages, rows, False) & own
+        marks = jnp.pad(marks, (0, -len(marks) % 32)).reshape(32, -1)
+        places = jnp.arange(32, dtype=jnp.uint32)[:, None]
+        words = (marks.astype(jnp.uint32) << places).sum(0, dtype=jnp.uint32)
+
+        def following(i: Array, word: Array) -> tuple[Array, Array]:
+            return lax.while_loop(
+                lambda c: (c[1] == 0) & (c[0] < len(words) - 1),
+                lambda c: (c[0] + 1, read(words, c[0] + 1)),
+                (i, word),
+            )
+
+        def visit(carry: Any) -> Any:
+            (i, word), lists, edits = carry
+            at = lax.population_count(~word & (word - 1)).astype(jnp.int32)
+            at = at * len(words) + i
+            bucket, pool = start.astype(jnp.int32) + at, self.of_code(read(chunk, at))
+            last = sum(self.span(self.buckets.owner(bucket), pool))
+            pool = self.only_if((bucket < last) & (word != 0), pool)
+            added = self.add(self.applied(lists, edits), pool, bucket, Edits())
+            return following(i, word & (word - 1)), *added
+
+        first = following(jnp.int32(0), words[0]), lists, self.no_edits(1)
+        _, *end = fast_while(
+            lambda c: anywhere(c[0][1] != 0), visit, first, self.buckets
+        )
+        return self.applied(*end)
+
     def _common(self, totals: Array) -> Array:
         return take(totals, self.states) >= self.room // 2
 
@@ -169,7 +208,7 @@ class Pools:
         return pool if self.roomy else self.only_if(~read(lists.given_up, pool), pool)
 
     def _place(self, pool: Array, k: Array) -> Array:
-        return pool * self.room + jnp.where(pool == self.none, 0, k)
+        return pool * self.length + jnp.where(pool == self.none, 0, k)
 
     def _flipped(self, lists: Lists, pool: Array, bucket: Array, earlier: Edits) -> Any:
         """The flag's word and new value. A read between two writes would cost a copy."""

@@ -46,16 +46,31 @@ class Timer(NamedTuple):
     def set(self, left: Array) -> "Timer":
         return self._replace(left=left, fine=jnp.zeros(()))
 
-    def skip(self, hazard: Array) -> "Timer":
-        """Past an event in which nothing happens. `hazard` is the next event's."""
-        low = self.low + 1
-        return self._replace(
-            hazard=self.hazard + hazard, low=low, high=self.high + (low == 0)
-        )
-
     def budget(self, total: Array) -> Array:
-        """A little less than the hazard left until the stop."""
-        return total * (self.left + self.fine)
+        """The hazard until the stop, at the rate `total`."""
+        budget = total * _MARGIN * (self.left + self.fine)
+        return jnp.where(total < jnp.inf, budget, 0)
+
+    def until(self, total: Array, hazard: Array) -> Array:
+        """The time left, once `hazard` has passed."""
+        return self.left - hazard / (total * _MARGIN)
+
+    def after(
+        self, total: Array, events: Array, last: Array, following: Array, stops: Array
+    ) -> "Timer":
+        """Past some events, and on to the stop if it `stops`.
+
+        `last` is the hazard until the last of them, and `following` until the next.
+        """
+        change = self.fine - last / (total * _MARGIN)
+        left, low = self.left + change, self.low + events.astype(jnp.uint32)
+        return Timer(
+            jnp.where(stops, 0, left),
+            jnp.where(stops, 0, change - (left - self.left)),
+            jnp.maximum(following - jnp.where(stops, self.budget(total), last), 0),
+            low,
+            self.high + (low < self.low),
+        )
 
     def wait(self, total: Array, hazard: Array) -> tuple["Timer", Array]:
         """On to the event at rate `total` or to the stop; and whether to the event.

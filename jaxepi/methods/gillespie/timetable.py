@@ -20,6 +20,7 @@ class Timetable:
     def __init__(self, dynamics: Dynamics):
         self.dynamics, self.schedules = dynamics, dynamics.schedules
         self.drifts = any(s.drifts for s in self.schedules)
+        self.varies = any(s.varies for s in self.schedules)
         for name in (s.names[0] for s in self.schedules if s.lacks_ceiling):
             raise ValueError(
                 f"{name} is a function of time, and Gillespie needs to know how high it "

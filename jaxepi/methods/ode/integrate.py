@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from jaxepi._numerics.autodiff import both_ways
-from jaxepi._numerics.batching import each_trial, in_blocks, width
+from jaxepi._numerics.batching import block_width, each_trial, in_blocks, width
 from jaxepi._numerics.faults import Faults, for_each, merge, require
 from jaxepi._numerics.guards import non_negative
 from jaxepi.methods.ode.solve import Solver, solve
@@ -43,7 +43,7 @@ def integrate(
             wide = width(block) >= _WIDE
             return each_trial(lambda x: run(eqx.combine(x, rest), False, wide), block)
 
-        return in_blocks(trials, None, arrays, _BLOCK)
+        return in_blocks(trials, None, arrays, block_width(_BLOCK))
 
     if ode.adjoint is not None:
         return run((ode, setting), True)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray
 
+from jaxepi._numerics.batching import block_width
 from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.compiling import compiled
 from jaxepi._numerics.faults import Faults, enforce, merge
@@ -98,7 +99,7 @@ class AbstractMethod(eqx.Module):
 
     def _side_by_side(self, mixing: AbstractMixing) -> int:
         """How many sampled trials run fastest at once."""
-        return mixing.block_size()
+        return block_width(mixing.block_size())
 
     @abc.abstractmethod
     def _solve(self, setting: "Setting") -> Result:

@@ -8,10 +8,12 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxepi._numerics.choose import each_chunk, tally
 from jaxepi._numerics.random import numbered
 from jaxepi._numerics.rows import Index, scan_rows, sum_into, take, with_axes, within
 from jaxepi.models.layout import Layout
@@ -48,15 +50,12 @@ def as_counts(people: Array, layout: Layout, dtype: type) -> Array:
 
 def count_in(codes: Array, first: Any, stages: Any) -> Array:
     """How many of a row of codes are in some stages, with no large array on the way."""
-    chunk = min(len(codes), 2**16)
-    whole = len(codes) // chunk
 
-    def add(i: Array, total: Array) -> Array:
-        part = lax.dynamic_slice_in_dim(codes, i * chunk, chunk)
-        return total + within(part, first, stages).sum(dtype=int)
+    def add(total: Array, start: Array, own: Array) -> Array:
+        part = lax.dynamic_slice_in_dim(codes, start, len(own))
+        return total + tally((within(part, first, stages) & own)[:, None])[0]
 
-    rest = within(codes[whole * chunk :], first, stages).sum(dtype=int)
-    return lax.fori_loop(0, whole, add, rest)
+    return each_chunk(len(codes), add, jnp.zeros((), int))
 
 
 def each_state(layout: Layout, fn: Callable[[Any, Any], Array]) -> Array:
