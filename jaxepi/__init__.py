@@ -56,6 +56,7 @@ from jaxepi.populations.lattice import Lattice
 from jaxepi.populations.layers import Layers
 from jaxepi.populations.mixing import Groups, WellMixed
 from jaxepi.populations.walkers import Walkers
+from jaxepi.simulation.devices import use_all_cores
 from jaxepi.simulation.fronts import wave_front
 from jaxepi.simulation.long import simulate_long
 from jaxepi.simulation.result import Run
@@ -135,6 +136,7 @@ __all__ = [
     "summarise",
     "summarise_trials",
     "uncertainty",
+    "use_all_cores",
     "wave_front",
 ]
 

@@ -149,7 +149,7 @@ def test_programs_that_must_be_compiled_anew_are_dropped_in_time():
 
 @pytest.mark.slow
 def test_a_closed_over_tracer_gives_the_same_on_one_core_and_on_many(monkeypatch):
-    monkeypatch.setattr("jaxepi.simulation.sharing.cores", lambda: 2)
+    monkeypatch.setattr("jaxepi.simulation.threads.cores", lambda: 2)
 
     def left(rate, trials):
         method = je.Chain(gradient="straight_through")
@@ -163,10 +163,10 @@ def test_a_closed_over_tracer_gives_the_same_on_one_core_and_on_many(monkeypatch
 
 
 def test_threads_keep_the_callers_settings(monkeypatch):
-    monkeypatch.setattr("jaxepi.simulation.sharing.cores", lambda: 2)
+    monkeypatch.setattr("jaxepi.simulation.threads.cores", lambda: 2)
 
     def left():
-        return decayed(0.1, je.Chain(), key=KEY, trials=256)
+        return decayed(0.1, je.Chain(), key=KEY, trials=2500)
 
     # This setting changes the numbers that a key gives.
     with jax.threefry_partitionable(False), jax.enable_x64(True):

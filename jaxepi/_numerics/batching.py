@@ -4,6 +4,7 @@ A *block* is a pytree whose leaves have a last axis of trials. That axis has len
 where all trials share the leaf.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -34,7 +35,11 @@ def _(size: int, batched: PyTree, score: Array, payload: PyTree) -> tuple[Any, A
     def member(x: Array, is_batched: bool) -> Array:
         if not is_batched:
             return x
-        return x[best] if size else jnp.zeros(x.shape[1:], x.dtype)
+        if size and not any(jax.typeof(x).sharding.spec):
+            return x[best]
+        # An axis that is split among devices can be summed, but not indexed.
+        rows = jnp.zeros_like(x, int) + lax.broadcasted_iota(int, x.shape, 0)
+        return jnp.where(rows == best, x, jnp.zeros_like(x)).sum(0).astype(x.dtype)
 
     out = highest_in_batch(*jax.tree.map(member, (score, payload), tuple(batched)))
     return out, jax.tree.map(lambda _: False, out)
@@ -83,19 +88,24 @@ def block_width(on_a_cpu: int) -> int:
 
 
 def in_blocks(
-    fn: Callable[[PyTree, PyTree], T], shared: PyTree, own: PyTree, block_size: int
+    fn: Callable[[PyTree, PyTree], T],
+    shared: PyTree,
+    own: PyTree,
+    block_size: int,
+    needed: Array | None = None,
 ) -> T:
     """One trial of `fn(shared, block)`. Under `vmap`, blocks run one after another.
 
     Left to itself, `vmap` puts trials on the first axis and runs them all at once.
     With trials last, a gather moves a whole row of them, and a block stays in cache.
+    Blocks after the last trial that is `needed` may be skipped.
     """
 
-    def single(shared: PyTree, own: PyTree) -> T:
+    def single(shared: PyTree, own: PyTree, *_: Any) -> T:
         return first_trial(fn(shared, as_block(own)))
 
     @usual_settings
-    def rule(size: int, batched: PyTree, shared: PyTree, own: PyTree) -> Any:
+    def rule(size: int, batched: PyTree, *args: PyTree) -> Any:
         if any(jax.tree.leaves(batched[0])):
             # Each trial has a population or times of its own: no rows to share.
             @usual_settings
@@ -103,20 +113,24 @@ def in_blocks(
                 def one(i: Array) -> T:
                     return single(*_select(args, tuple(batched), lambda x: x[i]))
 
-                return lax.map(one, jnp.arange(size), batch_size=min(block_size, size))
+                at_once = min(block_size, size) if block_size > 1 else None
+                return lax.map(one, jnp.arange(size), batch_size=at_once)
         else:
 
             @usual_settings
             def many(*args: PyTree) -> T:
-                return _blockwise(fn, args[0], args[1], batched[1], size, block_size)
+                shared, own, needed = args
+                used = needed.sum() if batched[2] and needed is not None else size
+                block = functools.partial(fn, shared)
+                return _blockwise(block, own, batched[1], size, block_size, used)
 
         # An outer vmap would multiply the block's memory, unless the block is small.
-        out = (sequential_vmap(many) if 4 * size > block_size else many)(shared, own)
+        out = (sequential_vmap(many) if 4 * size > block_size else many)(*args)
         return out, jax.tree.map(lambda _: True, out)
 
     call = custom_vmap(single)
     call.def_vmap(rule)
-    return call(shared, own)
+    return call(shared, own, needed)
 
 
 def _select(tree: PyTree, batched: PyTree, take: Callable[[Array], Array]) -> PyTree:
@@ -124,25 +138,38 @@ def _select(tree: PyTree, batched: PyTree, take: Callable[[Array], Array]) -> Py
 
 
 def _blockwise(
-    fn: Callable[[PyTree, PyTree], T],
-    shared: PyTree,
+    fn: Callable[[PyTree], T],
     own: PyTree,
     batched: PyTree,
     size: int,
     block_size: int,
+    used: Any,
 ) -> T:
     count = -(-size // block_size)
     if block_size > 1024 or 3 * size < block_size:
         block_size = -(-size // count)  # Otherwise pad: full vectors are faster.
 
-    def run(rows: Array) -> T:
+    @jax.jit  # Traced once for its shapes and its use.
+    def run(first: Array) -> T:
+        rows = jnp.minimum(first + jnp.arange(block_size), size - 1)
         block = jax.tree.map(
             lambda x, b: jnp.moveaxis(x[rows], 0, -1) if b else x[..., None],
             own,
             batched,
         )
-        out = widen(fn(shared, block), block_size)
+        out = widen(fn(block), block_size)
         return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), out)
 
-    rows = jnp.minimum(jnp.arange(count * block_size), size - 1).reshape(count, -1)
-    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:size], lax.map(run, rows))
+    def add(i: Array, out: T) -> T:
+        # A last block that is not full ends at the last trial, and so repeats a few.
+        first = jnp.minimum(i * block_size, size - block_size).astype(int)
+        put = functools.partial(
+            lax.dynamic_update_slice_in_dim, start_index=first, axis=0
+        )
+        return jax.tree.map(put, out, run(first))
+
+    if count == 1:
+        return jax.tree.map(lambda x: x[:size], run(jnp.zeros((), int)))
+    shapes = run.eval_shape(jnp.zeros((), int))
+    out = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
+    return lax.fori_loop(0, -(-used // block_size), add, out)

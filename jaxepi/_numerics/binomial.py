@@ -5,6 +5,7 @@ large n. Inversion vectorises, and similar (n, p) give similar draws from one wo
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -49,14 +50,17 @@ def binomial(
 def _by_summation(bits: Array, n: Array, p: Array) -> Array:
     """The number of k >= 1 whose upper tail P(X >= k) exceeds a uniform draw."""
     tries, odds = n.astype(p.dtype), p / (1 - p)
-    masses = [jnp.exp(tries * jnp.log1p(-p))]
-    for k in range(_TERMS):
-        masses.append(masses[-1] * ((tries - k) * (odds * (1 / (k + 1)))))
+    top = (tries + 1) * odds
+    ratios = [top * (1 / k) - odds for k in range(1, _TERMS + 1)]
+    # Two terms at a time, which halves the chains that the processor must wait on.
+    pairs: list[Any] = [(None, jnp.exp(tries * jnp.log1p(-p)))]
+    for a, b in zip(ratios[::2], ratios[1::2], strict=True):
+        pairs.append((pairs[-1][1] * a, pairs[-1][1] * (a * b)))
     # Summing from the far end keeps small tails accurate to their last digits.
     u, tail, count = uniform(bits), 0.0, jnp.zeros((), n.dtype)
-    for mass in masses[:0:-1]:
-        tail = tail + mass
-        count = count + (u < tail)
+    for odd, even in pairs[:0:-1]:
+        between, tail = tail + even, tail + (even + odd)
+        count = count + (u < between) + (u < tail)
     return count
 
 

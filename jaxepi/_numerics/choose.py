@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int, Shaped
 
 from jaxepi._numerics.binomial import binomial
 from jaxepi._numerics.fusion import materialise
@@ -15,7 +15,7 @@ from jaxepi._numerics.random import Purpose, Stream, uniform
 
 T = TypeVar("T")
 
-_CHUNK = 2**16
+CHUNK, _BUNCH = 2**16, 16
 
 
 def each_chunk(
@@ -25,33 +25,41 @@ def each_chunk(
 
     Chunks have one length, so the last may overlap another: `own` masks what is new.
     """
-    length = min(size, _CHUNK)
+    length = min(size, CHUNK)
+    last = materialise(jnp.arange(length) >= -size % length)
 
     def turn(i: Array, carry: T) -> T:
         start = jnp.minimum(i * length, size - length)
-        return fn(carry, start, jnp.arange(length) >= i * length - start)
+        return fn(carry, start, last | (i * length == start))
 
     return lax.fori_loop(0, -(-size // length) * needed, turn, carry)
 
 
 def tally(
-    x: Int[Array, "*shape trials"] | Bool[Array, "*shape trials"],
+    x: Shaped[Array, "*shape trials"], test: Callable[[Array], Array] | None = None
 ) -> Int[Array, " trials"]:
-    """The sum over every axis but the last."""
-    x = x.reshape(-1, x.shape[-1])
-    if x.dtype != bool or len(x) < 64:
-        return x.sum(0, dtype=int)
+    """The sum over every axis but the last, of `x` or of the elementwise `test(x)`."""
+    x, mask = x.reshape(-1, x.shape[-1]), test or (lambda x: x)
+    if not (test or x.dtype == bool) or len(x) < 64:
+        return mask(x).sum(0, dtype=int)
     # Adding bytes first is several times faster than widening every one.
-    whole = len(x) // 16 * 16
-    bunches = functools.reduce(jnp.add, jnp.split(x[:whole].astype(jnp.uint8), 16))
-    return materialise(bunches).sum(0, dtype=int) + x[whole:].sum(0, dtype=int)
+    rows = len(x) // _BUNCH
+    parts = (
+        mask(x[i * rows : (i + 1) * rows]).astype(jnp.uint8) for i in range(_BUNCH)
+    )
+    bunches = materialise(functools.reduce(jnp.add, parts))
+    return bunches.sum(0, dtype=int) + mask(x[_BUNCH * rows :]).sum(0, dtype=int)
 
 
 def thin(bits: Array, pool: Array, p: Array, q: Array) -> Array:
     """Keep each person in `pool` (counts, or a mask) with chance `p`; q is 1 - p."""
     if pool.dtype != bool:
         return binomial(bits, pool, p, q)
-    return pool & ((uniform(bits) < jnp.minimum(p, q)) ^ (p > q))
+    return pool & _kept(uniform(bits), pool, p, q)
+
+
+def _kept(u: Array, _: Any, p: Array, q: Array) -> Array:
+    return (u < jnp.minimum(p, q)) ^ (p > q)
 
 
 def choose(
@@ -84,9 +92,14 @@ def choose(
 
     def narrow(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         chosen, pool, size, wanted, attempt = carry
-        bits = stream.bits(purpose, shape, attempt)
         some = jnp.maximum(size, 1)
-        drawn = thin(bits, pool, wanted / some, (some - wanted) / some)
+        chances = wanted / some, (some - wanted) / some
+        if pool.dtype == bool and not per_site:
+            rows = pool.reshape(-1, pool.shape[-1])
+            drawn = stream.decide(purpose, _kept, 2, rows, *chances, attempt=attempt)
+            drawn = pool & (drawn.reshape(pool.shape) != 0)
+        else:
+            drawn = thin(stream.bits(purpose, shape, attempt), pool, *chances)
         got = count(drawn)
         keep = got <= wanted
         others = pool ^ drawn if pool.dtype == bool else pool - drawn

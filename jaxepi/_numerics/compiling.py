@@ -64,6 +64,19 @@ def runs_now(args: Any) -> bool:
     return outside and not is_traced(args) and not jax.config.jax_disable_jit  # pyright: ignore
 
 
+class Executable:
+    """A compiled function of the arrays in its arguments, for any thread to call."""
+
+    def __init__(self, traced: Any):
+        # A tracer belongs to one thread.
+        self.in_any_thread = not is_traced(traced.jaxpr.consts)
+        self.shapes, self.rest = traced.out_info
+        self.call: Any = traced.lower().compile() if self.in_any_thread else None
+
+    def arrays(self, arrays: list[Any]) -> list[Any]:
+        return self.call(arrays)[0]
+
+
 class compiled(Generic[T]):
     """Like `eqx.filter_jit`: arrays are traced, and all else is static."""
 
@@ -90,32 +103,23 @@ class compiled(Generic[T]):
 
         return call
 
-    def shapes(self, *args: Any) -> Any:
-        """Those of the result's arrays. The trace is kept for the call."""
+    def shapes(self, *args: Any) -> tuple[list[Any], Rest]:
+        """Those of the result's arrays, and its rest. The trace is kept for the call."""
         jitted, arrays = self._find(args)
-        return jitted.eval_shape(arrays)[0]
+        return jitted.eval_shape(arrays)
 
     def waited(self, *args: Any, progress: bool = False) -> T:
         """The call, for work that may be long: Ctrl-C ends the wait for it."""
-        if not runs_now(args):
+        if not runs_now(args) or not (program := self.program(*args)).in_any_thread:
             return self(*args)
-        return in_threads([self.ready(*args)], progress)[0]
+        arrays = [*map(to_jax, split_arrays(args)[0])]
+        (out,) = in_threads([lambda _: program.arrays(arrays)], progress)
+        return program.rest.joined(out)
 
-    def ready(self, *args: Any) -> Callable[[], T]:
-        """The call, compiled under this thread's JAX settings, for any thread to make."""
+    def program(self, *args: Any) -> "Executable":
+        """For arguments like these, compiled under this thread's JAX settings."""
         jitted, arrays = self._find(args)
-        arrays = [*map(to_jax, arrays)]
-        traced = jitted.trace(arrays)
-        if is_traced(traced.jaxpr.consts):  # No other thread may touch a tracer.
-            result = self(*args)
-            return lambda: result
-        program = traced.lower().compile()
-
-        def call() -> T:
-            out, rest = program(arrays)
-            return rest.joined(out)
-
-        return call
+        return Executable(jitted.trace([*map(to_jax, arrays)]))
 
     def _find(self, args: tuple[Any, ...]) -> tuple[Any, list[Any]]:
         arrays, rest = split_arrays(args)

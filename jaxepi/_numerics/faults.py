@@ -133,18 +133,21 @@ def _enforce_at_run_time(result: T, faults: Faults) -> T:
         raise_known(faults)
         return np.array(True)
 
+    def call_host() -> Array:
+        if jax.device_count() == 1:
+            return jax.pure_callback(report, jax.ShapeDtypeStruct((), bool), faults)
+        # That would raise on one device, and leave the others waiting for it.
+        first = earliest(jax.tree.map(jnp.ravel, faults))
+        jax.debug.callback(raise_known, first, partitioned=True)
+        return jnp.array(True)
+
     if searching.value:
         return mark_failed(result, any_failed(faults).any())
     # Under vmap a batched `cond` would call the host whether or not anything failed.
     failed, faults = highest_in_batch(
         any_failed(faults).any(), lax.stop_gradient(faults)
     )
-    flag = jax.ShapeDtypeStruct((), bool)
-    failed = lax.cond(
-        failed,
-        lambda: jax.pure_callback(report, flag, faults),
-        lambda: jnp.array(False),
-    )
+    failed = lax.cond(failed, call_host, lambda: jnp.array(False))
     # Every output depends on the check, so that XLA cannot drop it.
     return mark_failed(result, failed)
 

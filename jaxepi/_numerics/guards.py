@@ -1,5 +1,6 @@
 """Arithmetic whose value and gradient stay finite and right at the edges."""
 
+import math
 from typing import Any
 
 import jax
@@ -69,12 +70,16 @@ def log_complement(p: Array) -> Array:
 @jax.custom_jvp
 def chance_within(hazard: Array) -> Array:
     """1 - exp(-hazard), accurate for a small hazard."""
-    # The series vectorises better than expm1 does on a CPU.
-    limit, terms = (0.25, 6) if hazard.dtype == jnp.float32 else (0.125, 10)
-    series = jnp.ones_like(hazard)
-    for k in range(terms, 1, -1):
-        series = 1 - hazard * (1 / k) * series
-    return jnp.where(hazard < limit, hazard * series, 1 - jnp.exp(-hazard))
+    # As 1 - 2**n * 2**r, in half the operations that XLA's expm1 takes on a CPU.
+    kind, x = jnp.finfo(hazard.dtype), hazard * -math.log2(math.e)
+    x = jnp.where(x < -64, -64, x)
+    r, series = x - (n := jnp.round(x)), 0.0
+    for k in range(7 if kind.bits <= 32 else 13, 0, -1):
+        series = r * (math.log(2) ** k / math.factorial(k) + series)
+    biased = n + (2.0**kind.nmant + kind.maxexp - 1)  # Its last bits are the exponent.
+    bits = lax.bitcast_convert_type(biased, f"int{kind.bits}") << kind.nmant
+    power = lax.bitcast_convert_type(bits, hazard.dtype)
+    return (1 - power) - power * series
 
 
 @chance_within.defjvp

@@ -17,6 +17,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from jaxepi._numerics.fusion import materialise
+from jaxepi._numerics.guards import epsilon
 
 Purpose: TypeAlias = str | UInt32[Array | np.ndarray, "*purposes"]  # See `numbered`.
 
@@ -86,6 +87,8 @@ class Stream(eqx.Module):
         A row of purposes adds a first axis, with an entry for each.
         """
         place = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(*shape, 1)
+        # This adds 0. XLA would otherwise store the first round, and read it in each step.
+        place += jnp.asarray(self.tick | attempt, jnp.uint32) >> 31
         label: Any = numbered(purpose) if isinstance(purpose, str) else purpose
         if label.ndim:
             label = label.reshape(-1, *(1,) * place.ndim)
@@ -99,46 +102,45 @@ class Stream(eqx.Module):
 
     def decide(
         self,
-        purpose: str,
+        purpose: Purpose,
         fn: Callable[..., Array],
+        choices: int,
         like: Array,
         *others: PyTree,
         attempt: ArrayLike = 0,
     ) -> Array:
-        """The elementwise `fn(bits, like, *others)`, at a quarter of the words' cost.
+        """The elementwise `fn(uniforms, like, *others)`, a number below `choices`.
 
-        A fused CPU loop has one output, so it can use all four words of a counter only
-        by packing four one-byte results, one from each quarter of the first axis.
+        A counter serves one site in each eighth of the first axis. A fused CPU loop has
+        one output, so it works out all eight and packs them into a word.
         """
-        rows, quarter = len(like), -(-len(like) // 4)
-        words = self.words(purpose, (quarter, *like.shape[1:-1]), attempt)
-        # The last quarters overlap the others when the rows don't divide by four.
-        starts = [min(j * quarter, rows - quarter) for j in range(4)]
+        rows, eighth = len(like), -(-len(like) // 8)
+        words = self.words(purpose, (eighth, *like.shape[1:-1]), attempt)
+        # The last eighths overlap the others when the rows don't divide by eight.
+        starts = np.minimum(np.arange(8) * eighth, rows - eighth).tolist()
 
-        def part(bits: Array, start: int) -> Array:
+        def part(u: Array, start: int) -> Array:
             def cut(x: Array) -> Array:
                 axis = x.ndim - like.ndim
                 own = axis >= 0 and x.shape[axis] == rows
                 return (
-                    lax.slice_in_dim(x, start, start + quarter, axis=axis) if own else x
+                    lax.slice_in_dim(x, start, start + eighth, axis=axis) if own else x
                 )
 
-            return fn(bits, *jax.tree.map(cut, (like, *others)))
+            return fn(u, *jax.tree.map(cut, (like, *others))).astype(jnp.uint32)
 
-        parts = [part(*pair) for pair in zip(words, starts, strict=True)]
-        if (dtype := parts[0].dtype).itemsize == 1:
-            shifted = [x.astype(jnp.uint32) << 8 * j for j, x in enumerate(parts)]
-            shifts = np.arange(0, 32, 8, dtype=np.uint32).reshape(4, *(1,) * like.ndim)
-            joined = (
-                (materialise(sum(shifted[1:], shifted[0])) >> shifts) & 255
-            ).astype(dtype)
+        parts = [*map(part, eight_uniforms(words), starts)]
+        if choices <= 16:
+            word = materialise(sum((parts[j] << 4 * j for j in range(1, 8)), parts[0]))
+            shifts = np.arange(0, 32, 4, dtype=np.uint32).reshape(8, *(1,) * like.ndim)
+            joined = (word >> shifts).astype(jnp.uint8) & 15
         else:
-            joined = jnp.stack(parts)
+            joined = jnp.stack(parts).astype(np.min_scalar_type(choices - 1))
         joined = lax.collapse(materialise(joined), 0, 2)
-        if rows % 4:
+        if rows % 8:
             row = np.arange(rows)
-            overlap = np.arange(4) * quarter - starts
-            joined = materialise(joined[row + overlap[row // quarter]])
+            overlap = np.arange(8) * eighth - starts
+            joined = materialise(joined[row + overlap[row // eighth]])
         return joined
 
 
@@ -151,6 +153,20 @@ def uniform(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Uniform strictly between 0 and 1, in steps of 2**-32 near 0."""
     u = (bits.astype(float) + 0.5) * 2.0**-32
     return jnp.minimum(u, 1 - jnp.finfo(u.dtype).epsneg)
+
+
+def eight_uniforms(words: Sequence[Array]) -> list[Array]:
+    """Uniforms strictly between 0 and 1, in steps of 2**-39 near 0, from four words.
+
+    Each has 16 leading bits of its own. They share the rest, a hash of all the words that
+    is independent of any three. It decides one comparison in 65,536, so two draws depend
+    on each other by less than 2**-32, the resolution of one word.
+    """
+    mixed = (words[0] ^ words[1] ^ words[2] ^ words[3]) * np.uint32(0x9E3779B1)
+    step = 2.0**-16 * (1 - epsilon())
+    rest = ((mixed >> 9).astype(jnp.int32).astype(float) + 0.5) * (2.0**-23 * step)
+    halves = (half for word in words for half in (word >> 16, word & 0xFFFF))
+    return [x.astype(jnp.int32).astype(float) * step + rest for x in halves]
 
 
 def below(words: Sequence[Array], n: ArrayLike) -> Int[Array, "*shape"]:

@@ -9,8 +9,6 @@ from typing import Any, TypeVar
 import jax
 import jax.core
 
-from jaxepi._numerics.arrays import is_traced
-
 T = TypeVar("T")
 
 QUIET_SECONDS = 10  # Work that ends sooner shows no progress bar.
@@ -34,20 +32,30 @@ def wait_for(tree: T) -> T:
     return tree
 
 
-def in_threads(calls: Sequence[Callable[[], T]], show: bool) -> list[T]:
+def poll(arrays: Sequence[Any]) -> None:
+    """Wait for the arrays from outside XLA, where a thread would abort Python's exit."""
+    began = time.monotonic()
+    while not all(x.is_ready() for x in arrays):
+        time.sleep(min(1e-4 + (time.monotonic() - began) / 64, 0.05))
+
+
+def in_threads(
+    calls: Sequence[Callable[[threading.Event], T]], show: bool, grace: float = 0
+) -> list[T]:
     """Make the calls at once, and wait for them with a clock on show.
 
-    XLA cannot stop a program that has begun. After Ctrl-C it runs to its end in the
-    background, but does not hold up Python's exit.
+    Each gets an event that tells it to stop, and then `grace` seconds to do so. XLA cannot
+    stop a program that has begun. After Ctrl-C it runs to its end in the background, but
+    does not hold up Python's exit.
     """
     futures, over = [concurrent.futures.Future() for _ in calls], threading.Event()
 
-    def run(call: Callable[[], T], future: concurrent.futures.Future[T]) -> None:
-        # It does not wait for the result: a thread that waits in XLA aborts Python's exit.
+    def run(call: Callable[..., T], future: concurrent.futures.Future[T]) -> None:
         try:
-            future.set_result(call())
+            future.set_result(call(over))
         except BaseException as error:  # It is raised again in the caller's thread.
             future.set_exception(error)
+            over.set()
 
     def clock() -> None:
         if not over.wait(0.5):
@@ -65,6 +73,8 @@ def in_threads(calls: Sequence[Callable[[], T]], show: bool) -> list[T]:
             threading.Thread(target=clock, daemon=True).start()
         return wait_for([future.result() for future in futures])
     except KeyboardInterrupt:
+        over.set()
+        concurrent.futures.wait(futures, grace)
         threading.Thread(target=_hold, args=(futures,), daemon=True).start()
         raise
     finally:
@@ -73,8 +83,8 @@ def in_threads(calls: Sequence[Callable[[], T]], show: bool) -> list[T]:
 
 def _busy(future: concurrent.futures.Future[Any]) -> bool:
     """Whether the result is still being computed a millisecond from now."""
-    first, until = jax.tree.leaves(future.result())[0], time.monotonic() + 1e-3
-    while not is_traced(first) and not first.is_ready():
+    first, until = jax.tree.leaves(future.result())[:1], time.monotonic() + 1e-3
+    while not all(x.is_ready() for x in first):
         if time.monotonic() > until:
             return True
     return False

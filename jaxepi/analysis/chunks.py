@@ -13,7 +13,7 @@ from jaxepi._numerics.random import read_key
 from jaxepi._numerics.settings import usual_settings
 from jaxepi._numerics.waiting import progress_bar
 from jaxepi.analysis.ensemble import Summary
-from jaxepi.simulation import sharing
+from jaxepi.simulation.devices import gathered, over, placed
 
 _MARKS = 2048  # Values at which the running distribution is known exactly.
 
@@ -56,7 +56,7 @@ def summarise_trials(
         )
     chunk = min(as_size(chunk, "chunk"), trials)
     keys = jax.random.split(read_key(key), trials)
-    split = None if devices is None else sharing.over(devices)
+    split = None if devices is None else over(devices)
     chunk += -chunk % (split.mesh.size if split else 1)
     running = None
     with progress_bar("trials", trials, progress) as bar:
@@ -66,9 +66,7 @@ def summarise_trials(
             if split is None:
                 values = jax.vmap(trial)(own)
             else:
-                values = sharing.gathered(
-                    jax.vmap(trial)(sharing.placed(own, split)), split
-                )
+                values = gathered(jax.vmap(trial)(placed(own, split)), split)
             values = jax.tree.map(lambda x, n=trials - first: np.asarray(x)[:n], values)
             running = jax.tree.map(_Running, values) if running is None else running
             jax.tree.map(_Running.add, running, values)

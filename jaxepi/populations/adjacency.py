@@ -62,8 +62,11 @@ class Adjacency(eqx.Module):
     def per_node(self, fn: Callable[[Table], Array]) -> Array:
         """Join each table's result, of shape (rows, ...), in the order of the nodes."""
         parts = [fn(table) for table in self.tables]
-        return (
-            parts[0] if len(parts) == 1 else _take(jnp.concat(parts), self.row_of_node)
+        if len(parts) == 1:
+            return parts[0]
+        joined = jnp.concat(parts)
+        return _take(
+            materialise(joined) if joined.ndim > 1 else joined, self.row_of_node
         )
 
     def total(self, term: Callable[[Table], Array]) -> Array:
@@ -83,16 +86,17 @@ def _take(x: Array, index: Array) -> Array:
 
 
 def _sum_slots(terms: Array) -> Array:
-    slots = terms.shape[1]
-    if terms.dtype == jnp.uint8:  # Zeros and ones: the narrowest counter that is safe.
-        return terms.sum(1, dtype=np.min_scalar_type(slots))
-    # XLA stores every term before a float reduction, but fuses written-out adds.
+    # XLA stores every term before a reduction, but fuses written-out adds.
+    most = 1  # Bytes start as zeros and ones, and keep the narrowest safe counter.
     while terms.ndim > 2 and (fold := _largest_factor(terms.shape[1])) > 1:
-        terms = terms.reshape(len(terms), -1, fold, terms.shape[-1])
+        if terms.dtype.kind == "u":
+            terms = terms.astype(np.min_scalar_type(most := most * fold))
+        terms = terms.reshape(len(terms), -1, fold, *terms.shape[2:])
         terms = materialise(
             sum((terms[:, :, k] for k in range(1, fold)), terms[:, :, 0])
         )
-    return terms.sum(1)
+    counter = np.min_scalar_type(most * terms.shape[1])
+    return terms.sum(1, dtype=counter if terms.dtype.kind == "u" else None)
 
 
 def _largest_factor(n: int) -> int:

@@ -22,7 +22,7 @@ from jaxepi.populations.structure import (
 )
 
 # Counts in one block of trials. The sampler's arrays then stay in the L2 cache.
-_COUNTS_IN_BLOCK = 2**14
+_COUNTS_IN_BLOCK = 2**10
 
 
 class AbstractGroupMixing(AbstractFixedMixing):

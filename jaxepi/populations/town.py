@@ -63,10 +63,6 @@ def any_cell(
     return walls.open_cells[first + below(words, end - first)]
 
 
-def one_of_nine(bits: UInt32[Array, "*shape"]) -> UInt8[Array, "*shape"]:
-    return ((bits >> 4) * 9 >> 28).astype(jnp.uint8)
-
-
 def moore_step(
     direction: UInt8[Array, "*shape"],
     grid: tuple[int, ...],

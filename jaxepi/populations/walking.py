@@ -24,7 +24,7 @@ from jaxepi.populations import neighbours
 from jaxepi.populations.gatherings import gather
 from jaxepi.populations.sites import Sites
 from jaxepi.populations.structure import AbstractContacts, AbstractFixedMixing, Carriers
-from jaxepi.populations.town import Walls, any_cell, moore_step, one_of_nine
+from jaxepi.populations.town import Walls, any_cell, moore_step
 
 _FASTEST = 1000  # Moves in a step. Beyond this, reseeding is the better model.
 
@@ -146,7 +146,7 @@ class WalkerMixing(AbstractFixedMixing):
                 words = stream.words("move", self.shape, attempt)
                 return any_cell(words, self.grid, self.walls, cells)
             direction = stream.decide(
-                "move", lambda bits, _: one_of_nine(bits), cells, attempt=attempt
+                "move", lambda u, _: jnp.int32(9 * u), 9, cells, attempt=attempt
             )
             return moore_step(direction, self.grid, self.walls, cells)
 

@@ -1,160 +1,152 @@
 """Sharing trials among devices, or among the cores of a CPU.
 
 XLA runs a loop on one core, and one loop after another. Calls from several Python
-threads do run at once, so trials are shared out wherever no `jit` encloses them.
+threads do run at once, and so do devices, which is the only way under a user's `jit`.
 """
 
-import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.custom_batching import custom_vmap
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from jaxepi._numerics.arrays import is_traced
-from jaxepi._numerics.compiling import compiled, compiled_small, runs_now
-from jaxepi._numerics.fusion import on_cpu
+from jaxepi._numerics.autodiff import moving
+from jaxepi._numerics.compiling import compiled, runs_now, split_arrays
 from jaxepi._numerics.settings import searching, usual_settings
-from jaxepi._numerics.waiting import in_threads
+from jaxepi.methods.shared.method import Result, Setting
+from jaxepi.simulation import devices
+from jaxepi.simulation.size import fewest_to_share
+from jaxepi.simulation.threads import in_chunks
 
 T = TypeVar("T")
+Batched = tuple[bool, ...]  # For each array leaf.
 
 
-def cores() -> int:
-    """How many this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-def over(devices: Sequence[Any]) -> NamedSharding:
-    """A first axis that is split among the devices."""
-    listed = np.ravel(np.array(getattr(devices, "devices", devices), object))
-    if not listed.size or not all(isinstance(d, jax.Device) for d in listed):
-        raise TypeError(
-            f"devices is {devices!r:.80}. Pass a list such as jax.devices()."
-        )
-    return NamedSharding(Mesh(listed, ("trials",)), PartitionSpec("trials"))
-
-
-def one(fn: compiled[T], args: tuple[Any, ...], least: int, progress: bool) -> T:
-    """`fn(*args)`, which `vmap` turns into `many`."""
-    arrays, static = eqx.partition(args, eqx.is_array)
-    leaves, structure = jax.tree.flatten(arrays)
+def one(fn: compiled[Result], setting: Setting, progress: bool) -> Result:
+    """`fn(setting)`, which `vmap` turns into `many`."""
+    leaves, rest = split_arrays(setting)
     if searching.value or not is_traced(leaves):  # The rules below take time to trace.
-        return fn.waited(*args, progress=progress)
+        return fn.waited(setting, progress=progress)
 
-    def joined(leaves: list[Any]) -> tuple[Any, ...]:
-        return eqx.combine(jax.tree.unflatten(structure, leaves), static)
+    def several(setting: Setting, batched: Batched, size: int) -> Result:
+        return many(
+            fn, setting, batched, size, _given_split(setting, batched), progress
+        )
+
+    if is_traced(jax.make_jaxpr(lambda x: fn(rest.joined(x)))(leaves).consts):
+        return fn(setting)  # A batching rule cannot see what a function closes over.
+    return _with_rules(fn, setting, several, fewest_to_share(setting))
+
+
+def many(
+    fn: Callable[[Setting], Result],
+    setting: Setting,
+    batched: Batched,
+    size: int,
+    split: NamedSharding | None,
+    progress: bool,
+    lasting: bool = False,
+) -> Result:
+    """`vmap(fn)` over the leaves marked `batched`. `lasting` is for `trials=`, whose
+    program outlasts a change in their number, and whose faults every device gets."""
+    if split is None and size and runs_now(setting) and devices.on_one_cpu(setting):
+        return in_chunks(fn, setting, batched, size, lasting, progress)
+    split = split or _among_cores(setting, size, fewest_to_share(setting))
+    if split is None:
+        return _mapped.waited(fn, setting, batched, None, progress=progress)
+    result, faults = _mapped(fn, setting, batched, split)
+    return result, devices.gathered(faults, split) if lasting else faults
+
+
+def _with_rules(
+    fn: Callable[[Any], T], args: Any, several: Callable[..., T], least: int
+) -> T:
+    """`fn(args)`, with `several(args, batched, size)` in its place under `vmap`."""
+    leaves, rest = split_arrays(args)
 
     def single(leaves: list[Any]) -> T:
-        return fn(*joined(leaves))
+        return fn(rest.joined(leaves))
 
-    if is_traced(jax.make_jaxpr(single)(leaves).consts):
-        return fn(*args)  # A batching rule cannot see what a function closes over.
     call = custom_vmap(single)
 
     @call.def_vmap
     @usual_settings
     def _(size: int, batched: PyTree, leaves: list[Any]) -> tuple[T, PyTree]:
-        splits = [_split_of(x) for x, b in zip(leaves, batched[0], strict=True) if b]
-        split = next(filter(None, splits), None)
-        out = many(fn, joined(leaves), tuple(batched[0]), size, least, split, progress)
+        out = several(rest.joined(leaves), tuple(batched[0]), size)
         return out, jax.tree.map(lambda _: True, out)
 
     # A batching rule has no reverse mode, so derivatives go round it.
     shared = eqx.filter_custom_jvp(lambda leaves: call(leaves))
 
     @shared.def_jvp
+    @usual_settings
     def _(primals: Any, tangents: Any) -> Any:
-        return eqx.filter_jvp(single, primals, tangents)
+        if not devices.cores_as_devices(primals):
+            return eqx.filter_jvp(single, primals, tangents)
+        # With few inputs, this forward pass is all the work. With many, XLA splits the
+        # backward pass as it finds this one.
+        args = fn, rest, *moving(*primals, *tangents)
+        arrays = _with_rules(_forward_arrays, args, among_cores, least)
+        floats, push, others = _forward.shapes(args)[1].joined(arrays)
+        return eqx.combine(floats, others), push(*tangents)
+
+    def among_cores(args: Any, batched: Batched, size: int) -> list[Any]:
+        split = _given_split(args, batched) or _among_cores(args, size, least)
+        return _mapped(_forward_arrays, args, batched, split)
 
     return shared(leaves)
 
 
-def many(
-    fn: Callable[..., T],
-    args: tuple[Any, ...],
-    batched: tuple[bool, ...],
-    size: int,
-    least: int,
-    split: NamedSharding | None,
-    progress: bool,
-) -> T:
-    """`vmap(fn)` over the array leaves marked `batched`, `least` or more to a core."""
-    if split is not None:
-        return _mapped(fn, args, batched, None, split)
-    parts = min(cores(), size // least)
-    if parts < 2 or not runs_now(args) or not _on_one_cpu(args):
-        return _mapped.waited(fn, args, batched, None, None, progress=progress)
-    # Parts of one size share a compilation, so the last repeats a trial to fill up.
-    rows = np.minimum(np.arange(size + -size % parts, dtype=np.int32), size - 1)
-    calls = [_mapped.ready(fn, args, batched, x, None) for x in np.split(rows, parts)]
-    return _joined(in_threads(calls, progress), size)
+@compiled
+def _forward(args: Any) -> Any:
+    """A function's floats, its derivative in the leaves that vary, and the rest."""
+    fn, rest, varied, fixed = args
+
+    def floats(varied: Any) -> Any:
+        out = fn(rest.joined(eqx.combine(varied, fixed)))
+        return eqx.partition(out, eqx.is_inexact_array)
+
+    return jax.linearize(floats, varied, has_aux=True)
 
 
-def placed(tree: T, sharding: NamedSharding) -> T:
-    """Unlike `device_put`, this also reaches the devices of other hosts."""
-    return jax.jit(_same, out_shardings=sharding)(tree)
+def _forward_arrays(args: Any) -> list[Any]:
+    return split_arrays(_forward(args))[0]
 
 
-def gathered(tree: T, split: NamedSharding) -> T:
-    """The same arrays, whole on every host."""
-    return placed(tree, NamedSharding(split.mesh, PartitionSpec()))
+def _given_split(args: Any, batched: Batched) -> NamedSharding | None:
+    leaves = zip(split_arrays(args)[0], batched, strict=True)
+    return next(filter(None, (devices.split_of(x) for x, b in leaves if b)), None)
 
 
-def _same(x: T) -> T:
-    return x
-
-
-def _split_of(x: Any) -> NamedSharding | None:
-    found = jax.typeof(x).sharding if is_traced(x) else getattr(x, "sharding", None)
-    if isinstance(found, NamedSharding) and len(found.spec) and found.spec[0]:
-        return NamedSharding(found.mesh, PartitionSpec(found.spec[0]))
-    return None
-
-
-def _on_one_cpu(args: PyTree) -> bool:
-    arrays = (x for x in jax.tree.leaves(args) if isinstance(x, jax.Array))
-    devices = set().union(*(x.devices() for x in arrays))
-    return on_cpu() and devices <= {jax.local_devices()[0]}
+def _among_cores(args: Any, size: int, least: int) -> NamedSharding | None:
+    cores = devices.cores_as_devices(eqx.filter(args, eqx.is_array))
+    return devices.over(cores) if cores and size >= 2 * least else None
 
 
 @compiled
 def _mapped(
-    fn: Callable[..., T],
-    args: tuple[Any, ...],
-    batched: tuple[bool, ...],
-    rows: Any,
-    split: NamedSharding | None,
+    fn: Callable[[Any], T], args: Any, batched: Batched, split: NamedSharding | None
 ) -> T:
-    arrays, static = eqx.partition(args, eqx.is_array)
-    leaves, structure = jax.tree.flatten(arrays)
-    size = len(leaves[batched.index(True)])
+    leaves, rest = split_arrays(args)
     run = jax.vmap(
-        lambda *xs: fn(*eqx.combine(jax.tree.unflatten(structure, xs), static)),
-        [0 if b else None for b in batched],
+        lambda *xs: fn(rest.joined([*xs])), [0 if b else None for b in batched]
     )
-    if split is not None:
-        # Left to itself, XLA would run every block of trials on every device.
-        specs = tuple(split.spec if b else PartitionSpec() for b in batched)
-        run = jax.shard_map(
-            run, mesh=split.mesh, in_specs=specs, out_specs=split.spec, check_vma=False
-        )
-        parts = split.mesh.size // split.shard_shape((split.mesh.size,))[0]
-        if size % parts:
-            rows = jnp.minimum(jnp.arange(size + -size % parts), size - 1)
-    if rows is None:
+    if split is None:
         return run(*leaves)
+    # Left to itself, XLA would run every block of trials on every device.
+    specs = tuple(split.spec if b else PartitionSpec() for b in batched)
+    run = jax.shard_map(
+        run, mesh=split.mesh, in_specs=specs, out_specs=split.spec, check_vma=False
+    )
+    size = len(leaves[batched.index(True)])
+    parts = split.mesh.size // split.shard_shape((split.mesh.size,))[0]
+    if not size % parts:
+        return run(*leaves)
+    rows = jnp.minimum(jnp.arange(size + -size % parts), size - 1)
     out = run(*(x[rows] if b else x for x, b in zip(leaves, batched, strict=True)))
     return jax.tree.map(lambda x: x[:size], out)
-
-
-@compiled_small
-def _joined(parts: list[T], size: int) -> T:
-    return jax.tree.map(lambda *xs: jnp.concat(xs)[:size], *parts)

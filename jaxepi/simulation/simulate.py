@@ -22,10 +22,9 @@ from jaxepi.methods.shared.state import State
 from jaxepi.models.model import Model
 from jaxepi.populations.base import AbstractPopulation
 from jaxepi.simulation import sharing
+from jaxepi.simulation.devices import over
 from jaxepi.simulation.result import Run
 from jaxepi.simulation.size import check_size
-
-_FEWEST_TO_SHARE = 128  # Trials on a core, where they run side by side.
 
 
 @usual_settings
@@ -83,13 +82,14 @@ def simulate(
     setting = setting.replace(detail=detail)
     trials = None if trials is None else as_size(trials, "trials")
     check_size(setting, trials or 1)
-    least = min(setting.side_by_side, _FEWEST_TO_SHARE)
     trial = _trial if throw or searching.value == "forward" else _isolated_trial
     if trials is None:
-        if throw and (searching.value or is_traced(setting)):
-            trial = _checked_trial  # In one program, the check copies nothing.
+        # In one program the check copies nothing, but it would stop only one device.
+        alone = is_traced(setting) and jax.device_count() == 1
+        if throw and (searching.value or alone):
+            trial = _checked_trial
         if setting.has_forward_mode:
-            result, faults = sharing.one(trial, (setting,), least, progress)
+            result, faults = sharing.one(trial, setting, progress)
         else:
             result, faults = trial.waited(setting, progress=progress)
     else:
@@ -104,10 +104,9 @@ def simulate(
             for path, leaf in jax.tree.leaves_with_path(setting)
             if eqx.is_array(leaf)
         )
-        split = None if devices is None else sharing.over(devices)
-        args = (setting,), batched, trials, least, split, progress
-        result, faults = sharing.many(trial, *args)
-        faults = faults if split is None else sharing.gathered(faults, split)
+        split = None if devices is None else over(devices)
+        args = setting, batched, trials, split, progress
+        result, faults = sharing.many(trial, *args, lasting=True)
     result, faults = with_score_gradient(result, trials), merge(time_faults, faults)
     if throw:
         result = enforce(result, faults)

@@ -161,7 +161,10 @@ def test_the_timer_adds_gaps_far_below_the_spacing_of_floats():
     timer = timer.set(jnp.ones(()))._replace(
         hazard=jnp.ones(()), low=jnp.uint32(2**32 - 5)
     )
-    end = jax.lax.fori_loop(0, 10**7, lambda _, t: t.wait(1e10, 1.0)[0], timer)
+    one = jnp.ones((), int)
+    end = jax.lax.fori_loop(
+        0, 10**7, lambda _, t: t.after(1e10, one, 1e-10, 1.0, False), timer
+    )
     assert_allclose(1 - float(end.left) - float(end.fine), 1e-3, rtol=1e-4)
     assert (int(end.high), int(end.low)) == (1, 10**7 - 5)
 

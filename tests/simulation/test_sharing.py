@@ -12,21 +12,25 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxepi as je
-from jaxepi.simulation import sharing
+from jaxepi.methods.shared.method import prepare
+from jaxepi.simulation import size
+from jaxepi.simulation import threads as chunks
 from tests.helpers import KEY
 
 
 @pytest.fixture
 def threads(monkeypatch):
-    """Three cores, and the threads from which the compiled program is called."""
-    seen, ready = [], sharing._mapped.ready
+    """Three cores, and the threads that take chunks of trials."""
+    seen, start = [], chunks.in_threads
 
-    def spy(*args):
-        call = ready(*args)
-        return lambda: seen.append(threading.current_thread()) or call()
+    def spy(calls, *args):
+        def watched(call):
+            return lambda x: seen.append(threading.current_thread()) or call(x)
 
-    monkeypatch.setattr(sharing, "cores", lambda: 3)
-    monkeypatch.setattr(sharing._mapped, "ready", spy)
+        return start([*map(watched, calls)], *args)
+
+    monkeypatch.setattr(chunks, "cores", lambda: 3)
+    monkeypatch.setattr(chunks, "in_threads", spy)
     return seen
 
 
@@ -38,8 +42,8 @@ def test_trials_are_the_same_however_they_are_shared(threads, precision):
             model, town, {"I": 5}, [0, 9], je.Chain(), key=key, trials=trials
         )["I"]
 
-    betas, keys = jnp.full(400, 0.3), jax.random.split(KEY, 400)
-    shared = [infected(0.3, KEY, 400), jax.vmap(infected)(betas, keys)]
+    betas, keys = jnp.full(2500, 0.3), jax.random.split(KEY, 2500)
+    shared = [infected(0.3, KEY, 2500), jax.vmap(infected)(betas, keys)]
     assert len(threads) == 6 and threading.main_thread() not in threads
     whole = jax.jit(jax.vmap(infected))(betas, keys)
     assert len(np.unique(whole)) > 20
@@ -47,14 +51,43 @@ def test_trials_are_the_same_however_they_are_shared(threads, precision):
         assert_array_equal(result, whole, strict=True)
 
 
+@pytest.mark.parametrize(
+    ("population", "method"),
+    [(je.WellMixed(50), je.Chain()), (je.Graph.cycle(50), je.Gillespie())],
+    ids=type,
+)
+@pytest.mark.slow
+def test_another_number_of_trials_compiles_no_kernel(
+    population, method, caplog, monkeypatch
+):
+    monkeypatch.setattr(size, "_CHUNK_BYTES", 2**16)
+    setting = je.SIR(0.9, 0.17), population, {"I": 4}, [0, 3, 7], method
+    with jax.log_compiles():
+        runs = [je.simulate(*setting, key=KEY, trials=n)["R"] for n in (2100, 1, 130)]
+    assert caplog.text.count("Compiling jit(_chunk)") == 1
+    assert len(np.unique(runs[0], axis=0)) > 20 and runs[0].min() == 0
+    # JAX splits a key so that fewer trials are the first of more.
+    for some in runs[1:]:
+        assert_array_equal(some, runs[0][: len(some)])
+
+
+def test_a_few_costly_trials_are_not_padded_to_a_full_block():
+    def room(side, trials):
+        setting = je.SIR(0.1, 0.1), je.Lattice((side, side)), {"I": 1}, range(500)
+        setting, _ = prepare(je.Chain(), *setting, KEY)
+        return size.chunk_sizes(setting, trials, 2, True)[0]
+
+    assert room(30, 2) == room(30, 5000)
+    assert [room(500, n) for n in (1, 20, 100, 5000)] == [1, 8, 128, 128]
+
+
 @pytest.mark.slow
 def test_equations_are_shared_too_and_keep_their_gradient(threads):
     def infected(beta):
-        return je.simulate(je.SI(beta), je.WellMixed(1000), {"I": 10}, [0, 1, 8])["I"][
-            -1
-        ]
+        run = je.simulate(je.SI(beta), je.WellMixed(1000), {"I": 10}, [0, 1, 8])
+        return run["I"][-1]
 
-    betas = jnp.linspace(0.1, 1, 900)
+    betas = jnp.linspace(0.1, 1, 1400)
     exact, slope = jax.jvp(
         lambda b: 1000 / (1 + 99 * jnp.exp(-8 * b)), [betas], [betas**0]
     )
@@ -91,9 +124,9 @@ def test_chunks_give_the_summary_of_the_whole_ensemble():
             assert (found[name].quantiles <= next(bounds)).all()
 
 
-def workers(devices, *arguments):
-    """Run `worker.py` once for each list of arguments, all at once."""
-    script = pathlib.Path(__file__).with_name("worker.py")
+def workers(devices, *arguments, script="worker.py"):
+    """Run the script once for each list of arguments, all at once."""
+    script = pathlib.Path(__file__).with_name(script)
     env = os.environ | {
         "JAX_NUM_CPU_DEVICES": str(devices),
         "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
@@ -102,7 +135,7 @@ def workers(devices, *arguments):
         subprocess.Popen([sys.executable, script, *a], env=env) for a in arguments
     ]
     try:
-        assert [process.wait(600) for process in running] == [0] * len(running)
+        assert [process.wait(300) for process in running] == [0] * len(running)
     finally:
         for process in running:
             process.kill()
@@ -111,6 +144,11 @@ def workers(devices, *arguments):
 @pytest.mark.slow
 def test_four_devices_give_the_trials_of_one():
     workers(4, [])
+
+
+@pytest.mark.slow
+def test_every_core_works_under_jit_scan_and_grad():
+    workers(1, [], script="all_cores.py")
 
 
 @pytest.mark.slow

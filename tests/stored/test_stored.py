@@ -6,7 +6,7 @@ import shutil
 import equinox as eqx
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxepi as je
 from tests.stored import cases
@@ -24,12 +24,24 @@ def assert_as_released(found, name):
     assert_allclose(found, RESULTS[name], rtol=2e-5, atol=1e-5)
 
 
+def assert_goes_on(found, name, stored, times):
+    """Gillespie draws other numbers from a key now, so only its first times can agree."""
+    if not name.startswith("gillespie"):
+        return assert_as_released(found, name)
+    counts, released = (x[: 5 * times].reshape(5, -1) for x in (found, RESULTS[name]))
+    assert_array_equal(counts[:, :stored], released[:, :stored])
+    assert_array_equal(counts.sum(0), 12)
+    assert (np.diff(counts[0]) <= 0).all() and (np.diff(counts[-1]) >= 0).all()
+    assert (counts[:, -1] != counts[:, stored - 1]).any()
+
+
 @pytest.mark.slow
 @NAMES
-def test_a_checkpoint_goes_on_to_the_same_end(name, tmp_path):
+def test_a_checkpoint_goes_on_to_the_end(name, tmp_path):
     path = shutil.copy(cases.HERE / f"{name}.npz", tmp_path)
-    for _ in range(2):  # From its middle, and from the end that was then written.
-        assert_as_released(cases.long(name, path), name)
+    from_the_middle = cases.long(name, path)
+    assert_goes_on(from_the_middle, name, 3, 5)
+    assert_array_equal(cases.long(name, path), from_the_middle)
 
 
 def test_a_serialised_model_gives_the_same_run():
@@ -47,7 +59,7 @@ def test_a_pickled_run_is_whole_and_goes_on(name):
     assert isinstance(run, je.Run)
     assert_as_released(cases.numbers(run), f"{name} run")
     assert_as_released(run.detail("I"), f"{name} detail")
-    assert_as_released(cases.go_on(name, *setting, run), f"{name} later")
+    assert_goes_on(cases.go_on(name, *setting, run), f"{name} later", 1, 3)
 
 
 def test_pickled_populations_run():

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxepi._numerics.fusion import materialise
-from jaxepi._numerics.random import Stream, uniform
+from jaxepi._numerics.random import Stream
 from jaxepi._numerics.rows import each_row, lookup, take, with_axes
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.models.table import HAZARDS
@@ -34,17 +34,16 @@ def step(
     sources, _, pairs, turns = table.columns
     nothing = np.min_scalar_type(len(layout.pairs) + 1).type(len(layout.pairs) + 1)
 
-    def pick(bits: Array, codes: Array, ways: list[list[Array]], rows: Any) -> Array:
-        """One uniform draw for each person picks among their rows."""
-        u, edge, taken = uniform(bits), 0.0, jnp.full(codes.shape, nothing)
-        for turn, (options, own) in enumerate(zip(ways, rows, strict=True)):
+    def pick(u: Array, codes: Array, ways: list[list[Array]], rows: Any) -> Array:
+        """One draw for each person picks the turn of a row, counted from the end."""
+        edge, later = 0.0, jnp.zeros(codes.shape, jnp.uint32)
+        for options, own in zip(ways, rows, strict=True):
             chance = jnp.zeros(())
             for x, each in zip(options, own, strict=True):
                 chance = lookup(codes, sources[each], x, chance)
-            edge, here = edge + chance, turns == turn
-            pair = lookup(codes, sources[here], pairs[here], nothing)
-            taken = jnp.where((taken == nothing) & (u < edge), pair, taken)
-        return taken
+            edge = edge + chance
+            later = later + (u < edge)
+        return later
 
     def drawn() -> Array:
         parts = dynamics.chances(dynamics.amounts(values, codes, contacts), dt)
@@ -53,7 +52,13 @@ def step(
             own = [(c, np.flatnonzero(turns[c.rows] == turn)) for c in parts]
             ways.append([with_axes(take(c.exits, i), 1 + codes.ndim) for c, i in own])
             rows.append([c.rows[i] for c, i in own])
-        return stream.decide("step", functools.partial(pick, rows=rows), codes, ways)
+        picks = functools.partial(pick, rows=rows)
+        later = stream.decide("step", picks, len(ways) + 1, codes, ways)
+        taken = jnp.full(later.shape, nothing)
+        for turn in range(len(ways)):
+            pair = lookup(codes, sources[turns == turn], pairs[turns == turn], nothing)
+            taken = jnp.where(later == len(ways) - turn, pair, taken)
+        return taken
 
     def certain() -> Array:
         """What `drawn` gives when every chance is 0 or 1, in one-byte arithmetic."""

@@ -51,6 +51,7 @@ class Chain(AbstractDiscreteMethod):
     stochastic: ClassVar[bool] = True
     whole_people: ClassVar[bool] = True
     _differentiable = property(lambda self: self.gradient is not None)
+    _skips_spares = property(lambda self: self.gradient is None)
 
     def _solve(self, setting: Setting) -> Result:
         times, seed = lax.stop_gradient(setting.times), seed_from(setting.key)
@@ -74,4 +75,4 @@ class Chain(AbstractDiscreteMethod):
 
         shared = (dynamics.mixing, times.steps)
         own = (dynamics.table, setting.start, clock, seed)
-        return in_blocks(trials, shared, own, setting.side_by_side)
+        return in_blocks(trials, shared, own, setting.side_by_side, setting.needed)

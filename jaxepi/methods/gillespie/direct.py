@@ -1,24 +1,47 @@
 """The direct method: every rate is worked out anew for each event."""
 
+import math
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from jaxepi._numerics.batching import block_width, in_blocks, widen, width
-from jaxepi._numerics.faults import any_failed, merge
-from jaxepi._numerics.fusion import materialise
+from jaxepi._numerics.faults import Faults, any_failed, merge
+from jaxepi._numerics.fusion import interleaved, materialise
+from jaxepi._numerics.loops import fast_while
 from jaxepi._numerics.rows import total
+from jaxepi._numerics.scalar import read
 from jaxepi.methods.gillespie.engine import AbstractEngine, Progress
-from jaxepi.methods.gillespie.timer import exponential, pick, widths
+from jaxepi.methods.gillespie.timer import EventStream, Timer, exponential, pick, widths
 from jaxepi.methods.gillespie.timetable import Timetable
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.people import as_counts, code_type
+from jaxepi.methods.shared.recorder import Incidence
 from jaxepi.populations.structure import AbstractMixing
 
-LANES = 512  # Counts that run side by side.
+_BATCH = 32  # Events whose random numbers are drawn at once.
+
+
+def lanes(mixing: AbstractMixing) -> int:
+    """How many trials run side by side. All wait for the slowest at each stop."""
+    return block_width(max(512 // math.prod(mixing.shape), 8) if mixing.shape else 64)
+
+
+class _Turn(NamedTuple):
+    """Within a batch. A trial whose `number` falls behind the turns has stopped."""
+
+    number: Array  # Of its next event.
+    time: Array  # Since the batch began.
+    ceiling: Array
+    counts: Array
+    incidence: Incidence
+    faults: Faults
 
 
 class Direct(AbstractEngine):
@@ -39,29 +62,72 @@ class Direct(AbstractEngine):
     ) -> Progress:
         # Left to `vmap`, the trials would come before the rows, and not vectorise.
         own = self.dynamics.table, self.events, progress, stretch, stop
-        return in_blocks(self._events, self.dynamics.mixing, own, block_width(LANES))
+        mixing = self.dynamics.mixing
+        return in_blocks(self._events, mixing, own, lanes(mixing))
 
     def _events(self, mixing: AbstractMixing, block: Any) -> Progress:
         table, events, progress, stretch, stop = block
-        timetable = Timetable(dynamics := Dynamics(table, mixing, True))
-
-        def event(carry: tuple[Progress, Array]) -> tuple[Progress, Array]:
-            (timer, counts, incidence, faults), going = carry
-            totals = self.totals(counts)
-            words = events.words("event", timer.low, timer.high)
-            rates = dynamics.rates(timetable.ceilings(stretch, totals), counts)
-            ceiling = jnp.where(going, total(lax.collapse(rates, 0, -1)), 0)
-            timer, fires = timer.wait(ceiling, materialise(exponential(words[0])))
-            if timetable.drifts:
-                values = timetable.values(stretch, stop - timer.left, totals)
-                faults = merge(faults, timetable.function_faults(values))
-                rates = dynamics.rates(values, counts)
-            picked = pick(materialise(words[1]), widths(rates, ceiling))
-            moved = (picked & fires).astype(int)
-            incidence = self.recorder.add(incidence, table.flows(moved))
-            after = Progress(timer, table.after(counts, moved), incidence, faults)
-            return after, fires & ~any_failed(faults)
-
+        timetable = Timetable(Dynamics(table, mixing, True))
+        batch = partial(self._batch, timetable, events, stretch, stop)
         progress = widen(progress, width(block))
         start = progress, ~any_failed(progress.faults)
-        return lax.while_loop(lambda carry: carry[1].any(), event, start)[0]
+        return fast_while(lambda c: c[1].any(), lambda c: batch(*c), start)[0]
+
+    def _batch(
+        self,
+        timetable: Timetable,
+        events: EventStream,
+        stretch: Sequence[Array],
+        stop: Array,
+        progress: Progress,
+        going: Array,
+    ) -> tuple[Progress, Array]:
+        """Events until the batch or the time is used up; and whether time is left."""
+        dynamics, timer = timetable.dynamics, progress.timer
+        first, hazards, choices = _draws(events, timer)
+
+        def event(i: Array, c: _Turn) -> _Turn:
+            totals, live = self.totals(c.counts), going & (c.number == i)
+            rates = dynamics.rates(timetable.ceilings(stretch, totals), c.counts)
+            ceiling = total(lax.collapse(rates, 0, -1))
+            time = c.time + timer.time(ceiling, read(hazards, i))
+            fires = live & timer.reaches(ceiling, time) & ~any_failed(c.faults)
+            fires = materialise(fires.astype(jnp.int32))
+            time, faults = jnp.where(fires, time, c.time), c.faults
+            if timetable.drifts:
+                values = timetable.values(stretch, stop - (timer.left - time), totals)
+                faults = merge(faults, timetable.function_faults(values))
+                rates = dynamics.rates(values, c.counts)
+            picked = pick(read(choices, i), materialise(widths(rates, ceiling)))
+            moved = materialise(jnp.where(picked, fires, 0).astype(int))
+            incidence = self.recorder.add(c.incidence, dynamics.table.flows(moved))
+            counts = dynamics.table.after(c.counts, moved)
+            return _Turn(c.number + fires, time, ceiling, counts, incidence, faults)
+
+        none = jnp.zeros(going.shape)
+        _, c = lax.while_loop(
+            lambda x: (x[0] < _BATCH) & (x[1].number.max() >= x[0]),
+            lambda x: (x[0] + 1, event(*x)),
+            (jnp.int32(0), _Turn(first, none, none, *progress[1:])),
+        )
+        stops = c.number < _BATCH
+        hazard = jnp.take_along_axis(hazards, c.number[None], 0, "clip")[0]
+        later = timer.after(c.ceiling, c.number - first, c.time, hazard, stops)
+        timer = jax.tree.map(partial(jnp.where, going), later, timer)
+        return Progress(timer, *c[3:]), going & ~stops
+
+
+def _draws(events: EventStream, timer: Timer) -> tuple[Array, Array, Array]:
+    """Each trial's first turn; and for each turn the hazard until its event, and a word.
+
+    A counter serves two events, so a trial may begin with the second.
+    """
+    first = (timer.low % 2).astype(jnp.int32)
+    pairs = np.arange(0, _BATCH + 2, 2, dtype=np.uint32)[:, None]
+    low = timer.low - timer.low % 2 + pairs
+    words = interleaved(events.words("event", low, timer.high + (low < pairs)))
+    words = words.reshape(*low.shape, 2, 2).transpose(3, 0, 2, 1)
+    waits, choices = (materialise(x).reshape(_BATCH + 2, -1) for x in words)
+    turns = np.arange(_BATCH + 2)[:, None]
+    hazards = jnp.where(turns == first, timer.hazard, exponential(waits))
+    return first, materialise(hazards), choices

@@ -17,8 +17,9 @@ from jaxtyping import Array
 from jaxepi._numerics.batching import anywhere
 from jaxepi._numerics.faults import Faults, any_failed, merge
 from jaxepi._numerics.fusion import materialise, on_cpu
+from jaxepi._numerics.loops import fast_while
 from jaxepi._numerics.rows import sum_into, take, total
-from jaxepi._numerics.scalar import fast_while, read, write
+from jaxepi._numerics.scalar import read, write
 from jaxepi.methods.gillespie.attempts import BATCH, Attempts, Bounds, Proposals
 from jaxepi.methods.gillespie.channels import Rates, families_of
 from jaxepi.methods.gillespie.engine import AbstractEngine, Progress
@@ -114,10 +115,9 @@ class Listed(AbstractEngine):
             return progress, jnp.where(going, more, c[1])
 
         def events(c: tuple[Progress, Array]) -> tuple[Progress, Array]:
-            # Users' functions may hold operations that one kernel cannot.
-            loop = partial(fast_while, computed=self.buckets)
-            loop = lax.while_loop if self.timetable.drifts else loop
-            return loop(lambda c: anywhere(c[1] & ~due(c)), batch, c)
+            return fast_while(
+                lambda c: anywhere(c[1] & ~due(c)), batch, c, self.buckets
+            )
 
         def relisted(c: tuple[Progress, Array]) -> tuple[Progress, Array]:
             codes, lists, totals, _ = people = c[0].people
@@ -182,7 +182,8 @@ class Listed(AbstractEngine):
                 c = c._replace(number=number)
             real = ~busy & ready(c)
             if timetable.drifts:
-                t = stop - timer.until(rate, jnp.where(real, hazard(c.number), 0))
+                time = jnp.where(real, timer.time(rate, hazard(c.number)), 0)
+                t = stop - (timer.left - time)
                 values = timetable.values(stretch, t, totals)
                 faults = merge(c.faults, timetable.function_faults(values))
                 c = c._replace(faults=faults, passed=c.passed | any_failed(faults))
@@ -201,7 +202,10 @@ class Listed(AbstractEngine):
 
         stops = (c.number < size) & ~c.passed
         last = jnp.where(c.number > first, hazard(c.number - 1), 0)
-        later = timer.after(rate, c.number - first, last, hazard(c.number), stops)
+        time = jnp.where(c.number > first, timer.time(rate, last), 0)
+        later = timer.after(
+            rate, c.number - first, time, hazard(c.number) - last, stops
+        )
         timer = jax.tree.map(partial(jnp.where, going), later, timer)
         flows, (sources, targets) = c.flows[:-1], self.layout.ends
         totals += sum_into(len(totals), (sources, -flows), (targets, flows))

@@ -10,11 +10,12 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxepi._numerics.autodiff import refuse_gradient
-from jaxepi._numerics.batching import block_width, each_trial, in_blocks
+from jaxepi._numerics.batching import each_trial, in_blocks
 from jaxepi._numerics.faults import Faults, any_failed, merge
 from jaxepi._numerics.fusion import on_cpu
+from jaxepi._numerics.loops import fast_scan
 from jaxepi._numerics.random import seed_from
-from jaxepi.methods.gillespie.direct import LANES, Direct
+from jaxepi.methods.gillespie.direct import Direct, lanes
 from jaxepi.methods.gillespie.engine import AbstractEngine, Progress
 from jaxepi.methods.gillespie.listed import Listed
 from jaxepi.methods.gillespie.timer import EventStream, Timer
@@ -45,6 +46,7 @@ class Gillespie(AbstractMethod):
 
     stochastic: ClassVar[bool] = True
     whole_people: ClassVar[bool] = True
+    _skips_spares = True
 
     def _prepared(self, setting: Setting) -> "Gillespie":
         if setting.mixing.sites.grid is not None:
@@ -58,9 +60,9 @@ class Gillespie(AbstractMethod):
         return self
 
     def _side_by_side(self, mixing: AbstractMixing) -> int:
-        sites = math.prod(mixing.shape)
         if not mixing.individuals:
-            return block_width(max(LANES // sites, 8))
+            return lanes(mixing)
+        sites = math.prod(mixing.shape)
         # On a CPU they run in turn, as `vmap` would make each read a gather.
         return 1 if on_cpu() else min(max(_SITES_AT_ONCE // sites, 1), 2**14)
 
@@ -80,7 +82,7 @@ class Gillespie(AbstractMethod):
         def trials(shared: Any, block: Any) -> Result:
             return each_trial(functools.partial(trial, shared), block)
 
-        return in_blocks(trials, shared, own, self._side_by_side(mixing))
+        return in_blocks(trials, shared, own, setting.side_by_side, setting.needed)
 
 
 def _trial(recorder: Recorder, shared: Any, own: Any) -> Result:
@@ -128,14 +130,18 @@ def _trial(recorder: Recorder, shared: Any, own: Any) -> Result:
 
     def snapshot(carry: tuple[Progress, Array]) -> Snapshot:
         people = carry[0].people
-        saved = recorder.snapshot(engine.unpack(people))
-        return saved._replace(totals=engine.totals(people))
+        return recorder.snapshot(engine.unpack(people), None, engine.totals(people))
 
     steady, first = look_ahead(ts[0], ts[0], people)
     faults = merge(threshold_faults(timetable.dynamics), faults, first)
     faults = jax.tree.map(jnp.asarray, merge(faults, overflow_faults(none)))
     progress = Progress(Timer.start(engine.events), people, none, faults)
-    (end, _), *saved = recorder.scan(interval, snapshot, (progress, ts[0]), ts[1:])
+    # With nothing to do at a stop but save the totals, one function runs the whole trial.
+    whole = buckets and not (timetable.varies or table.pulses or recorder.detail)
+    scan = functools.partial(fast_scan, computed=buckets) if whole else lax.scan
+    (end, _), *saved = recorder.scan(
+        interval, snapshot, (progress, ts[0]), ts[1:], scan
+    )
     # A run that goes on from here draws numbers of its own.
     people = engine.unpack(end.people)
     return recorder.trajectory(saved, ts[-1], clock.next(), people), end.faults

@@ -11,9 +11,10 @@ from jaxepi._numerics.batching import anywhere
 from jaxepi._numerics.choose import each_chunk, tally
 from jaxepi._numerics.faults import Faults, merge
 from jaxepi._numerics.fusion import interleaved, materialise
+from jaxepi._numerics.loops import fast_while
 from jaxepi._numerics.random import below
 from jaxepi._numerics.rows import scan_rows
-from jaxepi._numerics.scalar import fast_while, read, write
+from jaxepi._numerics.scalar import read, write
 from jaxepi.methods.gillespie.timer import EventStream
 from jaxepi.methods.shared.people import count_in
 from jaxepi.methods.shared.sampled import drawn_totals, shortages

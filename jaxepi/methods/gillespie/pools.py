@@ -6,7 +6,7 @@ listed twice. A list that is full is given up, and its state is then found by dr
 among all sites, until it has become rare enough to list again.
 """
 
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,8 +16,10 @@ from jaxtyping import Array
 
 from jaxepi._numerics.batching import anywhere
 from jaxepi._numerics.choose import each_chunk
+from jaxepi._numerics.fusion import materialise
+from jaxepi._numerics.loops import fast_while
 from jaxepi._numerics.rows import lookup, take
-from jaxepi._numerics.scalar import entry, fast_while, read, write
+from jaxepi._numerics.scalar import entry, read, write
 from jaxepi.models.layout import Layout
 from jaxepi.populations.buckets import Buckets
 
@@ -171,9 +173,10 @@ class Pools:
         stages = self.layout.stages_in(*(self.layout.states[s] for s in self.states))
         rows = take(wanted, np.searchsorted(self.states, self.layout.state_of[stages]))
         marks = lookup(chunk, stages, rows, False) & own
-        marks = jnp.pad(marks, (0, -len(marks) % 32)).reshape(32, -1)
-        places = jnp.arange(32, dtype=jnp.uint32)[:, None]
-        words = (marks.astype(jnp.uint32) << places).sum(0, dtype=jnp.uint32)
+        planes = materialise(jnp.pad(marks, (0, -len(marks) % 32))).reshape(8, -1)
+        bits = [x.astype(jnp.uint8) * 2**k for k, x in enumerate(planes)]
+        bits = materialise(reduce(jnp.add, bits)).reshape(-1, 4)
+        words = lax.bitcast_convert_type(bits, jnp.uint32)
 
         def following(i: Array, word: Array) -> tuple[Array, Array]:
             return lax.while_loop(
@@ -185,7 +188,7 @@ class Pools:
         def visit(carry: Any) -> Any:
             (i, word), lists, edits = carry
             at = lax.population_count(~word & (word - 1)).astype(jnp.int32)
-            at = at * len(words) + i
+            at = at % 8 * planes.shape[1] + 4 * i + at // 8
             bucket, pool = start.astype(jnp.int32) + at, self.of_code(read(chunk, at))
             last = sum(self.span(self.buckets.owner(bucket), pool))
             pool = self.only_if((bucket < last) & (word != 0), pool)

@@ -1,8 +1,10 @@
 """Waiting for the next event, and the random numbers that go with it."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -51,49 +53,44 @@ class Timer(NamedTuple):
         budget = total * _MARGIN * (self.left + self.fine)
         return jnp.where(total < jnp.inf, budget, 0)
 
-    def until(self, total: Array, hazard: Array) -> Array:
-        """The time left, once `hazard` has passed."""
-        return self.left - hazard / (total * _MARGIN)
+    def time(self, total: Array, hazard: Array) -> Array:
+        """How long `hazard` takes to pass, at the rate `total`."""
+        return hazard / (total * _MARGIN)
+
+    def reaches(self, total: Array, time: Array) -> Array:
+        """Whether an event at that rate, after `time`, comes before the stop."""
+        return (time < self.left + self.fine) & (total > 0) & (total < jnp.inf)
 
     def after(
-        self, total: Array, events: Array, last: Array, following: Array, stops: Array
+        self, total: Array, events: Array, time: Array, hazard: Array, stops: Array
     ) -> "Timer":
-        """Past some events, and on to the stop if it `stops`.
+        """Past `events` that took `time`, and on to the stop if it `stops`.
 
-        `last` is the hazard until the last of them, and `following` until the next.
+        From the last of them to the next there is `hazard`, at the rate `total`.
         """
-        change = self.fine - last / (total * _MARGIN)
+        change = self.fine - time
         left, low = self.left + change, self.low + events.astype(jnp.uint32)
+        later = self._replace(left=left, fine=change - (left - self.left))
         return Timer(
-            jnp.where(stops, 0, left),
-            jnp.where(stops, 0, change - (left - self.left)),
-            jnp.maximum(following - jnp.where(stops, self.budget(total), last), 0),
+            jnp.where(stops, 0, later.left),
+            jnp.where(stops, 0, later.fine),
+            jnp.maximum(hazard - jnp.where(stops, later.budget(total), 0), 0),
             low,
             self.high + (low < self.low),
         )
 
-    def wait(self, total: Array, hazard: Array) -> tuple["Timer", Array]:
-        """On to the event at rate `total` or to the stop; and whether to the event.
-
-        `hazard` is the next event's.
-        """
-        total = total * _MARGIN
-        gap = self.hazard / total
-        fires = (gap < self.left + self.fine) & (total > 0) & (total < jnp.inf)
-        change = self.fine - gap
-        left = self.left + change
-        low = self.low + fires
-        return Timer(
-            jnp.where(fires, left, 0),
-            jnp.where(fires, change - (left - self.left), 0),
-            jnp.where(fires, hazard, jnp.maximum(self.hazard - total * self.left, 0)),
-            low,
-            self.high + (low < self.low),
-        ), fires
-
 
 def exponential(bits: Array) -> Array:
-    return -jnp.log(uniform(bits))
+    """-log(uniform), in a third of the operations of a logarithm that takes any number."""
+    if (u := uniform(bits)).dtype != jnp.float32:
+        return -jnp.log(u)
+    word = lax.bitcast_convert_type(u, jnp.int32)
+    power = (word - np.float32(0.5**0.5).view(np.int32)) >> 23
+    near_one = lax.bitcast_convert_type(word - (power << 23), jnp.float32)
+    s, series = (near_one - 1) / (near_one + 1), 0.0
+    for k in (9, 7, 5, 3, 1):  # That of 2 artanh(s).
+        series = 2 / k + s * s * series
+    return power * -math.log(2) - s * series
 
 
 def widths(rates: Array, total: Array) -> Array:

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from jaxepi._numerics.autodiff import both_ways
-from jaxepi._numerics.batching import block_width, each_trial, in_blocks, width
+from jaxepi._numerics.batching import each_trial, in_blocks, width
 from jaxepi._numerics.faults import Faults, for_each, merge, require
 from jaxepi._numerics.guards import non_negative
 from jaxepi.methods.ode.solve import Solver, solve
@@ -19,8 +19,9 @@ from jaxepi.methods.shared.method import Result, Setting
 from jaxepi.methods.shared.stops import Stretch, follow
 from jaxepi.methods.shared.systems.base import AbstractSystem, Unknowns
 
-_WIDE = 256  # From this many trials on, the written-out solver repays its compiling.
-_BLOCK = 1280  # Trials whose arrays stay in the cache.
+# From this many trials on, the written-out solver repays its compiling. It runs that many
+# at a time, which stay in the cache.
+WIDE = 256
 
 
 def integrate(
@@ -40,10 +41,10 @@ def integrate(
         arrays, rest = eqx.partition(args, eqx.is_array)
 
         def trials(_: None, block: Any) -> Result:
-            wide = width(block) >= _WIDE
+            wide = width(block) >= WIDE
             return each_trial(lambda x: run(eqx.combine(x, rest), False, wide), block)
 
-        return in_blocks(trials, None, arrays, block_width(_BLOCK))
+        return in_blocks(trials, None, arrays, setting.side_by_side, args[1].needed)
 
     if ode.adjoint is not None:
         return run((ode, setting), True)

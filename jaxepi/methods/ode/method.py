@@ -4,10 +4,12 @@ import diffrax
 import equinox as eqx
 
 from jaxepi._numerics.arrays import as_size, is_traced
-from jaxepi.methods.ode.integrate import integrate
+from jaxepi._numerics.batching import block_width
+from jaxepi.methods.ode.integrate import WIDE, integrate
 from jaxepi.methods.shared.method import AbstractMethod, Result, Setting
 from jaxepi.methods.shared.systems.base import AbstractSystem
 from jaxepi.methods.shared.systems.pairs import closed, read_closure
+from jaxepi.populations.structure import AbstractMixing
 
 
 class ODE(AbstractMethod):
@@ -70,6 +72,9 @@ class ODE(AbstractMethod):
                 f"{type(self.solver).__name__} takes constant steps here. Pass their "
                 "length, as in ODE(solver, dt0=0.1)."
             )
+
+    def _side_by_side(self, mixing: AbstractMixing) -> int:
+        return super()._side_by_side(mixing) if mixing.shape else block_width(WIDE)
 
     def _solve(self, setting: Setting) -> Result:
         plain = type(self.solver) is diffrax.Tsit5 and self.stepsize_controller is None

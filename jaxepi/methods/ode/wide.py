@@ -17,9 +17,11 @@ from jaxtyping import Array, Bool, PyTree
 
 from jaxepi._numerics.entries import MOST_ENTRIES, written_out
 from jaxepi._numerics.fusion import materialise
+from jaxepi._numerics.loops import fast_while
 
 Field = Callable[[Array, PyTree], PyTree]
 
+_stored = functools.partial(materialise, reversible=False)
 _TABLEAU = diffrax.Tsit5.tableau
 _TIMES = np.append(0, _TABLEAU.c)
 # The last row also gives the solution.
@@ -59,7 +61,7 @@ def tsit5(
             return jnp.where(jnp.isfinite(b), abs(error) / scale, jnp.inf).max()
 
         parts = jax.tree.map(excess, *lax.stop_gradient((error, y, new, atol)))
-        worst = materialise(functools.reduce(jnp.maximum, jax.tree.leaves(parts)))
+        worst = _stored(functools.reduce(jnp.maximum, jax.tree.leaves(parts)))
         kept = (worst <= 1) | (dt <= shortest)
         factor = jnp.clip(0.9 * jnp.exp(-0.2 * jnp.log(worst)), 0.2, 10)
         return (
@@ -70,7 +72,7 @@ def tsit5(
         )
 
     carry = (jnp.zeros(()), jnp.asarray(dt0, float), start, 0)
-    t, _, y, _ = lax.while_loop(
+    t, _, y, _ = fast_while(
         lambda c: (c[0] < last) & (c[3] < max_steps), attempt, carry
     )
     return jnp.stack(y).ravel(), t == last
@@ -87,8 +89,8 @@ def _step(field: Field, t: Array, dt: Array, y: PyTree) -> tuple[PyTree, PyTree]
         return jax.tree.map(leaf, *slopes)
 
     # Unless stored, each stage is worked out again in every later one.
-    slopes, at = [materialise(field(t, y))], y
+    slopes, at = [_stored(field(t, y))], y
     for time, weights in zip(_TIMES[1:], _WEIGHTS[1:], strict=True):
         at = jax.tree.map(jnp.add, y, combined(weights))
-        slopes.append(materialise(field(t + float(time) * dt, at)))
+        slopes.append(_stored(field(t + float(time) * dt, at)))
     return at, combined(_TABLEAU.b_error)

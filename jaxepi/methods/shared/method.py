@@ -48,6 +48,7 @@ class AbstractMethod(eqx.Module):
     _dt = None  # The length of a step, or None in continuous time.
     _differentiable = property(lambda self: not self.whole_people)
     _has_forward_mode = True
+    _skips_spares = False  # Whether it heeds `Setting.needed`.
     _extra_numbers = 0  # How many it saves at each time, beyond counts and flows.
 
     def init(
@@ -120,12 +121,14 @@ class Setting:
     key: PRNGKeyArray | None
     layout: Layout = dataclasses.field(metadata={"static": True})
     detail: Detail = dataclasses.field(default=False, metadata={"static": True})
+    needed: Any = None  # False for a spare trial, which only fills up a chunk.
 
     mixing = property(lambda self: mixing_of(self.population))
     dt = property(lambda self: self.method._dt)
     differentiable = property(lambda self: self.method._differentiable)
     has_forward_mode = property(lambda self: self.method._has_forward_mode)
     extra_numbers = property(lambda self: self.method._extra_numbers)
+    skips_spares = property(lambda self: self.method._skips_spares)
     side_by_side = property(lambda self: self.method._side_by_side(self.mixing))
 
     def dynamics(self) -> Dynamics:

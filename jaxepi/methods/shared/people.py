@@ -8,12 +8,11 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxepi._numerics.choose import each_chunk, tally
+from jaxepi._numerics.choose import CHUNK, each_chunk, tally
 from jaxepi._numerics.random import numbered
 from jaxepi._numerics.rows import Index, scan_rows, sum_into, take, with_axes, within
 from jaxepi.models.layout import Layout
@@ -50,12 +49,15 @@ def as_counts(people: Array, layout: Layout, dtype: type) -> Array:
 
 def count_in(codes: Array, first: Any, stages: Any) -> Array:
     """How many of a row of codes are in some stages, with no large array on the way."""
+    test = functools.partial(within, first=first, count=stages)
+    whole = len(codes) // CHUNK * CHUNK
 
-    def add(total: Array, start: Array, own: Array) -> Array:
-        part = lax.dynamic_slice_in_dim(codes, start, len(own))
-        return total + tally((within(part, first, stages) & own)[:, None])[0]
+    def add(total: Array, start: Array, _: Array) -> Array:
+        part = lax.dynamic_slice_in_dim(codes, start, CHUNK)
+        return total + tally(part[:, None], test)[0]
 
-    return each_chunk(len(codes), add, jnp.zeros((), int))
+    rest = tally(codes[whole:, None], test)[0]
+    return each_chunk(whole, add, rest) if whole else rest
 
 
 def each_state(layout: Layout, fn: Callable[[Any, Any], Array]) -> Array:

@@ -1,6 +1,7 @@
 """What a method saves on its way."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
@@ -64,13 +65,15 @@ class Recorder(NamedTuple):
 
     def totals(self, people: Array) -> Array:
         if is_coded(people):
-            return each_state(self.layout, lambda *x: self._total(within(people, *x)))
+            return each_state(self.layout, partial(self._among, people))
         return by_state(self._row_totals(people), self.layout)
 
-    def snapshot(self, people: Array, places: Array | None = None) -> Snapshot:
+    def snapshot(
+        self, people: Array, places: Array | None = None, totals: Array | None = None
+    ) -> Snapshot:
         kept = people if is_coded(people) else by_state(people, self.layout)
         kept, places = (kept, places) if self.detail else (None, None)
-        return Snapshot(self.totals(people), kept, places)
+        return Snapshot(self.totals(people) if totals is None else totals, kept, places)
 
     def no_incidence(self, dtype: type, *trials: int) -> Incidence:
         shapes = [(), self.sites.shape][: 1 + (self.detail is True)]
@@ -81,7 +84,7 @@ class Recorder(NamedTuple):
         """Add a row of flows for each pair; or codes, of the pair that each person took."""
         if is_coded(flows):
             pairs = jnp.arange(len(self.layout.pairs), dtype=flows.dtype)
-            totals = scan_rows(lambda _, p: (0, self._total(flows == p)), 0, pairs)[1]
+            totals = scan_rows(lambda _, p: (0, self._among(flows, p, 1)), 0, pairs)[1]
             flows = flows == with_axes(pairs, 1 + flows.ndim)
         else:
             totals = self._row_totals(flows)
@@ -97,6 +100,7 @@ class Recorder(NamedTuple):
         snapshot: Callable[[T], Snapshot],
         carry: T,
         intervals: PyTree,
+        scan: Callable[..., Any] = lax.scan,
     ) -> tuple[T, Snapshot, Incidence]:
         """Advance through each interval, saving the start and then each end."""
 
@@ -104,7 +108,7 @@ class Recorder(NamedTuple):
             carry, incidence = advance(carry, interval)
             return carry, (snapshot(carry), incidence)
 
-        end, (later, incidence) = lax.scan(body, carry, intervals)
+        end, (later, incidence) = scan(body, carry, intervals)
         first = snapshot(carry)
         snapshots = jax.tree.map(lambda a, b: jnp.concat([a[None], b]), first, later)
         return end, snapshots, incidence
@@ -122,6 +126,11 @@ class Recorder(NamedTuple):
 
     def _total(self, x: Array) -> Array:
         return tally(x) if x.ndim > len(self.sites.shape) else x.sum()
+
+    def _among(self, codes: Array, first: Any, count: Any) -> Array:
+        test = partial(within, first=first, count=count)
+        has_trials = codes.ndim > len(self.sites.shape)
+        return tally(codes, test) if has_trials else test(codes).sum()
 
     def _row_totals(self, rows: Array) -> Array:
         return rows.sum(range(1, 1 + len(self.sites.shape)))

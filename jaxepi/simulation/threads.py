@@ -1,0 +1,99 @@
+"""An ensemble outside `jit`: a thread for each core takes one chunk of trials at a time.
+
+A chunk has one shape whatever the number of trials, and so one compiled program. Its
+results are still in the cache when they are copied into place.
+"""
+
+import itertools
+import math
+import threading
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi._numerics.compiling import compiled, split_arrays
+from jaxepi._numerics.waiting import in_threads, poll
+from jaxepi.methods.shared.method import Setting
+from jaxepi.simulation.devices import cores
+from jaxepi.simulation.size import chunk_sizes
+
+T = TypeVar("T")
+
+_MOMENT = 0.05  # Seconds. After Ctrl-C, chunks that take less are waited for.
+
+
+def in_chunks(
+    fn: Callable[[Setting], T],
+    setting: Setting,
+    batched: tuple[bool, ...],
+    size: int,
+    lasting: bool,
+    progress: bool,
+) -> T:
+    """`vmap(fn)` over the leaves marked `batched`. See `chunk_sizes` for `lasting`."""
+    capacity, count = chunk_sizes(setting, size, cores(), lasting)
+    arrays, rest = split_arrays(setting)
+    readers = [_reader(x) if b else None for x, b in zip(arrays, batched, strict=True)]
+
+    def inputs(first: int) -> list[Any]:
+        rows = first + np.minimum(np.arange(capacity), min(count, size - first) - 1)
+        own = (
+            read(rows) if read else x for x, read in zip(arrays, readers, strict=True)
+        )
+        return [*own, np.int32(rows[-1] - first + 1)]
+
+    *example, used = inputs(0)
+    run = _chunk.program(fn, rest.joined(example), batched, used)
+    if size == capacity == count or not run.in_any_thread:
+        return _chunk.waited(fn, setting, batched, np.int32(size), progress=progress)
+    results = [_aligned((size, *x.shape[1:]), x.dtype) for x in run.shapes]
+    firsts, x64 = itertools.count(0, count), jax.config.read("jax_enable_x64")
+
+    def work(stopped: threading.Event) -> None:
+        seconds = math.inf
+        while not stopped.is_set() and (first := next(firsts)) < size:
+            began = time.monotonic()
+            with jax.enable_x64(x64):
+                parts = run.arrays(inputs(first))
+            if seconds > _MOMENT:
+                poll(parts)
+            used = min(count, size - first)
+            for whole, part in zip(results, parts, strict=True):
+                whole[first : first + used] = np.asarray(part)[:used]
+            seconds = time.monotonic() - began
+
+    in_threads([work] * min(cores(), -(-size // count)), progress, 2 * _MOMENT)
+    return run.rest.joined(jax.device_put(results, may_alias=True))
+
+
+def _reader(x: Any) -> Callable[[np.ndarray], Any]:
+    """Rows of `x`, taken on the host so that nothing compiles."""
+    if not jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key):
+        return np.asarray(x).__getitem__
+    words: Any = np.asarray(jax.random.key_data(x))
+    impl = jax.random.key_impl(x)
+    return lambda rows: jax.random.wrap_key_data(words[rows], impl=impl)
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Memory that JAX takes over with no copy. NumPy's is also far cheaper to touch
+    first than XLA's, as it asks the system for large pages."""
+    size = math.prod(shape) * dtype.itemsize
+    room = np.empty(size + 64, np.uint8)
+    return room[-room.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+@compiled
+def _chunk(
+    fn: Callable[[Setting], T], setting: Setting, batched: tuple[bool, ...], used: Any
+) -> T:
+    arrays, rest = split_arrays(setting)
+    needed = jnp.arange(len(arrays[batched.index(True)])) < used
+    return jax.vmap(
+        lambda arrays, needed: fn(rest.joined(arrays).replace(needed=needed)),
+        ([0 if b else None for b in batched], 0),
+    )(arrays, needed)
