@@ -34,6 +34,7 @@ benchmark:
 	$(VENV)-benchmark/bin/python -m benchmarks.first_fit
 	$(VENV)-benchmark/bin/python -m benchmarks.wide_ode
 	$(VENV)-benchmark/bin/python -m benchmarks.many_states
+	$(VENV)-benchmark/bin/python -m benchmarks.huge_lattice
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

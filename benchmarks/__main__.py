@@ -8,76 +8,63 @@ from functools import partial
 from benchmarks import sides
 from benchmarks.workloads import WORKLOADS
 
-COLUMNS = [
-    "workload",
-    "call",
-    "compile (s)",
-    "warm (s)",
-    "peak (GB)",
-    "peer",
-    "its warm (s)",
-    "its peak (GB)",
-    "ratio",
-    "must, goal",
-]
+COLUMNS = ["workload", "call", "time (s)", "peak (GB)", "peers' times (s)", "ratios"]
 
 
 def rows(name, scale, rounds):
     """The sides take turns, and each keeps its best round. Times are for equal trials."""
-    workload, size = WORKLOADS[name], int(scale > 1)
-    label = name + " at 10 times" * size
-    ours = (workload.ours, scale, workload.trials[size])
+    workload, large = WORKLOADS[name], scale > 1
+    ours = (workload.ours, scale, workload.trials[large])
     with contextlib.ExitStack() as stack:
         own, *others = (
             stack.enter_context(sides.process()) for _ in range(sides.CORES + 1)
         )
-        names = own.submit(sides.call_names, *ours).result()[: 1 if size else None]
+        names = own.submit(sides.call_names, *ours).result()[: 1 if large else -1]
+        processes = dict.fromkeys(names, own)
+        if not large:
+            processes["jit"] = stack.enter_context(sides.process(sides.use_all_cores))
         calls = {
-            x: lambda x=x: own.submit(sides.our_call, x, *ours).result() for x in names
+            x: partial(sides.in_process, p, x, *ours) for x, p in processes.items()
         }
         first, peers = {x: call() for x, call in calls.items()}, []
         for peer, run in workload.peers.items():
             call = partial(
-                sides.peer_call, others, run, scale, workload.peer_trials[size]
+                sides.peer_call, others, run, scale, workload.peer_trials[large]
             )
             try:
                 first[peer], calls[peer] = call(), call
             except (ImportError, FileNotFoundError) as error:
-                yield [
-                    label,
-                    "",
-                    "",
-                    "",
-                    "",
-                    f"{peer} is absent: {error}",
-                    "",
-                    "",
-                    "",
-                    "",
-                ]
+                yield [name, "", "", "", f"{peer} is absent: {error}", ""]
                 continue
             peers.append(peer)
-            for x in names:
+            for x in processes:
                 workload.agree(first[x].outcomes, first[peer].outcomes)
         samples = [{x: call() for x, call in calls.items()} for _ in range(rounds)]
-    warm = {
-        x: min(s[x].seconds for s in samples) * ours[2] / len(first[x].outcomes)
-        for x in calls
-    }
-    x = names[0]
-    for peer in peers:
-        yield [
+    best = {x: min(s[x].seconds for s in samples) for x in calls}
+    warm = {x: best[x] * ours[2] / len(first[x].outcomes) for x in calls}
+    # A peer that runs fewer trials pays for its start only once.
+    cold = {x: warm[x] + max(first[x].seconds - best[x], 0) for x in calls}
+
+    def row(label, x, times):
+        theirs = ", ".join(f"{peer} {times[peer]:.3g}" for peer in peers)
+        ratios = ", ".join(f"{times[peer] / times[x]:.3g}" for peer in peers)
+        return [
+            name,
             label,
-            ", ".join(names),
-            f"{first[x].seconds - warm[x]:.0f}",
-            f"{warm[x]:.3g}",
+            f"{times[x]:.3g}",
             f"{first[x].memory:.1f}",
-            peer,
-            f"{warm[peer]:.3g}",
-            f"{first[peer].memory:.1f}",
-            ", ".join(f"{warm[peer] / warm[x]:.3g}" for x in names),
-            f"{workload.must}, {workload.goal or 'none'}",
+            theirs,
+            ratios,
         ]
+
+    if large:
+        yield row("at ten times the size", names[0], warm)
+        return
+    yield row("first call", names[0], cold)
+    yield from (row(x, x, warm) for x in names)
+    yield row(
+        f"under jit: {warm['jit'] / warm[names[0]]:.2f} times as long", "jit", warm
+    )
 
 
 if __name__ == "__main__":
@@ -95,8 +82,7 @@ if __name__ == "__main__":
 
     print(f"JAX {importlib.metadata.version('jax')}, {sides.CORES} cores\n")
     print("|", " | ".join(COLUMNS), "|\n" + "|---" * len(COLUMNS) + "|")
-    for scale in options.scales:
-        for name in options.names or WORKLOADS:
-            if scale == 1 or len(WORKLOADS[name].trials) > 1:
-                for row in rows(name, scale, options.rounds if scale == 1 else 1):
-                    print("|", " | ".join(row), "|", flush=True)
+    for name in options.names or WORKLOADS:
+        for scale in options.scales:
+            for row in rows(name, scale, options.rounds if scale == 1 else 2):
+                print("|", " | ".join(row), "|", flush=True)

@@ -31,6 +31,7 @@ def seir_rates(scale):
 
 
 @functools.cache
-def grids():
-    order = np.tile(np.arange(2500), (1000, 1))
-    return (np.random.default_rng(0).permuted(order, axis=1) < 250).reshape(-1, 50, 50)
+def grids(scale):
+    n = side(50, scale)
+    tenth = np.tile(np.arange(n * n) < n * n // 10, (1000, 1))
+    return np.random.default_rng(0).permuted(tenth, axis=1).reshape(-1, n, n)

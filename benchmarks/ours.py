@@ -1,7 +1,10 @@
 """jaxepi's side of each workload: calls by name, and the outcome to take from a result.
 
-"declared" is the same disease written as a user would, under other names.
+"declared" is the same disease written as a user would, under other names. "jit" comes last,
+and is the first call inside `jax.jit`.
 """
+
+from functools import partial
 
 import jax
 import numpy as np
@@ -32,6 +35,7 @@ def _ensembles(kind, rates, population, first, ts, method, trials, at):
             jax.random.split(key, trials)
         ),
         "declared": lambda: run(own, key, trials),
+        "jit": partial(jax.jit(partial(run, trials=trials)), model, key),
     }
     return calls, lambda runs: runs[runs.states[at[0]]][:, at[1]]
 
@@ -86,7 +90,7 @@ def graph_events(scale, trials):
 
 
 def fit(scale, trials):
-    def fitter(kind):
+    def fitter(kind, wrap=lambda fn: fn):
         def in_bed(p):
             model = kind(*p)
             ill = model.states[1]
@@ -95,11 +99,19 @@ def fit(scale, trials):
         def one(observed):
             return je.fit(in_bed, guess, observed, je.Poisson()).params
 
-        return lambda: one(series[0]) if scale == 1 else jax.vmap(one)(series)
+        return (
+            partial(wrap(one), series[0])
+            if scale == 1
+            else partial(jax.vmap(one), series)
+        )
 
     school, series = je.WellMixed(763), inputs.outbreaks(scale)
     guess = [je.Positive(1.0), je.Positive(0.3)]
-    calls = {"fit": fitter(je.SIR), "declared": fitter(declared)}
+    calls = {
+        "fit": fitter(je.SIR),
+        "declared": fitter(declared),
+        "jit": fitter(je.SIR, jax.jit),
+    }
     return calls, lambda params: np.reshape(params, (2, -1)).T
 
 
@@ -111,16 +123,20 @@ def seir(scale, trials):
             je.Transition("ill", "immune", gamma),
         )
 
-    def solver(kind):
+    def solver(kind, wrap=lambda fn: fn):
         def run(rates):
             model = kind(*rates)
             # Steps of a day are then kept, and still err less than the peer does.
             method, init = je.ODE(rtol=1e-3, atol=1e-3), {model.states[2]: 10}
             return je.simulate(model, je.WellMixed(10**6), init, range(201), method)
 
-        return lambda: jax.vmap(run)(inputs.seir_rates(scale))
+        return partial(wrap(jax.vmap(run)), inputs.seir_rates(scale))
 
-    calls = {"vmap": solver(je.SEIR), "declared": solver(own)}
+    calls = {
+        "vmap": solver(je.SEIR),
+        "declared": solver(own),
+        "jit": solver(je.SEIR, jax.jit),
+    }
     return calls, lambda runs: runs[runs.states[2]]
 
 
@@ -128,12 +144,12 @@ def threshold(scale, trials):
     model = je.Model(
         je.Threshold("S", "I", at_least=3), je.Transition("I", "R", je.After(6))
     )
-    sites, key = (
-        je.Lattice((50, 50), neighbourhood="moore", boundary="closed"),
-        jax.random.key(0),
-    )
+    grids, key = inputs.grids(scale), jax.random.key(0)
+    sites = je.Lattice(grids.shape[1:], neighbourhood="moore", boundary="closed")
 
     def run(start):
         return je.simulate(model, sites, {"I": start}, range(41), je.Chain(), key=key)
 
-    return {"vmap": lambda: jax.vmap(run)(inputs.grids())}, lambda runs: runs["I"]
+    mapped = jax.vmap(run)
+    calls = {"vmap": partial(mapped, grids), "jit": partial(jax.jit(mapped), grids)}
+    return calls, lambda runs: runs["I"]

@@ -21,10 +21,15 @@ class Sample(NamedTuple):
     memory: float  # The processes' peaks so far, in GB.
 
 
-def process():
-    return concurrent.futures.ProcessPoolExecutor(
-        1, multiprocessing.get_context("spawn")
-    )
+def process(initializer=None):
+    context = multiprocessing.get_context("spawn")
+    return concurrent.futures.ProcessPoolExecutor(1, context, initializer)
+
+
+def use_all_cores():
+    import jaxepi as je
+
+    je.use_all_cores()
 
 
 def _peak():
@@ -53,6 +58,10 @@ def our_call(call, *workload):
     return Sample(
         time.perf_counter() - start, np.asarray(outcome(result), float), _peak()
     )
+
+
+def in_process(process, call, *workload):
+    return process.submit(our_call, call, *workload).result()
 
 
 def _share(run, scale, rows):

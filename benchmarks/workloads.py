@@ -34,11 +34,9 @@ def as_accurate(ours, theirs):
 
 class Workload(NamedTuple):
     ours: str  # A function of `benchmarks.ours`.
-    trials: tuple[int, ...]  # Ours, at the usual size and at ten times that.
+    trials: tuple[int, int]  # Ours, at the usual size and at ten times that.
     peers: dict[str, Callable]
-    peer_trials: tuple[int, ...]  # Fewer, where a peer is slow: rates are compared.
-    must: float
-    goal: float | None
+    peer_trials: tuple[int, int]  # Fewer, where a peer is slow: rates are compared.
     agree: Callable = same_mean
 
 
@@ -49,66 +47,30 @@ def _scipy(run, *solvers):
     }
 
 
+_MIGRATING = partial(runs.lattice_by_numba, migration=0.5)
+_STENCILS = {k: partial(runs.threshold_by, library=k) for k in ("NumPy", "SciPy")}
+_FITS = _scipy(runs.fit_by_scipy, "odeint", "LSODA", "RK45")
+_SOLVERS = _scipy(runs.seir_by_scipy, "odeint", "LSODA")
 WORKLOADS = {
     "A": Workload(
         "mixed_chain",
         (10_000, 10_000),
         {"NumPy": runs.chain_by_numpy},
         (10_000, 10_000),
-        1.5,
-        5,
     ),
     "B": Workload(
-        "graph_chain",
-        (1024, 256),
-        {"graph-tool": runs.chain_by_graph_tool},
-        (100, 10),
-        5,
-        30,
+        "graph_chain", (1024, 256), {"graph-tool": runs.chain_by_graph_tool}, (100, 10)
     ),
-    "C": Workload(
-        "walkers", (128, 32), {"Numba": runs.walkers_by_numba}, (128, 32), 2, 5
-    ),
-    "D": Workload("lattice", (4, 2), {"Numba": runs.lattice_by_numba}, (4, 2), 0.7, 3),
-    "D-migration": Workload(
-        "migration",
-        (2,),
-        {"Numba": partial(runs.lattice_by_numba, migration=0.5)},
-        (2,),
-        0.7,
-        3,
-    ),
+    "C": Workload("walkers", (128, 32), {"Numba": runs.walkers_by_numba}, (128, 32)),
+    "D": Workload("lattice", (4, 2), {"Numba": runs.lattice_by_numba}, (4, 2)),
+    "D-migration": Workload("migration", (2, 2), {"Numba": _MIGRATING}, (2, 2)),
     "E": Workload(
-        "mixed_events", (2048, 1024), {"rebop": runs.events_by_rebop}, (600, 200), 3, 10
+        "mixed_events", (2048, 1024), {"rebop": runs.events_by_rebop}, (600, 200)
     ),
-    "F": Workload(
-        "graph_events", (200, 20), {"EoN": runs.events_by_eon}, (16, 2), 30, 200
-    ),
-    "G": Workload(
-        "fit",
-        (1, 10),
-        _scipy(runs.fit_by_scipy, "RK45", "LSODA", "odeint"),
-        (1, 10),
-        10,
-        100,
-        same_values,
-    ),
-    "H": Workload(
-        "seir",
-        (10_000, 100_000),
-        _scipy(runs.seir_by_scipy, "LSODA", "odeint"),
-        (400, 400),
-        100,
-        1000,
-        as_accurate,
-    ),
+    "F": Workload("graph_events", (200, 20), {"EoN": runs.events_by_eon}, (16, 2)),
+    "G": Workload("fit", (1, 10), _FITS, (1, 10), same_values),
+    "H": Workload("seir", (10_000, 100_000), _SOLVERS, (400, 400), as_accurate),
     "threshold": Workload(
-        "threshold",
-        (1000,),
-        {k: partial(runs.threshold_by, library=k) for k in ("SciPy", "NumPy")},
-        (1000,),
-        10,
-        None,
-        same_values,
+        "threshold", (1000, 1000), _STENCILS, (1000, 1000), same_values
     ),
 }

@@ -128,11 +128,11 @@ def threshold_by(scale, rows, library):
         sums = padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]
         return sums[:, :, :-2] + sums[:, :, 1:-1] + sums[:, :, 2:]
 
-    age, saved = inputs.grids()[rows].astype(np.uint8), []
+    age, saved = inputs.grids(scale)[rows].astype(np.uint8), []
     for step in range(41):
         healthy, ill = (age == 0).view(np.uint8), (age - 1 < 6).view(np.uint8)
         s, i = (x.reshape(len(rows), -1).sum(1, np.uint16) for x in (healthy, ill))
-        saved.append((s, i, 2500 - s - i))
+        saved.append((s, i, age[0].size - s - i))
         if step < 40:
             age += ill + (healthy & (neighbours(ill) >= 3))
     return np.array(saved)[:, 1].T
