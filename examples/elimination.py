@@ -1,4 +1,8 @@
-"""The vaccinated share that ends circulation on a lattice, beside the macro model's."""
+"""A campaign that vaccinates a share of the susceptible, into established spiral waves.
+
+Makeev and Semendyaeva report that about 20% ends circulation, far below what the macro
+model needs. The vaccinated lose their immunity as the recovered do.
+"""
 
 import argparse
 
@@ -8,35 +12,39 @@ import numpy as np
 import jaxepi as je
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--side", type=int, default=200)
-parser.add_argument("--k3", type=float, default=0.05, help="the rate of waning")
-parser.add_argument("--until", type=float, default=400)
-parser.add_argument("--trials", type=int, default=20)
-parser.add_argument("--highest", type=float, default=0.5, help="the share to go up to")
+parser.add_argument("--side", type=int, default=4000)
+parser.add_argument("--k3", type=float, default=0.005, help="the rate of waning")
+parser.add_argument("--at", type=float, default=1000, help="the time of the campaign")
+parser.add_argument("--follow", type=float, default=600, help="how long to watch then")
+parser.add_argument("--trials", type=int, default=8)
+parser.add_argument("--shares", type=float, nargs="+", default=np.arange(6) / 20)
 options = parser.parse_args()
 
-model = je.SIRS(5, 1, options.k3).with_states("V")
+model, at = je.SIRS(5, 1, options.k3), options.at
 lattice = je.Lattice((options.side, options.side))
+first, second = jax.random.split(jax.random.key(0))
 
 
-def persists(share, key):
-    start = je.wave_front(model, lattice, 9 / options.k3, key=key, vaccinated=share)
-    run = je.simulate(
-        model, lattice, start, [0, options.until], je.Gillespie(), key=key
-    )
-    return run["I"][-1] > 0
+def run(model, start, ts):
+    method, trials = je.Gillespie(), options.trials
+    return je.simulate(model, lattice, start, ts, method, key=second, trials=trials)
 
 
-shares = np.linspace(0, options.highest, 21)
-keys = jax.random.split(jax.random.key(0), (len(shares), options.trials))
-persisted = [
-    jax.vmap(persists, (None, 0))(*pair) for pair in zip(shares, keys, strict=True)
-]
+def front(key):
+    return je.wave_front(model, lattice, 9 / options.k3, key=key)
+
+
+waves = run(model, jax.vmap(front)(jax.random.split(first, options.trials)), [0, at])
+established, persisted = np.asarray(waves["I"][:, -1] > 0), []
 print(
-    "share, and trials still going:",
-    *(f"{s:.3f}: {p.sum()}," for s, p in zip(shares, persisted, strict=True)),
+    f"Waves were running at t = {at:g} in {established.sum()} of {options.trials} trials"
 )
-value, error = je.critical_share(shares, persisted)
+for share in options.shares:
+    campaign = model.with_transitions(je.Move("S", "R", at=at, fraction=share))
+    infected = run(campaign, waves.final, [at, at + options.follow])["I"][established]
+    persisted.append(infected[:, -1] > 0)
+    print(f"f = {share:.2f} ended {(~persisted[-1]).sum()} of them", flush=True)
+value, error = je.critical_share(options.shares, persisted)
 print(f"Circulation ends at a share of {value:.3f} ± {error:.3f}")
 macro = je.r0(je.SIRS(4 * 5, 1, options.k3), je.WellMixed(1))
 print(f"The macro model needs {1 - 1 / macro:.3f}")

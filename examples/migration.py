@@ -16,30 +16,39 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--side", type=int, help="the paper has 5000")
 options = parser.parse_args()
 
-ts = np.linspace(0, 15, 301)
+
+def until_over(lattice, trials):
+    """The times and the infected, five units of time at once until nobody is left."""
+    state, key = {"I": max(1, np.prod(lattice.shape) // 10_000)}, jax.random.key(0)
+    pieces = []
+    while not pieces or pieces[-1][:, -1].any():
+        ts = 5 * len(pieces) + np.linspace(0, 5, 101)
+        runs = je.simulate(
+            je.SIR(1, 1), lattice, state, ts, je.Gillespie(), key=key, trials=trials
+        )
+        state = runs.final
+        pieces.append(runs["I"][:, bool(pieces) :])
+    return np.linspace(0, ts[-1], 100 * len(pieces) + 1), np.concat(pieces, 1)
+
+
+ts = np.linspace(0, 20, 401)
 macro = je.simulate(je.SIR(4 * 1, 1), je.WellMixed(1), {"I": 1e-4}, ts)
 top = je.peak(macro)
 print(f"macro model: a peak of {top.value:.4f} at t = {top.time:.1f}")
 figure, ax = plt.subplots(layout="constrained")
 ax.plot(ts, macro["I"], "k--", label="macro model")
-# Each runs to well past its peak: migration would go on costing time after that.
-spans = {0: (60, 121), 0.5: (60, 61), 1: (40, 81), 3: (25, 121), 10: (12, 121)}
-for d, (end, saves) in (spans | {100: (5.5, 121)}).items():
+for d in (0, 0.5, 1, 3, 10, 100):
     side, trials = options.side or (1000 if d <= 1 else 400), 6 if d == 0.5 else 2
-    ts, lattice = np.linspace(0, end, saves), je.Lattice((side, side), migration=d)
-    init, key = {"I": max(1, side**2 // 10_000)}, jax.random.key(0)
-    runs = je.simulate(
-        je.SIR(1, 1), lattice, init, ts, je.Gillespie(), key=key, trials=trials
-    )
-    time, value = je.peak(runs)
+    ts, infected = until_over(je.Lattice((side, side), migration=d), trials)
+    time, value = ts[infected.argmax(1)], infected.max(1)
     mean, error, _ = je.summarise(value / side**2)
     print(
         f"d = {d:3} on {side}²: a peak of {mean:.4f} ± {error:.4f} near t = "
-        f"{time.mean():4.1f}, {top.value / mean:5.1f} times lower",
+        f"{time.mean():4.1f}, {top.value / mean:5.1f} times lower; over by t = {ts[-1]:g}",
         flush=True,
     )
-    ax.plot(ts, runs["I"].mean(0) / side**2, label=f"d = {d}")
-ax.set(xlabel="time", ylabel="share infected", yscale="log", ylim=(1e-4, 1))
+    ax.plot(ts, infected.mean(0) / side**2, label=f"d = {d}")
+ax.set(xlabel="time", ylabel="share infected", yscale="log", ylim=(1e-6, 1))
 ax.legend(title="migration", ncols=2)
 figure.savefig("migration.png")
 print("Saved migration.png")

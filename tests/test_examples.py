@@ -19,7 +19,7 @@ EXAMPLES = {
     "cluster": ("", "infected on day 70"),
     "ebola": ("--off 2", "Liberia: R0 1.5"),
     "elimination": (
-        "--side 40 --k3 0.5 --until 30 --trials 2 --highest 0.9",
+        "--side 400 --k3 0.02 --at 5 --follow 20 --trials 2 --shares 0 1",
         "ends at a share",
     ),
     "estimators": ("--trials 10 --cases 1", "straight_through"),
