@@ -83,14 +83,14 @@ def expand(predict: Program, values: Vector, order: int, reverse: bool) -> Expan
 
 def expand_at(problem: Problem, x: Vector, reverse: bool) -> Expansion:
     values = problem.space.values(x)[: problem.space.own]
-    return expand(problem.predict, values, 1 if problem.observed else 2, reverse)
+    return expand(problem.predict, values, problem.order, reverse)
 
 
 def can_expand(problem: Problem, reverse: bool) -> bool:
     """A `custom_vjp`, as in diffrax's default adjoint, has no forward mode."""
     values = np.zeros(problem.space.own, jnp.result_type(float))
     try:
-        expand.shapes(problem.predict, values, 1 if problem.observed else 2, reverse)
+        expand.shapes(problem.predict, values, problem.order, reverse)
     except (TypeError, ValueError, NotImplementedError, RuntimeError):
         return False
     return True
@@ -108,7 +108,7 @@ def optimum_at(problem: Problem, x: Vector) -> Optimum:
 
 def evaluator(problem: Problem, reverse: bool) -> Callable[[Vector], Point]:
     """For known numbers: the point at each `x`, in NumPy."""
-    space, order = jax.tree.map(np.asarray, problem.space), 1 if problem.observed else 2
+    space, order = jax.tree.map(np.asarray, problem.space), problem.order
     model, scores = expand.given(problem.predict), assess.given(problem.without_model())
 
     def point_at(x: Any) -> Point:

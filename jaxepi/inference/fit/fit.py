@@ -175,7 +175,7 @@ def _solve(
         return _judged(problem.without_model(), found, nearby), None
 
     # The guess alone is followed by restarts, so more starts are never worse than one.
-    xs = (space.start + _offsets(starts, len(held))).astype(space.start.dtype)
+    xs = (space.start + _spread_starts(starts, len(held))).astype(space.start.dtype)
     with progress_bar("fit", None, progress, unit=" steps") as bar:
         ends = for_each(search, xs, RESTARTS * (np.arange(starts) == 0), uses=problem)
     result = _result(problem, functions, tree, *ends)
@@ -187,7 +187,7 @@ def _solve(
     return result
 
 
-def _offsets(starts: int, size: int) -> np.ndarray:
+def _spread_starts(starts: int, size: int) -> np.ndarray:
     """Evenly spread points, by Roberts's sequence, which needs no key. The first is 0."""
     root = 2.0
     for _ in range(50):

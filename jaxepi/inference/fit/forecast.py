@@ -147,8 +147,8 @@ def _as_fitted(problem: Problem, rows: Any, bar: Any) -> Series:
         return _in_chunks(problem.predict, rows, bar)
     model, results = expand.given(problem.predict), []
     for first in range(0, len(rows), _CHUNK):
-        order = 1 if problem.observed else 2
-        results += [model(row, order, False).expected for row in rows[first:][:_CHUNK]]
+        chunk = rows[first:][:_CHUNK]
+        results += [model(row, problem.order, False).expected for row in chunk]
         wait_for(results[-1])
         bar.update(len(results) - first)
     return jax.tree.map(lambda *xs: np.stack(xs), *results)

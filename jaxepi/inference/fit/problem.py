@@ -192,6 +192,11 @@ class Problem(eqx.Module):
         return self.scored(self.space.start)[0][""].unit(loss, self.observed[""])
 
     @property
+    def order(self) -> int:
+        """The derivatives of `predict` that give the curvature. Data need only slopes."""
+        return 1 if self.observed else 2
+
+    @property
     def _plain(self) -> bool:
         return list(self.observed) == [""] and not self.penalised
 
