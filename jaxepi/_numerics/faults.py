@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool
 
 from jaxepi._numerics.arrays import is_traced, library_for
-from jaxepi._numerics.batching import highest_in_batch
+from jaxepi._numerics.batching import anywhere, highest_in_batch
 from jaxepi._numerics.compiling import compiled_small
 from jaxepi._numerics.guards import nan_where
 from jaxepi._numerics.rows import each_row
@@ -29,6 +29,7 @@ T = TypeVar("T")
 # Stacked rows have a message each, and `failed` counts from 1 to the first that did.
 Faults: TypeAlias = OrderedDict[str | tuple[str, ...], tuple[Array, Array]]
 _NAME = "<name>"
+_MANY = 1024  # Among this many values, the bad one is sought only if there is one.
 
 
 def require(ok: Any, value: ArrayLike, message: str) -> Faults:
@@ -46,7 +47,14 @@ def _first_failure(ok: Array, value: Array) -> tuple[Array, Array]:
     ok, value = jnp.broadcast_arrays(ok, value)
     is_float = jnp.issubdtype(value.dtype, jnp.floating)
     top = jnp.inf if is_float else jnp.iinfo(value.dtype).max
-    return ~ok.all(), jnp.where(ok.all(), 0, jnp.min(value, where=~ok, initial=top))
+    failed = ~ok.all()
+
+    def worst() -> Array:
+        return jnp.where(failed, jnp.min(value, where=~ok, initial=top), 0)
+
+    if value.size < _MANY:
+        return failed, worst()
+    return failed, lax.cond(anywhere(failed), worst, lambda: jnp.zeros((), value.dtype))
 
 
 def require_non_negative(value: Array, name: str) -> Faults:

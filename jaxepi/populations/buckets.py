@@ -6,7 +6,7 @@ its edges fill, so a hub is drawn more often, and few draws are wasted on anyone
 """
 
 import math
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from jaxepi._numerics.fusion import materialise
-from jaxepi._numerics.scalar import read
+from jaxepi._numerics.fusion import materialise, on_cpu
+from jaxepi._numerics.scalar import read, write
 from jaxepi.populations.structure import Links
 
 
@@ -77,25 +77,23 @@ class GraphBuckets(eqx.Module):
 
     def __init__(self, links: Links, nodes: int):
         both = [links.ends] if links.directed else [links.ends, links.ends[:, ::-1]]
-        # XLA would take seconds to sort a constant as it compiles.
+        # XLA would take seconds over a constant as it compiles.
         ends = materialise(jnp.concat(both))
         self.slots = slots = math.ceil(max(len(ends) / nodes, 1))
         size = nodes + len(ends) // slots
-        order = jnp.argsort(ends[:, 0]).astype(jnp.int32)
-        senders, receivers = ends[order].T
+        senders, receivers = ends.T
         degree = jnp.bincount(senders, length=nodes)
         counts = jnp.maximum(-(-degree // slots), 1)
         self.firsts = jnp.cumsum(jnp.pad(counts, (1, 0))).astype(jnp.int32)
         self.owners = jnp.repeat(
             jnp.arange(nodes, dtype=jnp.int32), counts, total_repeat_length=size
         )
-        skipped = self.firsts[:-1] * slots - (jnp.cumsum(degree) - degree)
-        at = jnp.arange(len(ends)) + skipped[senders]
+        at = self.firsts[senders] * slots + _ranks(senders, degree)
         index = np.min_scalar_type(-nodes)  # Narrow tables stay in the cache.
         self.owners = self.owners.astype(index)
         receivers = receivers.astype(index)
         self.receivers = jnp.full(size * slots, -1, index).at[at].set(receivers)
-        edges = order % max(len(links.ends), 1)
+        edges = jnp.arange(len(ends), dtype=jnp.int32) % max(len(links.ends), 1)
         self.edges = jnp.zeros(size * slots, jnp.int32).at[at].set(edges)
 
     @property
@@ -116,6 +114,22 @@ class GraphBuckets(eqx.Module):
         at = bucket * self.slots + slot
         other = read(self.receivers, at).astype(jnp.int32)
         return jnp.maximum(other, 0), other >= 0, read(self.edges, at)
+
+
+def _ranks(senders: Array, degree: Array) -> Array:
+    """For each edge, how many earlier ones have the same sender."""
+    if not on_cpu() or not len(senders):
+        places = jnp.argsort(jnp.argsort(senders))
+        return places - (jnp.cumsum(degree) - degree)[senders]
+
+    # On a CPU, this loop is far faster than the sort.
+    def count(carry: tuple[Array, ...], sender: Array) -> tuple[Any, Array]:
+        seen = write(*carry)
+        rank = read(seen, sender)
+        return (seen, sender, rank + 1), rank
+
+    start = jnp.zeros_like(degree), jnp.zeros((), senders.dtype), 0 * degree[0]
+    return lax.scan(count, start, senders)[1]
 
 
 Buckets: TypeAlias = LatticeBuckets | GraphBuckets

@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxepi as je
 from jaxepi.populations.base import mixing_of
+from jaxepi.populations.buckets import GraphBuckets
+from jaxepi.populations.structure import Links
 from tests.helpers import KEY
 
 TINY_RUNS = True
@@ -97,3 +99,16 @@ def test_a_hub_counts_70_000_infectious_neighbours():
 def test_a_bad_graph_names_the_value(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+@pytest.mark.parametrize("directed", [False, True])
+def test_buckets_hold_each_edge_once_with_its_sender(directed, platform, monkeypatch):
+    ends = np.array(nx.barabasi_albert_graph(300, 3, seed=0).edges, np.int32)
+    monkeypatch.setattr(jax, "default_backend", lambda: platform)
+    buckets = GraphBuckets(Links(jnp.asarray(ends), None, None, directed), 301)
+    senders = np.repeat(buckets.owners, buckets.slots)
+    held = np.stack([senders, buckets.receivers, buckets.edges], 1)
+    expected = [(a, b, i) for i, (a, b) in enumerate(ends.tolist())]
+    expected += [] if directed else [(b, a, i) for a, b, i in expected]
+    assert sorted(map(tuple, held[held[:, 1] >= 0].tolist())) == sorted(expected)

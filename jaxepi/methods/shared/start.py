@@ -112,7 +112,8 @@ def start_faults(start: Start, t0: Array, dynamics: Dynamics, whole: bool) -> Fa
             return merge(require_non_negative(x, name), whole, fits)
 
         if given:
-            xs = stacked(given, room.shape, jnp.result_type(int, *given.values()))
+            narrowest = jnp.result_type("int8", *(x.dtype for x in given.values()))
+            xs = stacked(given, room.shape, narrowest)
             rows = stacked(given, room.shape, kind)
             room, before = scan_rows(lambda room, x: (room - x, room), room, rows)
             faults.append(for_each([*map(init_name, given)], check, xs, before))
