@@ -164,7 +164,7 @@ def test_jit_equals_eager(pair):
 
 @cases()
 def test_new_values_cause_no_retrace(pair):
-    before = reference(pair)
+    before = run(pair)  # The reference's program may have left the cache.
     TRACES.clear()
     after = run(pair, THETA * [1.3, 1.1, 0.7, 2, 0.9, 2, 1.1, 2], key=jax.random.key(1))
     assert not TRACES
