@@ -119,7 +119,8 @@ class GraphBuckets(eqx.Module):
 def _ranks(senders: Array, degree: Array) -> Array:
     """For each edge, how many earlier ones have the same sender."""
     if not on_cpu() or not len(senders):
-        places = jnp.argsort(jnp.argsort(senders))
+        order = jnp.argsort(senders)
+        places = jnp.zeros_like(order).at[order].set(jnp.arange(len(order)))
         return places - (jnp.cumsum(degree) - degree)[senders]
 
     # On a CPU, this loop is far faster than the sort.
