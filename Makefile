@@ -35,6 +35,9 @@ benchmark:
 	$(VENV)-benchmark/bin/python -m benchmarks.wide_ode
 	$(VENV)-benchmark/bin/python -m benchmarks.many_states
 	$(VENV)-benchmark/bin/python -m benchmarks.huge_lattice
+	$(PYTHON) -m venv $(VENV)-summer
+	$(VENV)-summer/bin/pip install --quiet summerepi2; true
+	SUMMER_PYTHON=$(VENV)-summer/bin/python $(VENV)-benchmark/bin/python -m benchmarks.country
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

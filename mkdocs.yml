@@ -8,6 +8,7 @@ nav:
   - models.md
   - populations.md
   - methods.md
+  - open.md
   - automata.md
   - networks.md
   - events.md

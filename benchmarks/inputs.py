@@ -35,3 +35,27 @@ def grids(scale):
     n = side(50, scale)
     tenth = np.tile(np.arange(n * n) < n * n // 10, (1000, 1))
     return np.random.default_rng(0).permuted(tenth, axis=1).reshape(-1, n, n)
+
+
+def country(places):
+    """Measles among 16 ages in each place, with four links of travel. Time is in days."""
+    rng, ages = np.random.default_rng(0), np.arange(16)
+    sizes = np.round(rng.lognormal(10, 0.5, places) * np.ones((16, 1)))
+    contacts = 0.2 + np.exp(-abs(ages[:, None] - ages) / 2)
+    starts = np.arange(places).repeat(4)
+    jumps = np.c_[
+        [[1, -1]] * places, rng.integers(2, places // 2, (places, 2)) * [1, -1]
+    ]
+    susceptible = np.round(sizes * (0.01 + 0.5 * np.exp(-ages[:, None])))
+    infected = np.round(2e-4 * sizes)
+    return {
+        "sizes": sizes,
+        "contacts": contacts / contacts.sum(1).mean(),
+        "links": (starts, (starts + jumps.ravel()) % places),
+        "travel": rng.uniform(1e-4, 1e-3, len(starts)),
+        "births": sizes[0] / (5 * 365),
+        "ageing": 1 / (5 * 365),  # From the last age, it is death.
+        "rates": (3.4, 1 / 8, 1 / 5),
+        "init": {"I": infected, "R": sizes - susceptible - infected},
+        "ts": np.arange(0, 3655, 7.0),
+    }

@@ -32,7 +32,7 @@ def use_all_cores():
     je.use_all_cores()
 
 
-def _peak():
+def peak():
     unit = 1 if os.uname().sysname == "Darwin" else 1024
     kinds = (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
     return sum(resource.getrusage(kind).ru_maxrss for kind in kinds) * unit / 1e9
@@ -56,7 +56,7 @@ def our_call(call, *workload):
     start = time.perf_counter()
     result = jax.block_until_ready(calls[call]())
     return Sample(
-        time.perf_counter() - start, np.asarray(outcome(result), float), _peak()
+        time.perf_counter() - start, np.asarray(outcome(result), float), peak()
     )
 
 
@@ -65,7 +65,7 @@ def in_process(process, call, *workload):
 
 
 def _share(run, scale, rows):
-    return np.asarray(run(scale, rows), float), _peak()
+    return np.asarray(run(scale, rows), float), peak()
 
 
 def peer_call(processes, run, scale, trials):

@@ -17,6 +17,7 @@ from jaxepi.analysis.distributions import (
 )
 from jaxepi.analysis.elimination import critical_share
 from jaxepi.analysis.ensemble import compare, expectation, summarise
+from jaxepi.analysis.equilibrium import equilibrium
 from jaxepi.analysis.hospital import beds
 from jaxepi.analysis.lockdown import lockdown_effect
 from jaxepi.analysis.outcomes import final_size, peak, risk
@@ -47,14 +48,17 @@ from jaxepi.methods.shared.method import AbstractMethod
 from jaxepi.methods.shared.state import State
 from jaxepi.methods.shared.stepper import AbstractStepper, Flows
 from jaxepi.models.classic import SEIR, SEIRS, SI, SIR, SIRS, SIS
+from jaxepi.models.demography import Birth, Death, Inflow, Travel
 from jaxepi.models.model import Model
 from jaxepi.models.rates import AbstractRate, After, Erlang, Prob
+from jaxepi.models.switches import Switch
 from jaxepi.models.transitions import Infection, Move, Threshold, Transition
 from jaxepi.populations.base import AbstractPopulation
 from jaxepi.populations.graph import Graph
 from jaxepi.populations.lattice import Lattice
 from jaxepi.populations.layers import Layers
 from jaxepi.populations.mixing import Groups, WellMixed
+from jaxepi.populations.strata import Strata
 from jaxepi.populations.walkers import Walkers
 from jaxepi.simulation.devices import use_all_cores
 from jaxepi.simulation.fronts import wave_front
@@ -76,8 +80,10 @@ __all__ = [
     "AbstractRate",
     "AbstractStepper",
     "After",
+    "Birth",
     "Bounded",
     "Chain",
+    "Death",
     "Erlang",
     "Fit",
     "Flows",
@@ -85,6 +91,7 @@ __all__ = [
     "Graph",
     "Groups",
     "Infection",
+    "Inflow",
     "Knots",
     "Lattice",
     "Layers",
@@ -102,8 +109,11 @@ __all__ = [
     "Run",
     "State",
     "Steps",
+    "Strata",
+    "Switch",
     "Threshold",
     "Transition",
+    "Travel",
     "UnitInterval",
     "Walkers",
     "WellMixed",
@@ -114,6 +124,7 @@ __all__ = [
     "configurations",
     "critical_share",
     "distribution",
+    "equilibrium",
     "exact_log_likelihood",
     "expectation",
     "extinction",

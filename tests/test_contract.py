@@ -30,6 +30,20 @@ def locked(work, home, c):
     return je.Layers.lockdown(day, home, 1.8 * c, 3.7)
 
 
+def strata(n, c):
+    sizes = {
+        "young": {"a": n // 3, "b": 0, "c": 2},
+        "old": {"a": 1, "b": 0, "c": n - n // 3 - 3},
+    }
+    ages, shares = (
+        jnp.array([[1.0, 0.5], [0.3, 1]]) + c * jnp.eye(2),
+        {"a": {"c": 0.3 * c}},
+    )
+    return je.Strata(
+        sizes, ["age", "place"], contacts={"age": ages}, commuting={"place": shares}
+    )
+
+
 # Each builds n people, with contacts that depend smoothly on c where they can.
 POPULATIONS = {
     "WellMixed": lambda n, c: je.WellMixed(n),
@@ -43,6 +57,7 @@ POPULATIONS = {
     ),
     "Layers": lambda n, c: locked(ring(n, c), je.Graph.households(n, 3, 0.5), c),
     "GroupLayers": lambda n, c: locked(groups(n, c), groups(n, 0), c),
+    "Strata": strata,
 }
 METHODS = {
     "ODE": je.ODE(),
@@ -68,11 +83,28 @@ PAIRS = [
     ("Lattice", "Master"),
     ("Layers", "MasterSteps"),
     ("GroupLayers", "Master"),
+    ("OpenWellMixed", "Master"),
+    ("OpenGroups", "MasterSteps"),
 ]
+POPULATIONS["OpenWellMixed"] = POPULATIONS["WellMixed"]
+POPULATIONS["OpenGroups"] = lambda n, c: je.Groups(
+    [n, 0], jnp.ones((2, 2)) + c * jnp.eye(2)
+)
+
+
+def is_open(pair):
+    """Whether its models have people who come and go."""
+    return pair[0] == "Strata" or pair[0].startswith("Open")
+
+
+def method(pair):
+    if pair == ("OpenWellMixed", "Master"):
+        return je.MasterEquation(cap=7)
+    return METHODS[pair[1]]
 
 
 def size(pair):
-    return 4 if "Master" in pair[1] else 30
+    return (4 - 2 * is_open(pair)) if "Master" in pair[1] else 30
 
 
 def cases(sampled=None):
@@ -91,6 +123,14 @@ class Caution(eqx.Module):
     def __call__(self, t, totals):
         TRACES.append(t)
         return 0.05 + self.strength * totals["I"] / 30
+
+
+class Lockdown(eqx.Module):
+    beta: jax.Array
+
+    def __call__(self, t, totals):
+        TRACES.append(t)
+        return self.beta * (1 - 0.6 * totals["lockdown"])
 
 
 TRACES = []
@@ -115,15 +155,48 @@ def disease(theta):
     )
 
 
+def open_disease(pair, theta):
+    """With each way to come and go that the pair takes, a reservoir and a switch."""
+    beta, shed, sigma, caution, day, share = theta[:6]
+    careful = je.Responsive(Lockdown(jnp.asarray(beta, float)))
+    parts = [
+        je.Infection("S", "E", careful, by="I"),
+        je.Transition("E", "I", sigma),
+        je.Transition("I", "R", je.Steps([day], [0.2, 0.4])),
+        je.Death(["S", "I"], caution / 4),
+        je.Move("S", "V", at=[0.5, 3.0], fraction=share),
+    ]
+    if "Master" in pair[1]:  # Births that are rare enough for the cap to lose none.
+        wander = je.Travel(["S", "I"], shed * jnp.ones((2, 2)))
+        own = wander if pair[0] == "OpenGroups" else je.Birth("S", shed / 20)
+        return je.Model(*parts, own, je.Switch("lockdown", "I", above=1.5, below=0.5))
+    return je.Model(
+        *parts,
+        je.Infection("S", "E", 0.1, by="W"),
+        je.Birth("W", shed, by={"I": 1.0, "E": 0.2}),
+        je.Death("W", 0.5),
+        je.Birth("S", {"young": 0.0, "old": 0.1}, into="young"),
+        je.Inflow("S", 2 * share),
+        je.Travel(["S", "I"], {"a": {"b": caution, "c": 0.1}, "c": {"a": 0.2}}),
+        je.Move("R", "R", at=[1.5, 4], fraction=share, to={"young": "old"}),
+        je.Switch("lockdown", "I", above=4.5, below=1, duration=day),
+        reservoirs=["W"],
+    )
+
+
 def run(pair, theta=THETA, ts=TS, init=None, key=KEY, people=None, **options):
     population = POPULATIONS[pair[0]](people or size(pair), theta[6])
-    method = METHODS[pair[1]]
     if pair[1] in SAMPLED:
         options["key"] = key
     if init is None:
         init = {"I": 1, "E": 1} if "Master" in pair[1] else {"I": theta[7], "E": 2}
+        if is_open(pair):
+            init = (
+                {"I": 1} if "Master" in pair[1] else {"I": theta[7] - 1, "E": 6, "W": 3}
+            )
+    model = open_disease(pair, theta) if is_open(pair) else disease(theta)
     return je.simulate(
-        disease(theta), population, init, ts, method, detail=True, **options
+        model, population, init, ts, method(pair), detail=True, **options
     )
 
 
@@ -140,7 +213,7 @@ def assert_same(a, b):
 
 
 @cases()
-def test_people_are_conserved_and_flows_add_up(pair):
+def test_the_flows_account_for_every_change(pair):
     result = reference(pair)
     check_accounts(result, size(pair))
     assert result.flow("S", "E").sum() > 0
@@ -219,7 +292,7 @@ def test_gradients_match_finite_differences(pair, float64):
         np.testing.assert_allclose(gradient, numeric, 1e-4, 1e-6)
 
 
-def random_model(rng):
+def random_model(rng, pair):
     states = list("ABCDEF")[: rng.integers(2, 7)]
     rates = [0.0, 0.05, 0.7, 5.0]
     transitions = [je.Infection("A", "B", rng.choice(rates))]
@@ -233,6 +306,11 @@ def random_model(rng):
             je.Move(source, target, at=rate, count=3),
         ]
         transitions.append(kinds[rng.integers(4)])
+    if is_open(pair):
+        transitions.append(je.Death(states[-2:], 0.7))
+    if pair[0] == "Strata":
+        transitions.append(je.Birth("A", 0.05, by=states[-1]))
+        transitions.append(je.Travel(states[:2], rng.random((3, 3)), along="place"))
     return je.Model(*transitions, states=states)
 
 
@@ -241,7 +319,7 @@ def random_model(rng):
 def test_random_models_keep_their_accounts(pair):
     """Each pair has a structure of its own, and runs it with several sets of numbers."""
     rng = np.random.default_rng(PAIRS.index(pair))
-    first = random_model(rng)
+    first = random_model(rng, pair)
     for factor in (1, 0, 0.1, 1.5):
         model = jax.tree.map(
             lambda x, k=factor: x * k if x.dtype.kind == "f" else x, first
@@ -251,7 +329,7 @@ def test_random_models_keep_their_accounts(pair):
             POPULATIONS[pair[0]](size(pair), 1.0),
             {"B": rng.integers(size(pair) + 1)},
             [0, 1, 2],
-            METHODS[pair[1]],
+            method(pair),
             key=KEY if pair[1] in SAMPLED else None,
             detail=True,
         )

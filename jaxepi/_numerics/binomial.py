@@ -1,4 +1,4 @@
-"""Binomial draws by branch-free inversion of one random word.
+"""Binomial and Poisson draws by branch-free inversion of one random word.
 
 `jax.random.binomial` rejects in a loop, and its variance is wrong in float32 for
 large n. Inversion vectorises, and similar (n, p) give similar draws from one word.
@@ -13,6 +13,7 @@ from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int, UInt32
 
+from jaxepi._numerics.arrays import count_limit
 from jaxepi._numerics.fusion import on_cpu
 from jaxepi._numerics.random import uniform
 
@@ -31,33 +32,67 @@ def binomial(
     flip = p > q
     bits = jnp.where(flip, ~bits, bits)
     p = jnp.minimum(p, q)
-    exact = (n * p < _EXACT_BELOW_MEAN) | (n <= _TERMS)
     bits, n, p = jnp.broadcast_arrays(bits, n, p)
-
-    def unless_unused(draw: Callable[..., Array], used: Array) -> Array:
-        if not on_cpu():
-            return draw(bits, n, p)
-        # Trials move in step, so for much of a run they all need the same way.
-        return lax.cond(used.any(), draw, lambda *_: jnp.zeros_like(n), bits, n, p)
-
-    small = unless_unused(_by_summation, exact)
-    large = unless_unused(_by_expansion, ~exact)
-    k = jnp.where(exact, small, large)
+    exact = (n * p < _EXACT_BELOW_MEAN) | (n <= _TERMS)
+    k = _either(exact, _by_summation, _by_expansion, bits, n, p)
     k = jnp.clip(k, 0, n)
     return jnp.where(flip, n - k, k)
 
 
+@jax.jit
+def poisson(
+    bits: UInt32[Array, "*shape"], mean: Float[Array, "*#shape"]
+) -> Int[Array, "*shape"]:
+    """The binomial's limit. A mean is cut to just below the largest integer."""
+
+    def by_summation(bits: Array, mean: Array) -> Array:
+        return _count_tails(bits, jnp.exp(-mean), mean, 0.0)
+
+    def by_expansion(bits: Array, mean: Array) -> Array:
+        offset, whole = _offset(_normal(bits), mean, 0.0, 1.0), jnp.floor(mean)
+        return whole.astype(int) + jnp.floor(mean - whole + offset).astype(int)
+
+    mean = jnp.minimum(mean, count_limit() * (1 - 2**-10))
+    bits, mean = jnp.broadcast_arrays(bits, mean)
+    exact = mean < _EXACT_BELOW_MEAN
+    return jnp.maximum(_either(exact, by_summation, by_expansion, bits, mean), 0)
+
+
+def _either(
+    exact: Array, small: Callable[..., Array], large: Callable[..., Array], *args: Array
+) -> Array:
+    def unless_unused(draw: Callable[..., Array], used: Array) -> Array:
+        if not on_cpu():
+            return draw(*args)
+        # Trials move in step, so for much of a run they all need the same way.
+        kind = args[1].dtype if args[1].dtype.kind == "i" else int
+        return lax.cond(
+            used.any(), draw, lambda *_: jnp.zeros(exact.shape, kind), *args
+        )
+
+    return jnp.where(exact, unless_unused(small, exact), unless_unused(large, ~exact))
+
+
 def _by_summation(bits: Array, n: Array, p: Array) -> Array:
-    """The number of k >= 1 whose upper tail P(X >= k) exceeds a uniform draw."""
     tries, odds = n.astype(p.dtype), p / (1 - p)
-    top = (tries + 1) * odds
+    none = jnp.exp(tries * jnp.log1p(-p))
+    return _count_tails(bits, none, (tries + 1) * odds, odds, n.dtype)
+
+
+def _count_tails(
+    bits: Array, none: Array, top: Array, odds: Any, kind: Any = int
+) -> Array:
+    """The number of k >= 1 whose upper tail P(X >= k) exceeds a uniform draw.
+
+    P(X = 0) is `none`, and P(X = k) is `top / k - odds` times the term before.
+    """
     ratios = [top * (1 / k) - odds for k in range(1, _TERMS + 1)]
     # Two terms at a time, which halves the chains that the processor must wait on.
-    pairs: list[Any] = [(None, jnp.exp(tries * jnp.log1p(-p)))]
+    pairs: list[Any] = [(None, none)]
     for a, b in zip(ratios[::2], ratios[1::2], strict=True):
         pairs.append((pairs[-1][1] * a, pairs[-1][1] * (a * b)))
     # Summing from the far end keeps small tails accurate to their last digits.
-    u, tail, count = uniform(bits), 0.0, jnp.zeros((), n.dtype)
+    u, tail, count = uniform(bits), 0.0, jnp.zeros((), kind)
     for odd, even in pairs[:0:-1]:
         between, tail = tail + even, tail + (even + odd)
         count = count + (u < between) + (u < tail)
@@ -66,17 +101,24 @@ def _by_summation(bits: Array, n: Array, p: Array) -> Array:
 
 def _by_expansion(bits: Array, n: Array, p: Array) -> Array:
     """The Cornish-Fisher quantile with Sheppard's corrections, to order sd**-4."""
+    w, (whole, rest) = _normal(bits), _split_product(n, p)
+    return whole + jnp.floor(rest + quantile_offset(w, n, p)).astype(n.dtype)
+
+
+def _normal(bits: Array) -> Array:
     lower = bits >= jnp.uint32(2**31)
     w = ndtri(uniform(jnp.where(lower, ~bits, bits)))
-    w = jnp.where(lower, w, -w)
-    whole, rest = _split_product(n, p)
-    return whole + jnp.floor(rest + quantile_offset(w, n, p)).astype(n.dtype)
+    return jnp.where(lower, w, -w)
 
 
 def quantile_offset(w: Array, n: Array, p: Array) -> Array:
     """x such that floor(n p + x) is the binomial quantile at the normal score `w`."""
-    v, d, s = p * (1 - p), 1 - 2 * p, w * w
-    variance = jnp.maximum(n * v, 1.0)
+    v = p * (1 - p)
+    return _offset(w, n * v, v, 1 - 2 * p)
+
+
+def _offset(w: Array, variance: Array, v: Any, d: Any) -> Array:
+    variance, s = jnp.maximum(variance, 1.0), w * w
     e = lax.rsqrt(variance)
     c1 = d * (s - 1) * (1 / 6)
     c2 = w * (14 * v - 2 - s * (2 * v + 1)) * (1 / 72)

@@ -18,11 +18,15 @@ Names: TypeAlias = tuple[Hashable, ...]
 
 
 class Labelled(eqx.Module):
-    """An array whose last axis waits to be put in the order of a population."""
+    """An array whose last axis waits to be put in the order of a population.
+
+    In a table, the `rows` label the axis before that.
+    """
 
     values: Array
     labels: Names = eqx.field(static=True)
     name: str = eqx.field(static=True)
+    rows: Names | None = eqx.field(static=True, default=None)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -98,19 +102,46 @@ def matrix_in_order(
     x = in_order(x, columns, wanted, f"{name}, in its columns,")
     if rows is columns and not is_numbering(rows) and rows != tuple(wanted):
         raise ValueError(
-            f"{name} has {_listed(rows or ())} on one axis only, and the population has "
+            f"{name} has {listed(rows or ())} on one axis only, and the population has "
             "them in another order. Label both its rows and its columns."
         )
-    return in_order(x, rows, wanted, f"{name}, in its rows,", 0)
+    return in_order(x, rows, wanted, f"{name}, in its rows,", -2)
+
+
+def split_table(x: Any, name: str) -> tuple[Any, Names | None, Names | None]:
+    """`split_labels`, with the labels of the rows of a table, or of a list of tables."""
+    if isinstance(x, Labelled):
+        return x.values, x.rows, x.labels
+    if isinstance(x, list | tuple) and any(map(_is_table, x)):
+        tables = [split_table(table, name) for table in x]
+        _, rows, columns = next(table for table in tables if table[1])
+        if any(table[1] is None for table in tables):
+            raise ValueError(
+                f"{name} has tables with labels and without. Label all, or none."
+            )
+        tables = [(in_order(v, c, columns or (), name), r) for v, r, c in tables]
+        return [in_order(*t, rows or (), name, 0) for t in tables], rows, columns
+    if not _is_table(x := from_xarray(x)):
+        values, labels = split_labels(x, name)
+        return values, None, labels
+    nested = isinstance(x, Mapping)
+    values, labels = split_labels(list(x.values()) if nested else x, name)
+    return values, tuple(x if nested else x.axes[0].tolist()), labels
+
+
+def _is_table(x: Any) -> bool:
+    if isinstance(x, Mapping):
+        return any(isinstance(row, Mapping) for row in x.values())
+    return len(getattr(from_xarray(x), "axes", ())) == 2
 
 
 def read_labelled(
     x: Any, name: str, read: Callable[[Any, str], Array] = as_float
 ) -> Any:
     """`read(x, name)`, as a `Labelled` if it has labels."""
-    values, labels = split_labels(x, name)
+    values, rows, labels = split_table(x, name)
     array = read(values, name)
-    return array if labels is None else Labelled(array, labels, name)
+    return array if labels is None else Labelled(array, labels, name, rows)
 
 
 def in_time(x: Any, name: str) -> Array:
@@ -146,47 +177,23 @@ def in_order(
         return x
     missing = [label for label in wanted if label not in position]
     extra = [label for label in labels if label not in known]
-    faults = [f"lacks {_listed(missing)}"] * bool(missing)
-    faults += [f"has {_listed(extra)} to spare"] * bool(extra)
+    faults = [f"lacks {listed(missing)}"] * bool(missing)
+    faults += [f"has {listed(extra)} to spare"] * bool(extra)
     raise ValueError(
-        f"{name} {' and '.join(faults)}. Give it each of {_listed(wanted)} once, or pass "
+        f"{name} {' and '.join(faults)}. Give it each of {listed(wanted)} once, or pass "
         "a plain array in that order."
     )
 
 
 def unlabelled(tree: T) -> T:
     """The tree with plain arrays, each in its own order."""
-    return _mapped(lambda x: x.values, tree)
-
-
-def aligned(tree: T, labels: Sequence[Hashable] | None, shape: tuple[int, ...]) -> T:
-    """The tree with plain arrays, in the order of sites with these labels and shape."""
-    found = [x for x in jax.tree.leaves(tree, _is_labelled) if _is_labelled(x)]
-    if not found:
-        return tree
-    if len(shape) != 1:  # A grid has no labels, and a wrong shape is refused later.
-        return unlabelled(tree)
-    wanted = range(shape[0]) if labels is None else labels
-    named = [x for x in found if not set(x.labels) <= set(wanted)]
-    if labels is None and named and all(x.labels == named[0].labels for x in found):
-        warn(
-            f"{named[0].name} has {_listed(named[0].labels)}, and the population has no "
-            "labels to match, so they are taken in that order. Give it labels."
-        )
-        return unlabelled(tree)
-    return _mapped(lambda x: in_order(x.values, x.labels, wanted, x.name), tree)
-
-
-def _is_labelled(x: Any) -> bool:
-    return isinstance(x, Labelled)
-
-
-def _mapped(fn: Callable[[Labelled], Any], tree: T) -> T:
     return jax.tree.map(
-        lambda x: fn(x) if _is_labelled(x) else x, tree, is_leaf=_is_labelled
+        lambda x: x.values if isinstance(x, Labelled) else x,
+        tree,
+        is_leaf=lambda x: isinstance(x, Labelled),
     )
 
 
-def _listed(labels: Sequence[Hashable]) -> str:
+def listed(labels: Sequence[Hashable]) -> str:
     shown = ", ".join(map(repr, labels[:8])) + ", ..." * (len(labels) > 8)
     return f"the label{'s' * (len(labels) > 1)} {shown}"

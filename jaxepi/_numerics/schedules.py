@@ -21,7 +21,7 @@ from jaxepi._numerics.faults import (
     require_non_negative,
 )
 from jaxepi._numerics.guards import with_value
-from jaxepi._numerics.labels import read_labelled, unlabelled
+from jaxepi._numerics.labels import Labelled, read_labelled, unlabelled
 from jaxepi._numerics.programs import Program
 
 Numbers: TypeAlias = ArrayLike | Sequence[Any] | Mapping[Any, Any]
@@ -301,9 +301,11 @@ def states_read(schedule: Schedule, states: Sequence[str]) -> tuple[str, ...] | 
     return tuple(state for state, read in pairs if read)
 
 
-def read_values(values: Numbers, name: str) -> Array:
+def read_values(values: Numbers, name: str) -> Any:
     """A row for each time. The labels of a single column are times, and not sites."""
     array = read_labelled(values, name)
+    if isinstance(array, Labelled) and len(array.shape) == 2:
+        return Labelled(array.values, array.labels, name)
     return array if len(array.shape) > 1 else unlabelled(array)
 
 

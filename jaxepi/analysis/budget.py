@@ -8,9 +8,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi._numerics.arrays import as_float
+from jaxepi._numerics.axes import Axis, aligned
 from jaxepi._numerics.faults import enforce, merge, require, require_non_negative
 from jaxepi._numerics.guards import divide
-from jaxepi._numerics.labels import aligned, read_labelled, split_labels
+from jaxepi._numerics.labels import read_labelled, split_labels
 from jaxepi._numerics.schedules import Numbers
 from jaxepi._numerics.settings import usual_settings
 
@@ -35,7 +36,8 @@ def allocate(
     x, labels = split_labels(priorities, "priorities")
     x, budget = as_float(x, "priorities"), as_float(budget, "budget").reshape(())
     labels = labels or split_labels(sizes, "sizes")[1]
-    sizes = jnp.asarray(aligned(read_labelled(sizes, "sizes"), labels, x.shape))
+    axes = [Axis(n, labels) for n in x.shape]
+    sizes = jnp.asarray(aligned(read_labelled(sizes, "sizes"), axes))
     if sizes.shape not in ((), x.shape):
         raise ValueError(
             f"sizes has shape {sizes.shape}. Pass one number, or {x.shape}."

@@ -49,9 +49,13 @@ def final_size_distribution(run: Run) -> Float[Array, "*batch people+1"]:
     layout = parts_of(run.final).layout
     after = layout.after_infection
     cases = saved_in(run).cases.certain("final_size_distribution")
-    if {(a, b) for a, b in layout.pairs if a not in after and b in after} != {
-        *cases.infections
-    }:
+    if any(b is None and a in after for a, b in layout.pairs) or layout.reservoirs:
+        raise ValueError(
+            "Deaths and reservoirs hide from a configuration who was infected. Give the "
+            "dead a state of their own; or sample final_size by a stochastic method."
+        )
+    entering = {(a, b) for a, b in layout.pairs if a not in after and b in after}
+    if entering != {*cases.infections}:
         raise ValueError(
             f"The states {sorted(after)} do not tell who was infected, or how "
             "often. Give the vaccinated a state of their own; or sample final_size by a "
@@ -92,6 +96,9 @@ def configurations(state: State) -> Configurations:
 def _of_sum(run: Run, states: Iterable[str]) -> Array:
     if (law := saved_in(run).snapshots.law) is None:
         raise ValueError(_NOT_EXACT)
-    rows = {parts_of(run.final).layout.index(state) for state in states}
-    sums = compositions.every(law.people, len(run.states))[sorted(rows)].sum(0)
+    layout = parts_of(run.final).layout
+    rows = {layout.index(state) for state in states}
+    sums = compositions.every(law.people, len(run.states) + layout.is_open)[
+        sorted(rows)
+    ].sum(0)
     return jnp.zeros((*law.p.shape[:-1], law.people + 1)).at[..., sums].add(law.p)

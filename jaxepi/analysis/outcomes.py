@@ -1,5 +1,6 @@
 """How high an epidemic rose, and how many it reached."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jaxepi._numerics.guards import divide
 from jaxepi._numerics.settings import usual_settings
 from jaxepi.methods.shared.people import is_coded
 from jaxepi.methods.shared.state import parts_of
+from jaxepi.models.infected import Cases
 from jaxepi.simulation.result import Run, saved_in
 
 
@@ -33,9 +35,9 @@ def peak(run: Run, state: str = "I") -> Peak:
 def final_size(run: Run) -> Float[Array, "*trials"]:
     """The infections in each trial, in people: those at the start, and all that follow.
 
-    Imported cases count, and so does each reinfection.
+    Imported cases count, and so does each reinfection. Reservoirs do not.
     """
-    cases = saved_in(run).cases.certain("final_size")
+    cases = _among_people(run, "final_size")
     total = jnp.zeros(run.ok.shape)
     for state in cases.infected:
         total += run[state][..., 0]
@@ -55,10 +57,16 @@ def risk(run: Run, *, ever: bool = False) -> Float[Array, "times *shape"]:
         ever: the chance of having been infected in the run so far, which needs
             `detail=True`. Where infection can recur, only sampled individuals tell it.
     """
-    reading, time = saved_in(run).cases.certain("risk"), run.ok.ndim
+    reading, time = _among_people(run, "risk"), run.ok.ndim
     layout = parts_of(run.final).layout
-    sizes = sum((run.detail(state) for state in run.states), jnp.zeros(()))
-    cases = sum((run.detail(state) for state in layout.infected), 0 * sizes)
+    sizes = sum((run.detail(state) for state in layout.living), jnp.zeros(()))
+    cases = sum((run.detail(state) for state in reading.infected), 0 * sizes)
+    turnover = [(a or b) in layout.living for a, b in layout.pairs if not (a and b)]
+    if ever and (any(turnover) or layout.routed):
+        raise ValueError(
+            "People come and go in this model, so a group's past cases are not its present "
+            "people's. Sum run.detail_flow, or count those who have recovered."
+        )
     if ever:
         flows = [run.detail_flow(*pair) for pair in reading.infections]
         first, later = jnp.split(cases, [1], time)
@@ -71,3 +79,13 @@ def risk(run: Run, *, ever: bool = False) -> Float[Array, "times *shape"]:
                 "cases from later ones. Sample individuals, by Chain on a Graph, say."
             )
     return divide(cases, sizes).mean(range(time))
+
+
+def _among_people(run: Run, analysis: str) -> Cases:
+    cases, living = (
+        saved_in(run).cases.certain(analysis),
+        parts_of(run.final).layout.living,
+    )
+    infected = tuple(s for s in cases.infected if s in living)
+    infections = tuple(pair for pair in cases.infections if pair[1] in living)
+    return dataclasses.replace(cases, infected=infected, infections=infections)

@@ -20,6 +20,7 @@ from jaxepi.methods.chain.method import Chain
 from jaxepi.methods.ode.method import ODE
 from jaxepi.methods.recurrence import Recurrence
 from jaxepi.methods.shared.stepper import AbstractStepper
+from jaxepi.models.demography import Birth, Death
 from jaxepi.models.model import Model
 from jaxepi.models.rates import AbstractRate, Erlang
 from jaxepi.models.transitions import Infection, Move, Transition
@@ -39,7 +40,8 @@ def check_contract(
 
     A population or a rate runs a small epidemic by a deterministic and a stochastic method.
     A method runs one on two groups, and must stay within 3% of `ODE` when saved every 1/64
-    of a unit of time. Each must conserve people, and work under `jit`, `vmap` and `grad`.
+    of a unit of time. The flows must account for every change, with births and deaths in a
+    population of groups; and all must work under `jit`, `vmap` and `grad`.
 
     ```python
     passed = je.check_contract(je.NegativeBinomial(5.0))
@@ -103,6 +105,8 @@ def _checks(part: Any) -> Iterator[str]:
             Transition("I", "R", stay),
             Move("S", "R", at=2.5, fraction=0.2),
         )
+        if part is population and not population.individuals:
+            model = model.with_transitions(Birth("S", 0.05), Death(["S", "I"], 0.1))
         init = {"I": int(np.ceil(sizes.sum() / 10))} if init is None else init
         key = jax.random.key(0) if key is None and method.stochastic else key
         return simulate(

@@ -1,5 +1,6 @@
 """What holds for any model on any population by any method."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -42,16 +43,20 @@ def counts(run: Run) -> np.ndarray:
 
 
 def check_accounts(run: Run, people: Any) -> None:
-    """Nobody is lost, and the flows explain each change. `run` has `detail=True`."""
-    pairs, atol = parts_of(run.final).layout.pairs, max(1e-4, 1e-6 * people)
-    expect_same(counts(run).sum(-1), people, "The number of people")
+    """The flows explain each change, from `people` on. `run` has `detail=True`."""
+    layout, atol = parts_of(run.final).layout, max(1e-4, 1e-6 * people)
+    pairs, living = layout.pairs, sum(np.asarray(run[s]) for s in layout.living)
+    expect_same(living[0] if layout.is_open else living, people, "The number of people")
     for state in run.states:
         detail = np.asarray(run.detail(state))
         expect(detail >= 0, f"The count of {state} falls to {detail.min()}.")
-        for count, flow in ((run[state], run.flow), (detail, run.detail_flow)):
-            net = sum(
-                ((b == state) - (a == state)) * np.asarray(flow(a, b)) for a, b in pairs
-            )
+        arrivals = functools.partial(run.detail_flow, arriving=True)
+        for count, out, into in (
+            (run[state], run.flow, run.flow),
+            (detail, run.detail_flow, arrivals),
+        ):
+            net = sum(np.asarray(into(a, b)) for a, b in pairs if b == state)
+            net = net - sum(np.asarray(out(a, b)) for a, b in pairs if a == state)
             expect_same(np.diff(count, axis=0), net, f"A change in {state}", atol=atol)
         expect_same(
             detail.reshape(len(detail), -1).sum(1), run[state], f"The sum of {state}"
@@ -75,7 +80,7 @@ def check_runs(
     """
     whole = run(1.0, ts)
     check_accounts(whole, people)
-    yield "people are conserved, and flows add up"
+    yield "the flows account for every change"
     if repeats:
         half = len(ts) // 2
         first = run(1.0, ts[: half + 1])

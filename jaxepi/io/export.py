@@ -40,7 +40,8 @@ def to_xarray(run: Run, *, origin: Any = None) -> "xarray.Dataset":
     """`people` over (trial, time, state), and `flows` over (trial, end, flow).
 
     `end` is the time when an interval ends. A run with detail also has `detail` and
-    `detail_flows`, over `node`, or over `row` and `column`. Failed trials are NaN.
+    `detail_flows`, over `node`, over `row` and `column`, or over the axes of `Strata`.
+    Failed trials are NaN.
 
     Args:
         run: from `simulate`.
@@ -71,7 +72,15 @@ def _labelled(
     axes = {name: pd.Index(range(n)) for name, n in zip(names, ok.shape, strict=False)}
     axes["time"] = pd.Index(ts)
     shape = parts_of(run.final).sites.shape if detail else ()
-    if len(shape) == 1:
+    if shape and (strata := parts_of(run.final).sites.strata):
+        for name in {x.name for x in strata} & {*axes, "state", "flow", "end"}:
+            raise ValueError(
+                f"The axis {name} has the name of one of the table's. Rename it."
+            )
+        axes |= {
+            str(x.name): pd.Index(list(x.names), tupleize_cols=False) for x in strata
+        }
+    elif len(shape) == 1:
         axes["node"] = pd.Index(list(run.labels), tupleize_cols=False)
     else:
         for name, n in zip(("row", "column", "depth"), shape, strict=False):
@@ -79,7 +88,7 @@ def _labelled(
     if flows:
         pairs = parts_of(run.final).layout.pairs
         read = run.detail_flow if detail else run.flow
-        axes["flow"] = pd.Index([f"{a}->{b}" for a, b in pairs])
+        axes["flow"] = pd.Index([f"{a or ''}->{b or ''}" for a, b in pairs])
         parts = [read(*p) for p in pairs]
     else:
         axes["state"] = pd.Index(run.states)

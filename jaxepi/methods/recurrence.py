@@ -18,6 +18,7 @@ from jaxepi.methods.shared.discrete import (
 )
 from jaxepi.methods.shared.method import Result, Setting
 from jaxepi.methods.shared.people import OneMove, each_move
+from jaxepi.methods.shared.recorder import Snapshot
 from jaxepi.methods.shared.systems.base import AbstractSystem, Unknowns
 from jaxepi.methods.shared.systems.pairs import closed, read_closure
 
@@ -47,43 +48,57 @@ def iterate(system: AbstractSystem, setting: Setting) -> Result:
     times, dt, table = setting.times, setting.dt, system.dynamics.table
     recorder, underflow = setting.recorder(), system.underflow()
 
-    def values_at(unknowns: Unknowns, clock: Clock) -> list[Array]:
-        return system.values(unknowns, lambda _, s, n: s.over_step(clock, dt, n))
+    def values_at(unknowns: Unknowns, memory: Any, clock: Clock) -> list[Array]:
+        now = system.remembering(memory)
+        return now.values(unknowns, lambda _, s, n: s.over_step(clock, dt, n))
 
     @jax.checkpoint
     def step(carry: Any) -> Any:
         def make(both: Any, move: OneMove) -> Any:
-            unknowns, moved = system.move(both[0], move, clock.contains(move.at, dt))
-            return unknowns, recorder.add_one(both[1], move.pair, moved)
+            unknowns, moved = system.move(both[0], move, move.due_in(clock, dt))
+            return unknowns, recorder.add_move(both[1], move, moved)
 
-        unknowns, clock, faults, incidence = carry
+        unknowns, memory, clock, faults, incidence = carry
         both = each_move(table, make, (unknowns, incidence), system.moves_written_out)
-        values = values_at(both[0], clock)
+        if table.pulses:
+            memory = system.seen(both[0], memory, clock.now(dt), dt)
+        values, clock = values_at(both[0], memory, clock), clock.next()
         if any(s.varies for s in system.dynamics.schedules):
             faults = merge(faults, system.faults(values))
         (counts, joint), flows = system.step(both[0], values, dt)
         if underflow.stages.size:
             counts, flows = underflow.pushed(counts, counts), non_negative(flows)
-            faults = merge(faults, underflow.faults(counts, clock.next().now(dt)))
-        incidence = recorder.add(both[1], flows)
-        return Unknowns(counts, joint), clock.next(), faults, incidence
+            faults = merge(faults, underflow.faults(counts, clock.now(dt)))
+        unknowns, incidence = Unknowns(counts, joint), recorder.add(both[1], flows)
+        memory = system.seen(unknowns, memory, clock.now(dt), dt)
+        faults = merge(faults, system.size_faults(unknowns))
+        return unknowns, memory, clock, faults, incidence
 
     def interval(carry: Any, steps: Array) -> Any:
         carry = (*carry, recorder.no_incidence(float))
         if times.even:
             carry, _ = lax.scan(lambda c, _: (step(c), None), carry, length=times.most)
         else:
-            end = carry[1].tick + steps
-            carry = repeat(lambda c: c[1].tick < end, step, carry, most)
-        return carry[:3], carry[3]
+            end = carry[2].tick + steps
+            carry = repeat(lambda c: c[2].tick < end, step, carry, most)
+        return carry[:-1], carry[-1]
+
+    def snapshot(carry: Any) -> Snapshot:
+        return system.snapshot(carry[0], carry[1], recorder)
 
     (unknowns, faults), clock = system.start(setting.start), first_clock(setting)
-    most, too_many = traced_step_faults(times)
-    faults = merge(faults, system.faults(values_at(unknowns, clock)), too_many)
-    faults = merge(faults, underflow.faults(unknowns.counts, clock.now(dt)))
-    carry, snapshot = (
-        (unknowns, clock, faults),
-        lambda c: system.snapshot(c[0], recorder),
+    memory = system.seen(
+        unknowns, system.first_memory(setting.start), clock.now(dt), dt
     )
-    (end, clock, faults), *saved = recorder.scan(interval, snapshot, carry, times.steps)
-    return recorder.trajectory(saved, clock.now(dt), clock, **system.final(end)), faults
+    most, too_many = traced_step_faults(times)
+    faults = merge(system.size_faults(unknowns), faults, too_many)
+    faults = merge(faults, system.faults(values_at(unknowns, memory, clock)))
+    faults = merge(faults, underflow.faults(unknowns.counts, clock.now(dt)))
+    carry = unknowns, memory, clock, faults
+    (end, memory, clock, faults), *saved = recorder.scan(
+        interval, snapshot, carry, times.steps
+    )
+    parts = system.final(end)
+    return recorder.trajectory(
+        saved, clock.now(dt), clock, **parts, memory=memory
+    ), faults

@@ -20,6 +20,7 @@ class Link(NamedTuple):
     target: Any
     by: tuple[str, ...]
     reads: tuple[str, ...] | None
+    sheds: Any = ()  # The states that give rise to it, if it arrives in a reservoir.
 
 
 @jax.tree_util.register_static
@@ -66,11 +67,14 @@ def read_cases(
     links: tuple[Link, ...],
     moves: tuple[Pair, ...],
     declared: tuple[str, ...] | None,
+    reservoirs: tuple[str, ...] = (),
 ) -> Cases:
     """docs/models.md gives the rules, under "Who is infected"."""
     first, causes = states[0], {}
     # Contact with the healthy is always at hand, so it needs no infection either.
     unaided = [x[:2] for x in links if x.source and (not x.by or first in x.by)]
+    shedding = [(s, x.target) for x in links for s in x.sheds if s != x.target]
+    unaided += [p for p in shedding if p[0] not in reservoirs]
     for x in (x for x in links if x.by):  # One flow may be declared in parts.
         causes[x[:2]] = causes.get(x[:2], ()) + x.by
     contacts = [Link(a, b, by, None) for (a, b), by in causes.items()]
@@ -83,6 +87,7 @@ def read_cases(
     within = [p for p in unaided if infected.issuperset(p)]
     carriers = {x: _leading_to(infected & set(x.by), within) for x in contacts}
     entering = [x for x in links if x.source not in infected and x.target in infected]
+    entering = [x for x in entering if x.source or x.target not in reservoirs]
     # Someone who has one disease may catch another.
     diseases = [carriers[x] for x in entering if x.by]
     second = [
@@ -97,6 +102,8 @@ def read_cases(
         paths = [p for p in unaided if not at_risk & set(p)]
         paths += [(s, x.target) for x in contacts if x.source in at_risk for s in x.by]
         between = reachable(infected, paths) & _leading_to(infected, paths)
+        passing = (between - infected - at_risk).intersection(reservoirs)
+        infected = infected | passing  # They carry infection on, and hold no cases.
         doubt = _if(
             between - infected - at_risk,
             "is missing, but lies between one case and the next",

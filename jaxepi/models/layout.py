@@ -20,6 +20,24 @@ class Layout:
     stages: tuple[int, ...]
     pairs: tuple[Pair, ...]
     infected: tuple[str, ...]  # The likeliest reading: see `Cases`.
+    reservoirs: tuple[str, ...] = ()
+    routed: tuple[Pair, ...] = ()  # The pairs in which people may go to another site.
+    switches: tuple[str, ...] = ()
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the number of people at a site can change, or is not all it holds."""
+        ends = any(None in pair for pair in self.pairs)
+        return bool(ends or self.reservoirs or self.routed)
+
+    @property
+    def has_arrivals(self) -> bool:
+        return any(source is None for source, _ in self.pairs)
+
+    @property
+    def living(self) -> tuple[str, ...]:
+        """The states that hold people."""
+        return tuple(s for s in self.states if s not in self.reservoirs)
 
     @functools.cached_property
     def starts(self) -> np.ndarray:
@@ -54,6 +72,11 @@ class Layout:
 
     def stages_in(self, *states: str | None) -> np.ndarray:
         return np.flatnonzero(np.isin(self.state_of, [*map(self.index, states)]))
+
+    def arrival_index(self, pair: int) -> int:
+        """Where a pair's arrivals are kept, among the flows; or one past them all."""
+        routed = [self.pairs.index(x) for x in self.routed]
+        return len(self.pairs) + [*routed, pair].index(pair)
 
     def pair_index(self, source: str | None, target: str | None) -> int:
         """The pair's number, or an error that lists the flows."""

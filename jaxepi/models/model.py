@@ -8,7 +8,7 @@ import equinox as eqx
 from jaxepi._numerics.names import unknown
 from jaxepi._numerics.schedules import AbstractSchedule, Timed, states_read
 from jaxepi._numerics.text import number, table
-from jaxepi.models.flows import Flow, Pulse
+from jaxepi.models.flows import Flow, Levels, Pulse
 from jaxepi.models.infected import Cases, Link, read_cases
 from jaxepi.models.layout import Layout
 from jaxepi.models.rates import Hazard
@@ -19,12 +19,15 @@ class Model(eqx.Module):
     """A disease, declared once for every population and method. Its leaves are rates.
 
     Args:
-        *transitions: any number of `Infection`, `Transition`, `Threshold` and `Move`.
+        *transitions: any number of `Infection`, `Transition`, `Threshold`, `Move`, `Birth`,
+            `Inflow`, `Death`, `Travel` and `Switch`.
         states: all the states in order; by default, the order in which the transitions
             name them. People start in the first unless `init` says otherwise. The list
             may hold states that nothing enters or leaves.
         infected: the states that hold cases, latent or infectious. `r0`, `final_size`,
             `extinction` and `risk` derive them if there is one reading, and ask if not.
+        reservoirs: the states that hold no people, such as water or mosquitoes. They can
+            infect, and are left out of the population's size.
 
     ```python
     force = je.Responsive(lambda t, n: 0.3 * n["I"] / 1000)
@@ -37,26 +40,31 @@ class Model(eqx.Module):
     transitions: tuple[AbstractTransition, ...]
     states: tuple[str, ...] = eqx.field(static=True)
     infected: tuple[str, ...] | None = eqx.field(static=True, default=None, repr=False)
+    reservoirs: tuple[str, ...] = eqx.field(static=True, default=())
 
     def __init__(
         self,
         *transitions: AbstractTransition,
         states: Sequence[str] | None = None,
         infected: Iterable[str] | None = None,
+        reservoirs: Iterable[str] = (),
     ):
         for transition in transitions:
             if not isinstance(transition, AbstractTransition):
                 raise TypeError(
-                    f"Model got {transition!r}. Pass each Infection, Transition, "
-                    "Threshold or Move as an argument of its own."
+                    f"Model got {transition!r}. Pass each Infection, Transition or other "
+                    "part as an argument of its own."
                 )
-        self.transitions = transitions
-        self.states = _named_by(transitions) if states is None else tuple(states)
-        infected = [infected] if isinstance(infected, str) else infected
-        self.infected = None if infected is None else tuple(infected)
+        self.transitions, self.reservoirs = transitions, _listed(reservoirs)
+        self.infected = None if infected is None else _listed(infected)
+        if states is None:
+            states = _named_by(transitions)
+            first = [s for s in states if s not in self.reservoirs][:1]
+            states = tuple(dict.fromkeys([*first, *states]))
+        self.states = tuple(states)
 
     def __check_init__(self) -> None:
-        states = self.states
+        states, switches = self.states, switches_of(self)
         distinct = len(set(states)) == len(states)
         if not (states and distinct and all(isinstance(s, str) for s in states)):
             raise ValueError(f"states is {states}. Name one or more states, each once.")
@@ -65,52 +73,101 @@ class Model(eqx.Module):
                 "infected is empty. Name one or more states, or leave it out."
             )
         named = [(s, "infected") for s in self.infected or ()]
+        named += [(s, "reservoirs") for s in self.reservoirs]
+        named += [(s, f"Switch {x.name}") for x in switches for s in x.states]
         for rule in (x.rule for x in _declared(self.transitions)):
-            named += [(s, rule.name) for s in (rule.source, rule.target, *rule.by)]
+            own = rule.source, rule.target, *rule.by, *(rule.parents or ())
+            named += [(s, rule.name) for s in own]
         for state, where in named:
             if state not in (*states, None):
                 raise unknown(f"state in {where}:", state, states)
+        if states[0] in self.reservoirs:
+            raise ValueError(
+                f"The first state, {states[0]}, is where people start, and it is a "
+                'reservoir. Put a state of people first, as in states=["S", ...].'
+            )
+        names = names_of(self)
+        for name in (x.name for x in switches if names.count(x.name) > 1):
+            raise ValueError(f"The name of Switch {name} is taken. Give it another.")
         _stages(flows_of(self)[0], states)
 
     def __repr__(self) -> str:
         head = f"Model with the states {', '.join(self.states)}"
         head += f"; {', '.join(self.infected)} infected" if self.infected else ""
-        rows = [(x.rule.name, _in_short(x)) for x in _declared(self.transitions)]
+        head += f"; {', '.join(self.reservoirs)} in reservoirs" * bool(self.reservoirs)
+        rows = [_in_short(x._flows) for x in self.transitions]
         return f"{head}\n{table(rows)}" if rows else head
 
     def with_transitions(self, *transitions: AbstractTransition) -> "Model":
         """This model with more transitions, and any new states that they name."""
-        states = dict.fromkeys(self.states + _named_by(transitions))
-        every = self.transitions + transitions
-        return Model(*every, states=tuple(states), infected=self.infected)
+        states = tuple(dict.fromkeys(self.states + _named_by(transitions)))
+        return self._with(self.transitions + transitions, states)
 
     def with_states(self, *states: str) -> "Model":
         """This model with more states, which nothing enters or leaves."""
-        every = self.states + states
-        return Model(*self.transitions, states=every, infected=self.infected)
+        return self._with(self.transitions, self.states + states)
+
+    def _with(self, transitions: Any, states: tuple[str, ...]) -> "Model":
+        kinds = {"infected": self.infected, "reservoirs": self.reservoirs}
+        return Model(*transitions, states=states, **kinds)
 
 
 def flows_of(model: Model) -> tuple[list[Flow], list[Pulse]]:
-    every = _declared(model.transitions)
+    living = tuple(s for s in model.states if s not in model.reservoirs)
+    every = [
+        x._replace(rule=x.rule._replace(parents=living))
+        if x.rule.parents is None
+        else x
+        for x in _declared(model.transitions)
+    ]
     flows = [x for x in every if isinstance(x, Flow)]
     return flows, [x for x in every if isinstance(x, Pulse)]
 
 
+def switches_of(model: Model) -> list[Levels]:
+    return [
+        x for part in model.transitions for x in part._flows if isinstance(x, Levels)
+    ]
+
+
+def names_of(model: Model) -> tuple[str, ...]:
+    """All that a `Responsive` may read."""
+    return model.states + tuple(x.name for x in switches_of(model))
+
+
 def cases_of(model: Model) -> Cases:
     """Pass a model whose functions are programs, to tell which states they read."""
-    states, (flows, pulses) = model.states, flows_of(model)
-    links = tuple(Link(*x.rule[1:4], states_read(x.rate.value, states)) for x in flows)
-    return read_cases(states, links, tuple(x.rule[1:3] for x in pulses), model.infected)
+    states, names, (flows, pulses) = model.states, names_of(model), flows_of(model)
+
+    def link(flow: Flow) -> Link:
+        rule, reads = flow.rule, states_read(flow.rate.value, names)
+        reads = reads and tuple(s for s in reads if s in states)
+        sheds = rule.parents if rule.target in model.reservoirs else ()
+        return Link(*rule[1:4], reads if rule.source and rule.target else None, sheds)
+
+    links = tuple(link(x) for x in flows if x.rule.source != x.rule.target)
+    moves = tuple(x.rule[1:3] for x in pulses if x.rule.source != x.rule.target)
+    return read_cases(states, links, moves, model.infected, model.reservoirs)
 
 
 def layout_of(model: Model) -> Layout:
-    pairs = tuple(dict.fromkeys(x.rule[1:3] for x in _declared(model.transitions)))
-    stages = _stages(flows_of(model)[0], model.states)
-    return Layout(model.states, stages, pairs, cases_of(model).infected)
+    every, states = _declared(model.transitions), model.states
+    pairs = tuple(dict.fromkeys(x.rule[1:3] for x in every))
+    routed = tuple(
+        dict.fromkeys(x.rule[1:3] for x in every if x.route and x.rule.source)
+    )
+    stages = _stages([x for x in every if isinstance(x, Flow)], states)
+    rest = model.reservoirs, routed, names_of(model)[len(states) :]
+    return Layout(states, stages, pairs, cases_of(model).infected, *rest)
+
+
+def _listed(states: Iterable[str]) -> tuple[str, ...]:
+    return (states,) if isinstance(states, str) else tuple(states)
 
 
 def _declared(transitions: Iterable[AbstractTransition]) -> list[Flow | Pulse]:
-    return [flow for transition in transitions for flow in transition._flows]
+    every = (flow for transition in transitions for flow in transition._flows)
+    return [x for x in every if not isinstance(x, Levels)]
 
 
 def _named_by(transitions: Iterable[AbstractTransition]) -> tuple[str, ...]:
@@ -120,7 +177,7 @@ def _named_by(transitions: Iterable[AbstractTransition]) -> tuple[str, ...]:
 
 def _stages(flows: Sequence[Flow], states: Sequence[str]) -> tuple[int, ...]:
     stays: dict[Any, Any] = {}
-    for rule, rate, _ in (flow for flow in flows if flow.rate._is_stay):
+    for rule, rate, *_ in (flow for flow in flows if flow.rate._is_stay):
         other = stays.get(rule.source)
         if other and (other.stages != rate.stages or other.per_step or rate.per_step):
             raise ValueError(
@@ -131,13 +188,20 @@ def _stages(flows: Sequence[Flow], states: Sequence[str]) -> tuple[int, ...]:
     return tuple(stays[s].stages if s in stays else 1 for s in states)
 
 
-def _in_short(flow: Flow | Pulse) -> str:
+def _in_short(flows: Sequence[Flow | Pulse | Levels]) -> tuple[str, str]:
+    if isinstance(flow := flows[0], Levels):
+        given = zip(flow._fields[2:], flow[2:], strict=True)
+        text = ", ".join(f"{k} {number(x)}" for k, x in given if x is not None)
+        return f"Switch {flow.name}", f"{' and '.join(flow.states)} {text}"
     if isinstance(flow, Pulse):
         amount = "count" if flow.counted else "fraction"
-        return f"at {number(flow.at)}, {amount} {number(flow.amount)}"
-    (rule, rate, _), x = flow, flow.rate.value
+        return flow.rule.name, f"at {number(flow.at)}, {amount} {number(flow.amount)}"
+    rule, rate, x = flow.rule, flow.rate, flow.rate.value
     text = type(x).__name__ if isinstance(x, AbstractSchedule) else number(x)
     text = "a function" if isinstance(x, Timed) else "at least " * rule.threshold + text
     text += f", {rate.stages}" * (rate._is_stay and not rate.per_step)
     text = text if isinstance(rate, Hazard) else f"{type(rate).__name__}({text})"
-    return text + f", by {' and '.join(rule.by)}" * bool(rule.by)
+    if flow.route and flow.route.values is not None:
+        text += f" times {number(flow.route.values)}"
+    by = rule.by or [s for x in flows for s in x.rule.parents or ()]  # pyright: ignore
+    return rule.name, text + f", by {' and '.join(by)}" * bool(by)

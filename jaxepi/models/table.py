@@ -2,7 +2,8 @@
 
 A *row* takes people from one stage to another. Transitions give *amounts*, hazards or
 chances, which add up in the rows. Those of one structure are *stacked* into arrays.
-Counts, and the people who take each row, have a first axis of stages or of rows.
+Counts, and the people who take each row, have a first axis of stages or of rows. On a
+*route*, those who take a row at one site arrive at others.
 """
 
 import functools
@@ -16,19 +17,28 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxepi._numerics.faults import Faults, for_each, merge, require_non_negative
-from jaxepi._numerics.rows import append, each_row, stack, structure, sum_into, take
+from jaxepi._numerics.matrices import Matrix
+from jaxepi._numerics.rows import (
+    each_row,
+    stack,
+    structure,
+    sum_into,
+    take,
+    total,
+    with_axes,
+)
 from jaxepi._numerics.stacked import Schedules
 from jaxepi.models.flows import Flow, Pulse, Rule, pulse_faults
 from jaxepi.models.layout import Layout
-from jaxepi.models.model import Model, flows_of, layout_of
+from jaxepi.models.model import Model, flows_of, layout_of, switches_of
 from jaxepi.models.rates import AbstractRate, fixed_faults
+from jaxepi.models.switches import Memory, Switches
 
 # In a step, fixed chances take their shares first, and hazards compete for the rest.
 # Then each threshold, and last a fixed stay, acts on whoever remains.
 SHARES, HAZARDS, STAYS = 0, 1, 10**6
-# Rows with no source draw on this many people. Their binomial law is then Poisson's,
-# but for a variance that is too small by the share of them who come in one step.
-OUTSIDE = 2**30
+# Added to a group's rate of travel, so that a rate of zero keeps its gradient.
+NEGLIGIBLE = 1e-18
 
 
 class Row(NamedTuple):
@@ -39,7 +49,7 @@ class Row(NamedTuple):
     pair: int
     turn: int  # How many rows leave the same stage before it.
     name: str  # It addresses the row's random numbers.
-    destinations: tuple[int, ...] | None
+    parents: tuple[int, ...]  # The stages that give rise to arrivals.
 
 
 class Stack(eqx.Module):
@@ -47,14 +57,46 @@ class Stack(eqx.Module):
 
     rate: AbstractRate
     schedules: Schedules
-    infectiousness: tuple[Array, ...] | None
+    weights: tuple[Array, ...] | None
+    route: Matrix | None  # One for all the rules.
     rules: tuple[Rule, ...] = eqx.field(static=True)
     positions: tuple[int, ...] = eqx.field(static=True)  # Among the model's flows.
     level: int = eqx.field(static=True)  # Its place in a step: `SHARES` and so on.
     terms: tuple[tuple[int, int], ...] = eqx.field(static=True)  # (amount, its row)
 
+    @property
+    def rows(self) -> list[int]:
+        return [row for _, row in self.terms]
+
+    @property
+    def is_matrix(self) -> bool:
+        """Whether its values are matrices of travel, and not one for each site."""
+        return bool(self.route and self.route.values is None and self.rules[0].source)
+
     def amounts(self, values: Float[Array, "rules *shape"]) -> Array:
         """For each rule in turn: of leaving each stage, then of advancing from each."""
+        if self.route is None or not self.rules[0].source:
+            return self._amounts(values)
+        away = self.away(self.link_weights(values))[None]
+        x = jnp.ones(len(values)) if self.is_matrix else self._amounts(values)
+        return with_axes(x, away.ndim) * away
+
+    def link_weights(self, values: Array) -> Float[Array, " links"]:
+        """In proportion to these, those who leave a group take its links."""
+        assert self.route is not None
+        if self.is_matrix:
+            return self.route.links.picked(self._amounts(values)[0])
+        weights = self.route.values
+        return jnp.ones(len(self.route.links)) if weights is None else weights
+
+    def away(self, weights: Float[Array, " links"]) -> Array:
+        """Their sum over the links from each site."""
+        assert self.route is not None
+        links = self.route.links
+        least = jnp.asarray(NEGLIGIBLE * (links.degrees > 0), weights.dtype)
+        return self.route.per_group(links.by_start(weights) + least)
+
+    def _amounts(self, values: Array) -> Array:
         stage = jnp.arange(self.rate.stages).reshape(-1, *(1,) * (values.ndim - 1))
 
         def one(rate: AbstractRate, value: Array) -> Array:
@@ -71,18 +113,19 @@ class Stack(eqx.Module):
         check = type(self.rate)._faults
         return for_each(self.schedules.names, check, self.rate, values)
 
-    def named_infectiousness(self) -> list[tuple[list[str], Array]]:
+    def named_weights(self) -> list[tuple[list[str], Array]]:
         return [
-            ([f"by[{rule.by[i]!r}] of {rule.name}" for rule in self.rules], x)
-            for i, x in enumerate(self.infectiousness or ())
+            ([rule.weight_names[i] for rule in self.rules], x)
+            for i, x in enumerate(self.weights or ())
         ]
 
 
 class Pulses(eqx.Module):
     """Moves of one structure that follow each other in the model."""
 
-    at: Float[Array, " moves"]
+    at: Float[Array, "moves times"]
     amounts: Array
+    route: Matrix | None
     counted: bool = eqx.field(static=True)  # Or else the amounts are fractions.
     rules: tuple[Rule, ...] = eqx.field(static=True)
 
@@ -92,6 +135,7 @@ class Table(eqx.Module):
 
     stacks: tuple[Stack, ...]
     pulses: tuple[Pulses, ...]
+    switches: Switches | None
     layout: Layout = eqx.field(static=True)
     rows: tuple[Row, ...] = eqx.field(static=True)
 
@@ -99,19 +143,23 @@ class Table(eqx.Module):
         self.layout, (flows, pulses) = layout_of(model), flows_of(model)
         self.rows, levels, terms = rows_of(flows, self.layout)
         alike: dict[Any, list[int]] = {}
-        for i, (rule, *numbers) in enumerate(flows):
-            key = (structure(numbers), levels[i], len(rule.by), rule.source is None)
-            alike.setdefault(key, []).append(i)
+        for i, (rule, *numbers, route) in enumerate(flows):
+            kind = len(rule.by), rule.source is None, bool(rule.parents), id(route)
+            alike.setdefault((structure(numbers), levels[i], kind), []).append(i)
         self.stacks = tuple(_stack(flows, levels, terms, x) for x in alike.values())
 
-        def kind(p: Pulse) -> Any:
-            stages = self.layout.stages_in(p.rule.source)
-            return structure(p.amount), p.counted, len(stages)
+        def kind_of(p: Pulse) -> Any:
+            stages, stays = self.layout.stages_in(p.rule.source), len({*p.rule[1:3]})
+            return structure(p[1:3]), p.counted, len(stages), stays, id(p.route)
 
-        self.pulses = tuple(
-            Pulses(*stack([p[1:3] for p in x]), x[0].counted, tuple(p.rule for p in x))
-            for x in (list(group) for _, group in itertools.groupby(pulses, kind))
-        )
+        def joined(x: list[Pulse]) -> Pulses:
+            numbers = stack([(p.at.reshape(-1), p.amount) for p in x])
+            return Pulses(*numbers, x[0].route, x[0].counted, tuple(p.rule for p in x))
+
+        groups = itertools.groupby(pulses, kind_of)
+        self.pulses = tuple(joined(list(group)) for _, group in groups)
+        switches = switches_of(model)
+        self.switches = Switches(switches, self.layout) if switches else None
 
     @property
     def columns(self) -> np.ndarray:
@@ -119,10 +167,15 @@ class Table(eqx.Module):
         return np.array([row[:4] for row in self.rows], int).reshape(-1, 4).T
 
     @property
-    def is_open(self) -> bool:
-        """Whether the number of people at a site can change."""
-        outside = self.layout.starts[-1]
-        return any(outside in row[:2] or row.destinations for row in self.rows)
+    def routed(self) -> list[int]:
+        """The stacks whose people go to other sites."""
+        return [i for i, s in enumerate(self.stacks) if s.route]
+
+    def remembering(self, memory: Memory | None) -> "Table":
+        """The table, with its switches standing so."""
+        if memory is None:
+            return self
+        return eqx.tree_at(lambda table: table.switches.memory, self, memory)
 
     def faults(self) -> Faults:
         """Check the values that are known without running the model."""
@@ -130,41 +183,58 @@ class Table(eqx.Module):
             for_each(s.schedules.names, fixed_faults, s.rate) for s in self.stacks
         ]
         for s in self.stacks:
-            for names, x in s.named_infectiousness():
+            for names, x in s.named_weights():
                 faults.append(for_each(names, require_non_negative, x))
+        faults += [
+            x.faults() for x in (*(s.route for s in self.stacks), self.switches) if x
+        ]
         for p in self.pulses:
             check = functools.partial(pulse_faults, p.counted)
             faults.append(for_each([r.name for r in p.rules], check, p.at, p.amounts))
         return merge(*faults)
 
     def at_risk(self, counts: Array) -> Array:
-        """The people who could take each row."""
-        return take(append(counts, OUTSIDE), self.columns[0])
+        """The people who could take each row. For arrivals: their parents, or else 1."""
+        pools = list(
+            dict.fromkeys(x.parents for x in self.rows if x.source == len(counts))
+        )
+        sums = [
+            total(take(counts, x)) if x else jnp.ones_like(counts[0]) for x in pools
+        ]
+        index = [
+            x.source + (pools.index(x.parents) if x.source == len(counts) else 0)
+            for x in self.rows
+        ]
+        return take(jnp.concat([counts, *(x[None] for x in sums)]), index)
 
     def departures(self, moved: Array) -> Array:
         """How many leave each stage, if `moved` take each row."""
         return sum_into(self.layout.starts[-1], (self.columns[0], moved))
 
-    def arrivals(self, moved: Array) -> Array:
-        """How many enter each stage at each site."""
-        stages, targets = self.layout.starts[-1], self.columns[1]
-        if not any(row.destinations for row in self.rows):
-            return sum_into(stages, (targets, moved))
-        sites = moved.shape[1]
-        to = np.array([row.destinations or range(sites) for row in self.rows])
-        flat = (targets[:, None] * sites + to).ravel(), moved.reshape(to.size, -1)
-        return sum_into(stages * sites, flat).reshape(stages, *moved.shape[1:])
+    def arrivals(self, arrived: Array) -> Array:
+        """How many enter each stage. `arrived` is `moved`, at the sites that they reach."""
+        return sum_into(self.layout.starts[-1], (self.columns[1], arrived))
 
-    def after(self, counts: Array, moved: Array) -> Array:
-        return counts - self.departures(moved) + self.arrivals(moved)
+    def after(self, counts: Array, moved: Array, arrived: Array) -> Array:
+        return counts - self.departures(moved) + self.arrivals(arrived)
 
-    def flows(self, moved: Array) -> Array:
-        """How many go between each pair of states, at the site that they leave."""
-        return sum_into(len(self.layout.pairs), (self.columns[2], moved))
+    def flows(self, moved: Array, arrived: Array) -> Array:
+        """How many go between each pair of states, at the site that they leave or are
+        born at; and then, for each routed pair, at the site that they reach."""
+        (sources, _, pairs, _), layout = self.columns, self.layout
+        if not (self.routed or layout.routed):
+            return sum_into(len(layout.pairs), (pairs, moved))
+        size, born = (
+            len(layout.pairs) + len(layout.routed),
+            sources == layout.starts[-1],
+        )
+        left = np.where(born | (pairs == len(layout.pairs)), size, pairs)
+        reached = np.where(born, pairs, [*map(layout.arrival_index, pairs)])
+        return sum_into(size, (left, moved), (reached, arrived))
 
 
 def _level(flow: Flow, earlier: Sequence[Flow]) -> int:
-    rule, rate, _ = flow
+    rule, rate = flow.rule, flow.rate
     if rule.threshold:
         thresholds = [x.rule.source for x in earlier if x.rule.threshold]
         return 2 + thresholds.count(rule.source)
@@ -182,7 +252,9 @@ def rows_of(
     rows: dict[Any, Row] = {}
     terms: list[list[tuple[int, int]]] = [[] for _ in flows]
     for i in np.lexsort((levels, [sources.index(x.rule.source) for x in flows])):
-        (_, source, target, *_, away), n = flows[i].rule, flows[i].rate.stages
+        (_, source, target, *_, parents), n = flows[i].rule, flows[i].rate.stages
+        own = i if source is None or flows[i].route else None  # It shares no row.
+        parents = tuple(layout.stages_in(*parents or ()).tolist())
         first, entry = layout.first(source, target)
         pair, no_flow = layout.pair_index(source, target), len(layout.pairs)
         stages = range(len(layout.stages_in(source)) or 1)
@@ -190,11 +262,11 @@ def rows_of(
         ways = [(k, min(k, n - 1), entry + k * same, pair) for k in stages]
         ways += [(k, n + k, first + k + 1, no_flow) for k in range(n - 1)]
         for k, amount, to, flow in ways:
-            if (key := (first + k, to, flow, away)) not in rows:
+            if (key := (first + k, to, flow, own)) not in rows:
                 turn = [row.source for row in rows.values()].count(first + k)
                 name = f"{(source, None if flow == no_flow else target or '')} {k}"
-                name += f" {hash(away)}" * bool(away)
-                rows[key] = Row(int(first + k), int(to), flow, turn, name, away)
+                name += "'" * [x[:3] for x in rows].count(key[:3])
+                rows[key] = Row(int(first + k), int(to), flow, turn, name, parents)
             terms[i].append((amount, list(rows).index(key)))
     return tuple(rows.values()), levels, terms
 
@@ -202,9 +274,9 @@ def rows_of(
 def _stack(
     flows: Sequence[Flow], levels: list[int], terms: Any, own: list[int]
 ) -> Stack:
-    rules, rates, weights = zip(*(flows[i] for i in own), strict=True)
+    rules, rates, weights, routes = zip(*(flows[i] for i in own), strict=True)
     schedules = Schedules([r.rate_name for r in rules], [rate.value for rate in rates])
     each = 2 * rates[0].stages - 1
     joined = [(j * each + a, row) for j, i in enumerate(own) for a, row in terms[i]]
-    parts = stack(rates), schedules, stack(weights)
+    parts = stack(rates), schedules, stack(weights), routes[0]
     return Stack(*parts, rules, tuple(own), levels[own[0]], tuple(joined))

@@ -1,45 +1,52 @@
 """The ways in which a person changes state."""
 
 import abc
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array, ArrayLike, Float, Real
+from jaxtyping import Array, Float, Real
 
 from jaxepi._numerics.arrays import as_float, as_people, is_traced
 from jaxepi._numerics.faults import raise_known, require_non_negative
 from jaxepi._numerics.labels import read_labelled, unlabelled
+from jaxepi._numerics.matrices import Matrix, read_map
 from jaxepi._numerics.schedules import Numbers
-from jaxepi.models.flows import Flow, Pulse, Rule, pulse_faults
+from jaxepi.models.flows import Flow, Levels, Pulse, Rule, level_faults, pulse_faults
 from jaxepi.models.rates import Hazard, Rate, RateLike, as_rate, fixed_faults, general
 
 
 class AbstractTransition(eqx.Module):
+    """A part of a model."""
+
+    def __check_init__(self) -> None:
+        for flow in () if is_traced(self) else self._flows:  # A run checks the rest.
+            _check(flow)
+
+    @property
+    @abc.abstractmethod
+    def _flows(self) -> Sequence[Flow | Pulse | Levels]:
+        """All that the table of flows needs to know of it."""
+
+
+class AbstractChange(AbstractTransition):
     """Takes people from the state `source` to the state `target`."""
 
     source: str = eqx.field(static=True)
     target: str = eqx.field(static=True)
 
-    def __check_init__(self) -> None:
-        for state in (self.source, self.target):
-            if not isinstance(state, str):
-                raise TypeError(f"A state is {state!r}. Name each state by a string.")
-        if self.source == self.target:
-            raise ValueError(f"{self} leads nowhere. Give a different target.")
-        for flow in () if is_traced(self) else self._flows:  # A run checks the rest.
-            _check(flow)
-
     def __str__(self) -> str:
         return f"{type(self).__name__} {self.source} -> {self.target}"
 
-    @property
-    @abc.abstractmethod
-    def _flows(self) -> Sequence[Flow | Pulse]:
-        """All that the table of flows needs to know of it."""
+    def _connect(self, source: str, target: str) -> None:
+        self.source, self.target = source, target
+        for state in (source, target):
+            read_states([state], type(self).__name__)
+        if source == target:
+            raise ValueError(f"{self} leads nowhere. Give a different target.")
 
 
-class Transition(AbstractTransition):
+class Transition(AbstractChange):
     """A change that needs no contact, such as recovery, death or vaccination.
 
     Args:
@@ -52,7 +59,7 @@ class Transition(AbstractTransition):
     rate: Rate
 
     def __init__(self, source: str, target: str, rate: RateLike):
-        self.source, self.target = source, target
+        self._connect(source, target)
         self.rate = as_rate(rate, f"The rate of {self}")
 
     @property
@@ -60,7 +67,7 @@ class Transition(AbstractTransition):
         return [Flow(_rule(self), general(self.rate))]
 
 
-class Infection(AbstractTransition):
+class Infection(AbstractChange):
     """A change caused by contact with infectious people.
 
     The force of infection on i is `rate * sum(w[i, j] for infectious j)`, where the
@@ -88,7 +95,7 @@ class Infection(AbstractTransition):
         rate: RateLike,
         by: str | Sequence[str] | Mapping[str, Numbers] | None = None,
     ):
-        self.source, self.target = source, target
+        self._connect(source, target)
         self.rate = as_rate(rate, f"The rate of {self}")
         if general(self.rate)._is_stay:
             raise TypeError(
@@ -107,7 +114,7 @@ class Infection(AbstractTransition):
         return [Flow(_rule(self, self.by), general(self.rate), self.infectiousness)]
 
 
-class Threshold(AbstractTransition):
+class Threshold(AbstractChange):
     """A certain change, in the step after enough neighbours are infectious.
 
     In continuous time it fires at the rate 1 while enough are.
@@ -131,7 +138,7 @@ class Threshold(AbstractTransition):
         by: str | Sequence[str] | None = None,
         at_least: Numbers = 1,
     ):
-        self.source, self.target = source, target
+        self._connect(source, target)
         if isinstance(by, Mapping):
             raise TypeError(
                 f"by of {self} is {by}. Neighbours are counted: list states."
@@ -145,51 +152,93 @@ class Threshold(AbstractTransition):
 
 
 class Move(AbstractTransition):
-    """A one-off move at a given time, such as an import or a vaccination day.
+    """A move at set times, such as an import, a vaccination day or the school year's start.
 
-    It happens just after any count that is saved at that time, so a move at t = 10 is
+    It happens just after any count that is saved at its time, so a move at t = 10 is
     part of the flow from t = 10 onwards. Discrete-time methods make it at the start of
-    the step that contains its time. A run that does not span the time is unaffected.
+    the step that contains its time. A run that does not span a time is unaffected by it.
+
+    ```python
+    pulses = je.Move("S", "V", at=[100, 200, 300], fraction=0.4)
+    states = ["S", "I", "R"]
+    entry = je.Move(states, states, at=[250, 615], fraction=0.2, to={"home": "school"})
+    ```
 
     Args:
-        source: the state that people leave.
-        target: the state that they enter.
-        at: the time.
+        source: the state that people leave, or several.
+        target: the state that they enter, or one for each source.
+        at: the time, or a list of times. The same move is made at each.
         count: how many move, or all of `source` if it holds fewer. A total, or an array
             of the population's shape.
         fraction: instead of `count`, each person's chance of moving. A number, or an
             array of the population's shape.
+        to: a dict from each group whose people move to the group that they go to. All
+            go at once, and `target` may then be `source`.
+        along: the axis of `Strata` whose groups those are, if their labels do not tell.
     """
 
-    at: Float[Array, ""]
+    source: str | tuple[str, ...] = eqx.field(static=True)
+    target: str | tuple[str, ...] = eqx.field(static=True)
+    at: Float[Array, " *times"]
     count: Real[Array, "*#shape"] | None
     fraction: Float[Array, "*#shape"] | None
+    _to: Matrix | None = None
 
     def __init__(
         self,
-        source: str,
-        target: str,
+        source: str | Sequence[str],
+        target: str | Sequence[str],
         *,
-        at: ArrayLike,
+        at: Numbers,
         count: Numbers | None = None,
         fraction: Numbers | None = None,
+        to: Mapping[Hashable, Hashable] | None = None,
+        along: str | int | None = None,
     ):
-        self.source, self.target = source, target
+        sources = read_states(source, "source of Move", weighted=False)
+        self.source = source if isinstance(source, str) else sources
+        self.target = tuple(target) if isinstance(target, list | tuple) else target  # pyright: ignore
+        if isinstance(self.target, tuple) and len(self.target) != len(sources):
+            raise ValueError(f"{self} needs one target, or one for each source.")
+        for a, b in self._pairs:
+            if read_states([b], "target of Move") == (a,) and to is None:
+                raise ValueError(
+                    f"{self} leads nowhere. Give a different target, or to=."
+                )
         if (count is None) == (fraction is None):
             raise TypeError(f"{self} needs count= or fraction=. Pass exactly one.")
+        if count is not None and len(sources) > 1:
+            raise TypeError(f"{self} has one count. Declare a Move for each source.")
+        if to is None and along is not None:
+            raise TypeError(f"along of {self} is the axis of to=. Pass that too.")
         self.at = as_float(at, f"at of {self}")
-        if self.at.ndim:
-            raise ValueError(f"at of {self} is {at}. Declare one Move for each time.")
+        if self.at.ndim > 1 or not self.at.size:
+            raise ValueError(
+                f"at of {self} is {at}. Give a time, or a flat list of them."
+            )
         self.count = self.fraction = None
         if count is None:
             self.fraction = read_labelled(fraction, f"fraction of {self}")
         else:
             self.count = read_labelled(count, f"count of {self}", as_people)
+        self._to = None if to is None else read_map(to, f"to of {self}", along)
+
+    def __str__(self) -> str:
+        ends = (x if isinstance(x, tuple) else [x] for x in (self.source, self.target))
+        return "Move " + " -> ".join(", ".join(map(str, x)) for x in ends)
+
+    @property
+    def _pairs(self) -> list[tuple[str, str]]:
+        sources = [self.source] if isinstance(self.source, str) else self.source
+        alike = not isinstance(self.target, tuple)
+        targets: Any = [self.target] * len(sources) if alike else self.target
+        return list(zip(sources, targets, strict=True))
 
     @property
     def _flows(self) -> list[Pulse]:
         amount: Any = self.fraction if self.count is None else self.count
-        return [Pulse(_rule(self), self.at, amount, self.count is not None)]
+        rest = self.at, amount, self.count is not None, self._to
+        return [Pulse(Rule(str(self), *pair), *rest) for pair in self._pairs]
 
 
 def kind_of(node: Any) -> list[str]:
@@ -198,28 +247,40 @@ def kind_of(node: Any) -> list[str]:
     return [type(node).__name__, *own]
 
 
-def _rule(
-    x: AbstractTransition, by: tuple[str, ...] = (), threshold: bool = False
-) -> Rule:
+def read_states(x: Any, name: str, weighted: bool = True) -> tuple[str, ...]:
+    """A state, several of them, or the keys of a dict of their weights."""
+    if isinstance(x, Mapping) and not weighted:
+        raise TypeError(f"{name} is {x}. List the states, with no weights.")
+    states = tuple(x) if isinstance(x, Iterable) and not isinstance(x, str) else (x,)
+    for state in (s for s in states if not isinstance(s, str)):
+        raise TypeError(
+            f"A state is {state!r}, in {name}. Name each state by a string."
+        )
+    if not states or len(set(states)) < len(states):
+        raise ValueError(f"{name} is {x!r}. Name each state once.")
+    return states
+
+
+def _rule(x: AbstractChange, by: tuple[str, ...] = (), threshold: bool = False) -> Rule:
     return Rule(str(x), x.source, x.target, by, threshold)
 
 
-def _check(flow: Flow | Pulse) -> None:
-    name = flow.rule.name
+def _check(flow: Flow | Pulse | Levels) -> None:
+    if isinstance(flow, Levels):
+        return raise_known(level_faults(*flow.numbers, flow.name))
+    rule = flow.rule
     if isinstance(flow, Pulse):
-        return raise_known(pulse_faults(flow.counted, *unlabelled(flow[1:3]), name))
-    raise_known(fixed_faults(flow.rate, flow.rule.rate_name))
-    for state, c in zip(
-        flow.rule.by, unlabelled(flow.infectiousness or ()), strict=False
-    ):
-        raise_known(require_non_negative(c, f"by[{state!r}] of {name}"))
+        return raise_known(
+            pulse_faults(flow.counted, *unlabelled(flow[1:3]), rule.name)
+        )
+    raise_known(fixed_faults(flow.rate, rule.rate_name))
+    for name, c in zip(rule.weight_names, unlabelled(flow.weights or ()), strict=False):
+        raise_known(require_non_negative(c, name))
+    if flow.route:
+        raise_known(flow.route.faults())
 
 
 def _read_by(
-    rule: AbstractTransition, by: str | Sequence[str] | Mapping[str, Numbers] | None
+    rule: AbstractChange, by: str | Sequence[str] | Mapping[str, Numbers] | None
 ) -> tuple[str, ...]:
-    by = rule.target if by is None else by
-    names = (by,) if isinstance(by, str) else tuple(by)
-    if not names or len(set(names)) < len(names):
-        raise ValueError(f"by of {rule} is {by!r}. Name each infectious state once.")
-    return names
+    return read_states(rule.target if by is None else by, f"by of {rule}")

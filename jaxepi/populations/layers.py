@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -29,6 +29,7 @@ from jaxepi.populations.edges import number_nodes
 from jaxepi.populations.graph import Graph, build_graph
 from jaxepi.populations.mixing import Groups
 from jaxepi.populations.sites import Sites
+from jaxepi.populations.strata import Strata
 from jaxepi.populations.structure import (
     AbstractContacts,
     AbstractFixedMixing,
@@ -36,6 +37,9 @@ from jaxepi.populations.structure import (
     Links,
 )
 from jaxepi.populations.union import read_spells, reordered, unite
+
+Whole: TypeAlias = Graph | Groups | Strata
+Layer: TypeAlias = "Whole | Layers"
 
 
 class _Part(NamedTuple):
@@ -54,19 +58,19 @@ class Layers(AbstractTunedPopulation):
     w[i, j]. Results are differentiable in the strengths and the weights.
 
     Args:
-        layers: a dict from a name to a `Graph`, `Groups` or `Layers`, all of one kind.
-            Nodes and groups are matched by label, and are those of the largest graph or
-            the first `Groups`.
+        layers: a dict from a name to a `Graph`, `Groups`, `Strata` or `Layers`, all of
+            one kind. Nodes and groups are matched by label, and are those of the largest
+            graph or the first `Groups`. `Strata` have the same groups in the same order.
         strengths: a dict from some of the names to a number, a function of time or a
             `Responsive`. The others have strength 1.
     """
 
-    _whole: Graph | Groups
+    _whole: Whole
     _parts: tuple[_Part, ...]
 
     def __init__(
         self,
-        layers: "Mapping[str, Graph | Groups | Layers]",
+        layers: "Mapping[str, Layer]",
         strengths: Mapping[str, ScheduleLike] | None = None,
     ):
         if not isinstance(layers, Mapping) or not layers:
@@ -100,7 +104,7 @@ class Layers(AbstractTunedPopulation):
     @classmethod
     def in_turns(
         cls,
-        layers: "Mapping[str, Graph | Groups | Layers]",
+        layers: "Mapping[str, Layer]",
         durations: ArrayLike | Sequence[float],
     ) -> "Layers":
         """Layers that hold one after another, round and round from t = 0.
@@ -122,8 +126,8 @@ class Layers(AbstractTunedPopulation):
     @classmethod
     def lockdown(
         cls,
-        usual: "Graph | Groups | Layers",
-        during: "Graph | Groups | Layers",
+        usual: "Layer",
+        during: "Layer",
         start: ArrayLike,
         end: ArrayLike = np.inf,
     ) -> "Layers":
@@ -164,7 +168,7 @@ class Layers(AbstractTunedPopulation):
         spells = read_spells(times, pairs, sites.shape[0], duration, period)
         return cls({"contacts": graph}, {"contacts": spells})
 
-    def at(self, t: ArrayLike) -> Graph | Groups:
+    def at(self, t: ArrayLike) -> Whole:
         """The contacts at time `t`."""
         mixing, t = self._mixing(), as_float(t, "t")
         schedules = [Schedules([k], [x]) for k, x in mixing.schedules().items()]
@@ -176,9 +180,9 @@ class Layers(AbstractTunedPopulation):
         return f"Layers({len(self._parts)} over {self._whole})"
 
     @property
-    def labels(self) -> Sequence[Hashable]:
-        """The names of the nodes or groups, in order."""
-        return self._sites.names
+    def labels(self) -> Any:
+        """The names of the nodes or groups, as the layers have them."""
+        return self._whole.labels
 
     @property
     def _sites(self) -> Sites:
@@ -202,7 +206,7 @@ class Layers(AbstractTunedPopulation):
 
 
 class LayerMixing(AbstractMixing):
-    whole: Graph | Groups
+    whole: Whole
     parts: tuple[_Part, ...]
     sites: Sites = eqx.field(static=True)
     individuals: bool = eqx.field(static=True)
@@ -249,10 +253,12 @@ class LayerMixing(AbstractMixing):
     ) -> AbstractFixedMixing:
         return self.population(lift(self.weights, values))._mixing()
 
-    def population(self, weights: Array) -> Graph | Groups:
+    def population(self, weights: Array) -> Whole:
         """The whole, with these weights."""
         if isinstance(self.whole, Groups):
             return eqx.tree_at(lambda g: g.contacts, self.whole, weights)
+        if isinstance(self.whole, Strata):
+            return eqx.tree_at(lambda g: g._strengths, self.whole, weights)
         return eqx.tree_at(
             lambda g: g.weights, self.whole, weights, is_leaf=lambda x: x is None
         )
@@ -271,5 +277,7 @@ def _parts_of(layer: Any) -> tuple[_Part, ...]:
         return layer._parts
     if isinstance(layer, Groups):
         return (_Part(layer.contacts, {}, None),)
+    if isinstance(layer, Strata):  # Its ways to meet stand for edges.
+        return (_Part(jnp.asarray(layer._strengths), {}, None),)
     ones = layer.weights is None
     return (_Part(jnp.ones(len(layer.edges)) if ones else layer.weights, {}, None),)

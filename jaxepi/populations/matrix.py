@@ -43,10 +43,13 @@ class EvenMixing(AbstractGroupMixing):
     individuals: ClassVar[bool] = False
 
     def resized(self, sizes: Array) -> "EvenMixing":
-        return EvenMixing(jnp.where(sizes > 0, sizes, 1))
+        return EvenMixing(jnp.where(sizes > 0, sizes, jnp.inf))  # None meets the empty.
 
     def faults(self) -> Faults:
-        message = "size of WellMixed is <value>. It must be positive and finite."
+        message = (
+            "size of WellMixed is <value>. It must be positive and finite. For a group "
+            "that starts empty, use Groups([0], [[1]])."
+        )
         return require((self.sizes > 0) & jnp.isfinite(self.sizes), self.sizes, message)
 
     def pressure(self, people: Array) -> Array:
@@ -71,7 +74,11 @@ class AbstractMatrixMixing(AbstractGroupMixing):
         weights = weights[..., None] if weights.ndim < 2 + trials else weights
 
         def flat(x: Array) -> Array:
-            return x.reshape(-1, *x.shape[x.ndim - trials :])
+            last = x.shape[x.ndim - trials :]
+            whole = x.ndim > trials  # An axis of `Strata` may have length 1.
+            return (jnp.broadcast_to(x, self.shape + last) if whole else x).reshape(
+                -1, *last
+            )
 
         total = jnp.zeros(())
         for x, c in carriers:
@@ -80,7 +87,8 @@ class AbstractMatrixMixing(AbstractGroupMixing):
         return total.reshape(self.shape + total.shape[1:])
 
     def largest_chance(self, p: Array, infectiousness: Array) -> Array:
-        return (p.reshape(-1, 1) * self.weights() * infectiousness.ravel()).max()
+        p, c = (jnp.broadcast_to(x, self.shape).ravel() for x in (p, infectiousness))
+        return (p[:, None] * self.weights() * c).max()
 
 
 class GroupMixing(AbstractMatrixMixing):
@@ -104,10 +112,11 @@ class GroupMixing(AbstractMatrixMixing):
         return divide(self.contacts.reshape(n, n, -1), self.sizes.reshape(n, -1))
 
     def pressure(self, people: Array) -> Array:
-        weights = self.weights()
-        if weights.shape[2:] > (1,):
-            return (weights * people).sum(1)
-        return weights.reshape(weights.shape[:2]) @ people.astype(float)
+        n, contacts = len(self.sizes), self.contacts
+        shares = divide(people.reshape(n, -1), self.sizes.reshape(n, -1))
+        if contacts.shape[2:] > (1,):
+            return (contacts * shares).sum(1)
+        return contacts.reshape(n, n) @ (shares if people.ndim > 1 else shares[:, 0])
 
 
 class OwnMixing(AbstractMatrixMixing):

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxepi._numerics.labels import aligned
+from jaxepi._numerics.axes import Axis, aligned, axis_number
 from jaxepi._numerics.names import unknown
 
 T = TypeVar("T")
@@ -50,6 +50,12 @@ class Sites:
     shape: tuple[int, ...]
     labels: Labels | None = None
     grid: tuple[int, ...] | None = None  # The cells among which they move, if they do.
+    strata: tuple[Axis, ...] | None = None
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        labels = self.labels.names if self.labels else None
+        return self.strata or tuple(Axis(n, labels) for n in self.shape)
 
     @property
     def names(self) -> Sequence[Hashable]:
@@ -62,20 +68,37 @@ class Sites:
 
     def aligned(self, tree: T) -> T:
         """The tree with its labelled values as plain arrays, in the order of the sites."""
-        return aligned(tree, self.labels and self.labels.names, self.shape)
+        return aligned(tree, self.axes)
 
-    def check_shape(self, shape: tuple[int, ...], name: str) -> None:
-        """Refuse what NumPy might broadcast by accident."""
+    def check_shape(
+        self, shape: tuple[int, ...], name: str, rate: bool = False
+    ) -> None:
+        """Refuse what NumPy might broadcast by accident.
+
+        A `rate`, unlike a number of people, may be the same along an axis of `Strata`.
+        """
+        if rate and self.strata and len(shape) == len(self.shape):
+            shape = tuple(
+                m if n == 1 else n for n, m in zip(shape, self.shape, strict=True)
+            )
         if shape not in ((), self.shape):
             either = f", or an array of shape {self.shape}" if self.shape else ""
+            either += ", with 1 for an axis that it lacks" * bool(rate and self.strata)
             raise ValueError(
                 f"{name} has shape {shape}. For this population, pass one number{either}. "
                 "To try many values, use jax.vmap."
             )
 
-    def at(self, x: Array, label: Any) -> Array:
-        """From an array that ends in the sites: the one with this label, or all."""
-        return x if label is None else x[..., *self.index(label)]
+    def at(self, x: Array, label: Any, by: Any = None) -> Array:
+        """From an array that ends in the sites: the one with this label, or all.
+
+        With the axis `by`, they are its groups, each summed over the other axes.
+        """
+        if by is None:
+            return x if label is None else x[..., *self.index(label)]
+        ndim, own = len(self.shape), axis_number(self.axes, by, "by")
+        x = x.sum([i - ndim for i in range(ndim) if i != own])
+        return x if label is None else x[..., self.axes[own].places([label], "at")[0]]
 
     def positions(self, cells: Array | None) -> Array:
         """The (row, column) of each cell of the grid."""
@@ -90,6 +113,14 @@ class Sites:
         """Where the site with this label is, or an error. JAX would clamp an index."""
         if getattr(label, "shape", None) == ():
             label = label.item()
+        if self.strata and len(self.strata) > 1:
+            if not isinstance(label, tuple) or len(label) != len(self.strata):
+                raise ValueError(
+                    f"There is no group {label!r}. Give a label for each of the axes "
+                    f"{[axis.name for axis in self.strata]}, in a tuple."
+                )
+            pairs = zip(self.strata, label, strict=True)
+            return tuple(axis.places([x], str(axis.name))[0] for axis, x in pairs)
         if self.labels and not (self.labels.numbered and isinstance(label, int)):
             if not isinstance(label, Hashable) or label not in self.labels.positions:
                 raise unknown("label", label, self.labels.names)

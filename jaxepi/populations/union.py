@@ -15,15 +15,21 @@ from jaxepi.populations.edges import distinct
 from jaxepi.populations.graph import Graph, build_graph
 from jaxepi.populations.mixing import Groups
 from jaxepi.populations.sites import Sites
+from jaxepi.populations.strata import Strata, joined
 
 
-def unite(layers: Mapping[str, Any]) -> tuple[Graph | Groups, dict[str, Array | None]]:
+def unite(layers: Mapping[str, Any]) -> tuple[Any, dict[str, Array | None]]:
     """One population with every layer's contacts, and where each layer's edges are."""
     kinds = {name: type(layer).__name__ for name, layer in layers.items()}
     if all(isinstance(layer, Groups) for layer in layers.values()):
         return _same_groups(layers), dict.fromkeys(layers)
+    if all(isinstance(layer, Strata) for layer in layers.values()):
+        whole, own = joined([_same_groups(layers), *[*layers.values()][1:]])
+        return whole, dict(zip(layers, map(constant, own), strict=True))
     if not all(isinstance(layer, Graph) for layer in layers.values()):
-        raise TypeError(f"The layers are {kinds}. Make all Graph, or all Groups.")
+        raise TypeError(
+            f"The layers are {kinds}. Make all Graph, or all Groups, or all Strata."
+        )
     if len({graph.directed for graph in layers.values()}) > 1:
         raise ValueError(
             "Some layers are directed and some are not. Make all directed, with each "
@@ -101,7 +107,7 @@ def reordered(x: Array, own: Any, whole: Groups, name: str) -> Array:
     return x
 
 
-def _same_groups(layers: Mapping[str, Groups]) -> Groups:
+def _same_groups(layers: Mapping[str, Any]) -> Any:
     first, *_ = layers.values()
     for name, groups in layers.items():
         if groups.sizes is not first.sizes and is_traced((groups.sizes, first.sizes)):
@@ -109,8 +115,10 @@ def _same_groups(layers: Mapping[str, Groups]) -> Groups:
                 f"The sizes of the layer {name} are traced, so they cannot be compared. "
                 "Give every layer the very same array of floats."
             )
-        sizes = reordered(groups.sizes, groups, first, name)
-        if not (sizes is first.sizes or np.array_equal(sizes, first.sizes)):
+        strata = groups._sites.strata
+        sizes = groups.sizes if strata else reordered(groups.sizes, groups, first, name)
+        same = sizes is first.sizes or np.array_equal(sizes, first.sizes)
+        if not same or strata != first._sites.strata:
             raise ValueError(
                 f"The layer {name} has the groups {list(groups.labels)} of sizes "
                 f"{groups.sizes}. Give it the labels and sizes of the first layer."

@@ -106,7 +106,7 @@ def fields_of(state: State) -> dict[str, list[Any]]:
         "tick": [x.clock.tick],
         "people": split(x.people),
         "places": jax.tree.leaves(x.places),
-        "joint": jax.tree.leaves((x.pairs, x.distribution, tangents)),
+        "joint": jax.tree.leaves((x.pairs, x.distribution, tangents, x.memory)),
         "flows": [x.flows[i] for i in alphabetical(x.layout.pairs)],
     }
 
@@ -122,7 +122,8 @@ def state_from(fields: Mapping[str, list[Any]], like: State) -> State:
     flows = np.array([fields["flows"][i] for i in pairs], x.flows.dtype)
     joint = fields["joint"]
     leaves = fields["t"] + fields["origin"] + fields["tick"] + joined(fields["people"])
-    joint = [*joined(joint[:-1]), joint[-1]] if x.tangents else joint
+    rest = len(joint) - 1 - len(x.memory or ())
+    joint = [*joined(joint[:rest]), *joint[rest:]] if x.tangents else joint
     leaves += [flows, *fields["places"], *joint]
     return jax.tree.unflatten(jax.tree.structure(like), map(jnp.asarray, leaves))
 

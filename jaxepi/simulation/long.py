@@ -77,7 +77,7 @@ def simulate_long(
     @eqx.filter_jit
     def record(state: State) -> dict[str, Any]:
         return {
-            "totals": {s: state[s] for s in model.states},
+            "totals": {s: state[s] for s in layout.states + layout.switches},
             "flows": [
                 parts_of(state).flows[i] for i in files.alphabetical(layout.pairs)
             ],
@@ -124,7 +124,11 @@ def simulate_long(
     )
     flows = flows[np.argsort(files.alphabetical(layout.pairs)), 1:].T
     cases = cases_of(setting.converted().model)
-    result = Trajectory(Snapshot(to_jax(totals)), Incidence(to_jax(flows)), None, cases)
+    on = [saved["totals"][s] for s in layout.switches]
+    snapshots = Snapshot(
+        to_jax(totals), switches=to_jax(np.stack(on, -1)) if on else None
+    )
+    result = Trajectory(snapshots, Incidence(to_jax(flows)), None, cases)
     reduced = jax.tree.map(jnp.asarray, saved["reduced"])
     return Run(jnp.asarray(instants), state, jnp.array(True), result), reduced
 

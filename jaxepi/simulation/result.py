@@ -1,6 +1,7 @@
 """The result of `simulate`, whatever the method."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -39,9 +40,22 @@ class Run(eqx.Module):
         return self._layout.states
 
     @property
-    def labels(self) -> Sequence[Hashable]:
-        """The names of the groups or nodes, in the order that `detail` has them."""
-        return self._sites.names
+    def labels(self) -> Any:
+        """The names of the groups or nodes, in the order that `detail` has them.
+
+        For `Strata` they are in a dict, by axis.
+        """
+        strata = self._sites.strata
+        return {x.name: x.names for x in strata} if strata else self._sites.names
+
+    @property
+    def lost(self) -> Float[Array, "*trials times"]:
+        """The chance that `MasterEquation` has dropped by each time, at its cap."""
+        if (law := self._saved.snapshots.law) is None:
+            raise ValueError(
+                "Only MasterEquation drops any chance. Pass that as the method."
+            )
+        return law.p[..., 0] * 0 if law.lost is None else law.lost
 
     @property
     def positions(self) -> Int[Array, "*trials times size 2"]:
@@ -49,38 +63,66 @@ class Run(eqx.Module):
         return self._sites.positions(self._saved.snapshots.places)
 
     def __getitem__(self, state: str) -> Real[Array, "*trials times"]:
-        """The people in `state` at each time, summed over the population."""
-        return read_rows(self._saved.snapshots.totals, -1, self._layout.index(state))
+        """The people in `state` at each time, summed over the population; or, for a
+        `Switch`, 1 while it is on."""
+        snapshots, layout = self._saved.snapshots, self._layout
+        if state in layout.switches:
+            return read_rows(snapshots.switches, -1, layout.switches.index(state))
+        return read_rows(snapshots.totals, -1, layout.index(state))
 
-    def flow(self, source: str, target: str) -> Real[Array, "*trials times-1"]:
-        """How many moved from `source` to `target` between each time and the next."""
+    def flow(
+        self, source: str | None, target: str | None
+    ) -> Real[Array, "*trials times-1"]:
+        """How many moved from `source` to `target` between each time and the next.
+
+        `flow(None, "S")` gives arrivals, `flow("I", None)` deaths, and `flow("S", "S")`
+        those who went to another group.
+        """
         pair = self._layout.pair_index(source, target)
         return read_rows(self._saved.incidence.totals, -1, pair)
 
-    def detail(self, state: str, *, at: Hashable = None) -> Real[Array, "..."]:
+    def detail(
+        self, state: str, *, at: Hashable = None, by: str | None = None
+    ) -> Real[Array, "..."]:
         """The people in `state` in each group, node or site. Needs `detail=`.
 
         The shape is (*trials, times, *population.shape); or (*trials, times) for the
-        one site whose label or index is `at`.
+        one site whose label or index is `at`. With `by`, an axis of `Strata`, it is
+        summed over the other axes, and `at` is a label on that one.
         """
         if (people := self._saved.snapshots.people) is None:
             raise ValueError("This run kept only totals. Pass detail=True to simulate.")
-        layout, i = self._layout, self._layout.index(state)
-        if is_coded(people):
-            codes = self._sites.at(people, at)
-            return within(codes, layout.starts[i], layout.stages[i]).astype(int)
-        return self._sites.at(read_rows(people, -1 - len(self._sites.shape), i), at)
+        layout, sites, i = self._layout, self._sites, self._layout.index(state)
+        if not is_coded(people):
+            return sites.at(read_rows(people, -1 - len(sites.shape), i), at, by)
+        codes = people if by is not None else sites.at(people, at)
+        x = within(codes, layout.starts[i], layout.stages[i]).astype(int)
+        return x if by is None else sites.at(x, at, by)
 
     def detail_flow(
-        self, source: str, target: str, *, at: Hashable = None
+        self,
+        source: str | None,
+        target: str | None,
+        *,
+        at: Hashable = None,
+        by: str | None = None,
+        arriving: bool = False,
     ) -> Real[Array, "..."]:
-        """`flow` in each group, node or site, shaped like `detail`. Needs `detail=True`."""
+        """`flow` in each group, node or site, shaped like `detail`. Needs `detail=True`.
+
+        Those who go to another group count in the one that they leave; or, with
+        `arriving`, in the one that they reach.
+        """
         if (flows := self._saved.incidence.sites) is None:
             raise ValueError(
                 "This run kept only total flows. Pass detail=True to simulate."
             )
-        pair = self._layout.pair_index(source, target)
-        return self._sites.at(read_rows(flows, -1 - len(self._sites.shape), pair), at)
+        row = self._layout.pair_index(source, target)
+        if arriving and (source, target) in self._layout.routed:
+            row = self._layout.arrival_index(row)
+        return self._sites.at(
+            read_rows(flows, -1 - len(self._sites.shape), row), at, by
+        )
 
     def __repr__(self) -> str:
         if is_traced(self) or not all(map(eqx.is_array, (self.ts, self.ok))):

@@ -14,6 +14,7 @@ from jaxepi._numerics.autodiff import isolate_failure
 from jaxepi._numerics.compiling import compiled, compiled_small
 from jaxepi._numerics.faults import Faults, any_failed, enforce, mark_failed, merge
 from jaxepi._numerics.settings import searching, usual_settings
+from jaxepi._numerics.text import warn
 from jaxepi.methods.chain.estimators import with_score_gradient
 from jaxepi.methods.ode.method import ODE
 from jaxepi.methods.shared.method import AbstractMethod, Init, Result, Setting, prepare
@@ -25,6 +26,8 @@ from jaxepi.simulation import sharing
 from jaxepi.simulation.devices import over
 from jaxepi.simulation.result import Run
 from jaxepi.simulation.size import check_size
+
+_MOST_LOST = 1e-3
 
 
 @usual_settings
@@ -113,7 +116,19 @@ def simulate(
         ok = to_jax(np.ones(result.final.t.shape, bool))
     else:
         result, ok = _marked(result, faults)
+    _warn_of_loss(result)
     return Run(setting.times.ts, result.final, ok, result._replace(final=None))
+
+
+def _warn_of_loss(result: Trajectory) -> None:
+    law = result.snapshots.law
+    if not law or law.lost is None or is_traced(law.lost):
+        return
+    if (lost := np.max(np.asarray(law.lost))) > _MOST_LOST:
+        warn(
+            f"MasterEquation dropped a chance of {lost:.2g}, of more than cap={law.people} "
+            "people, so its means are too low. Raise the cap."
+        )
 
 
 @compiled_small

@@ -74,7 +74,7 @@ def _trial_bytes(setting: Setting) -> int:
     if detail:
         each_time += sites * each_site
     if detail is True:
-        each_time += sites * len(layout.pairs) * number
+        each_time += sites * len(layout.pairs + layout.routed) * number
     final = sites * (1 if coded else sum(layout.stages) * number)
     return len(setting.times.ts) * each_time + final
 

@@ -1,82 +1,17 @@
-"""The table of flows: rows that no public transition has yet, and large models."""
+"""The table of flows: large models, and its settings."""
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, linalg
+from scipy import linalg
 
 import jaxepi as je
 from jaxepi._numerics.fusion import on_cpu
-from jaxepi.models.flows import Flow, Rule
-from jaxepi.models.rates import Hazard
-from jaxepi.models.transitions import AbstractTransition
 from tests.helpers import KEY, assert_mean
 
 TINY_RUNS = True
 TWO = je.Groups([300, 100], [[1, 0.5], [0.2, 2]])
-
-
-class Row(AbstractTransition):
-    rule: Rule = eqx.field(static=True)
-    rate: jax.Array
-
-    def __init__(self, source, target, rate, destinations=None):
-        self.source, self.target, self.rate = "from", "to", jnp.asarray(rate)
-        self.rule = Rule("Row", source, target, destinations=destinations)
-
-    @property
-    def _flows(self):
-        return [Flow(self.rule, Hazard(self.rate))]
-
-
-def open_rows():
-    return (
-        Row(None, "S", [30.0, 5.0]),
-        Row("S", None, 0.2),
-        Row("S", "S", [0.3, 0], (1, 1)),
-    )
-
-
-def test_the_force_of_infection_follows_arrivals_deaths_and_travel():
-    def change(t, y):
-        s, i = y.reshape(2, 2)
-        new = 0.5 * s * (np.asarray(TWO.contacts) @ (i / (s + i)))
-        return np.r_[[30, 5] - 0.2 * s + 0.3 * s[0] * np.array([-1, 1]) - new, new]
-
-    model = je.Model(*open_rows(), je.Infection("S", "I", 0.5))
-    final = je.simulate(model, TWO, {"I": [3, 0]}, [0, 6]).final
-    exact = integrate.solve_ivp(change, (0, 6), [297, 100, 3, 0], rtol=1e-9).y[:, -1]
-    assert_allclose(np.r_[final.detail("S"), final.detail("I")], exact, 1e-5)
-
-
-@pytest.mark.parametrize("method", [je.Gillespie(), je.Chain(0.5), je.Recurrence(0.5)])
-def test_open_rows_by_the_other_methods(method):
-    exact = np.array([[-0.5, 0, 30], [0.3, -0.2, 5], [0, 0, 0]])
-    if step := getattr(method, "dt", None):
-        stay = np.exp(np.array([-0.5, -0.2]) * step)
-        exact = [
-            [stay[0], 0, 30 * step],
-            [0.6 * (1 - stay[0]), stay[1], 5 * step],
-            [0, 0, 1],
-        ]
-    exact = np.linalg.matrix_power(exact, 4) if step else linalg.expm(2 * exact)
-    options = {"key": KEY, "trials": 2000} if method.stochastic else {}
-    run = je.simulate(je.Model(*open_rows()), TWO, {}, [0, 2], method, **options)
-    check = assert_mean if options else lambda *pair: assert_allclose(*pair, 1e-5)
-    check(run.final.detail("S"), (exact @ [300, 100, 1])[:2])
-    check(run.flow(None, "S"), [70])
-
-
-@pytest.mark.parametrize(
-    ("population", "method"),
-    [(je.Graph.cycle(3), je.ODE()), (TWO, je.MasterEquation())],
-)
-def test_open_rows_are_refused_where_sizes_are_fixed(population, method):
-    with pytest.raises(ValueError, match=r"Use (WellMixed|Gillespie)"):
-        je.simulate(je.Model(Row("S", None, 0.2)), population, {}, [0, 1], method)
 
 
 def strains(n):

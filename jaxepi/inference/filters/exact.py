@@ -38,6 +38,7 @@ def exact_log_likelihood(
     likelihood: AbstractLikelihood | None = None,
     *,
     dt: float | None = None,
+    cap: int | None = None,
 ) -> Float[Array, ""]:
     """The log-probability of counts seen along one run, by `MasterEquation(dt)`.
 
@@ -55,8 +56,11 @@ def exact_log_likelihood(
         likelihood: `Poisson()` or `NegativeBinomial(k)`, for noise around the true
             counts. By default they are seen exactly.
         dt: the length of a step, or None for continuous time.
+        cap: as for `MasterEquation`. Runs that pass it count as impossible.
     """
-    setting, faults = prepare(MasterEquation(dt), model, population, init, ts, None)
+    setting, faults = prepare(
+        MasterEquation(dt, cap=cap), model, population, init, ts, None
+    )
     names, series, counted = read_counts(observed, len(setting.times.ts), likelihood)
     seen = dict(zip(map(setting.layout.index, names), series, strict=True))
     value, during = _likelihood.waited(setting, seen, likelihood)

@@ -17,13 +17,15 @@ from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.method import Result
 from jaxepi.methods.shared.people import OneMove, each_move, is_coded
 from jaxepi.methods.shared.recorder import Incidence, Recorder, overflow_faults
-from jaxepi.methods.shared.start import Start
+from jaxepi.methods.shared.start import Start, first_memory
 from jaxepi.methods.shared.state import State, parts_of
+from jaxepi.models.switches import Memory
 
 
 class Carry(NamedTuple):
     people: Array
     places: Array | None
+    memory: Memory | None
     scratch: Array | None
     clock: Clock
     faults: Faults
@@ -47,7 +49,7 @@ class Block(NamedTuple):
             count = constant or steps
             return lax.fori_loop(0, count, lambda _, c: self._recorded(*c), both)
 
-        first, snapshot = self.start(start, clock), lambda c: recorder.snapshot(*c[:2])
+        first, snapshot = self.start(start, clock), lambda c: recorder.snapshot(*c[:3])
         end, snapshots, incidence = recorder.scan(interval, snapshot, first, steps)
         if is_coded(end.people):  # The flows give the totals sooner than counting does.
             flows = jnp.pad(incidence.totals, ((0, 1), (0, 0), (0, 0))).swapaxes(0, 1)
@@ -56,7 +58,9 @@ class Block(NamedTuple):
             later = lax.cumsum(net.swapaxes(0, 1), reverse=True)
             snapshots = snapshots._replace(totals=recorder.totals(end.people) - later)
         last = (snapshots, incidence), end.clock.now(self.dt), end.clock, end.people
-        return recorder.trajectory(*last, places=end.places), end.faults
+        return recorder.trajectory(
+            *last, places=end.places, memory=end.memory
+        ), end.faults
 
     def start(self, start: Start, clock: Clock) -> Carry:
         mixing, trials = self.dynamics.mixing, self.seed.shape[-1]
@@ -69,41 +73,49 @@ class Block(NamedTuple):
             stream = Stream(self.seed, clock.tick)
             people, faults = sampled.place(start, self.recorder.layout, mixing, stream)
             places = mixing.first_places(stream)
-        people, places = widen((people, places), trials)
-        overflow = overflow_faults(self.recorder.no_incidence(int, 1))
-        values = self._values(people, clock)
-        faults = widen(merge(faults, self.dynamics.faults(values), overflow), trials)
-        return Carry(people, places, mixing.scratch(trials), clock, faults)
+        table, empty = self.dynamics.table, self.recorder.no_incidence(int, 1)
+        held = widen((people, places, first_memory(start, table)), trials)
+        carry = self.seen(Carry(*held, mixing.scratch(trials), clock, faults))
+        sizes = counts.growth_faults(table, carry.people), overflow_faults(empty)
+        faults = merge(faults, self.dynamics.faults(self._values(carry)), *sizes)
+        return carry._replace(faults=widen(faults, trials))
 
-    def step(self, carry: Carry) -> tuple[Carry, Array, Any]:
-        """One step, once its moves are made. It also gives the people who took each row,
-        or what each individual did; and the contacts, if people move."""
-        (people, places, scratch, clock, faults), dynamics = carry, self.dynamics
-        stream, values = Stream(self.seed, clock.tick), self._values(people, clock)
+    def seen(self, carry: Carry) -> Carry:
+        """Once the switches have seen the people."""
+        if not (switches := self.dynamics.table.remembering(carry.memory).switches):
+            return carry
+        now = self.recorder.totals(carry.people), carry.clock.now(self.dt), self.dt
+        return carry._replace(memory=switches.after(*now))
+
+    def step(self, carry: Carry) -> tuple[Carry, Any, Any]:
+        """One step, once its moves are made and seen. It also gives who `Moved`, or what
+        each individual did; and the contacts, if people move."""
+        (people, places, memory, scratch, clock, faults), dynamics = (
+            carry,
+            self.dynamics,
+        )
+        stream, values = Stream(self.seed, clock.tick), self._values(carry)
         if any(s.varies for s in dynamics.schedules):
             faults = merge(faults, dynamics.faults(values))
-        own, table, dt = dynamics.own(values), dynamics.table, self.dt
+        own = dynamics.own(values)
         contacts, places, scratch = dynamics.mixing.meet(places, scratch, own, stream)
+        args = people, dynamics, values, contacts, self.dt, stream
         if is_coded(people):
-            people, moved = individuals.step(
-                people, dynamics, values, contacts, dt, stream
-            )
+            people, moved = individuals.step(*args)
         else:
-            chances = dynamics.joined(
-                dynamics.amounts(values, people, contacts), dt, people
-            )
-            moved = counts.draw(people, *chances, table, stream)
-            people = table.after(people, moved)
-        after = Carry(people, places, scratch, clock.next(), faults)
+            people, moved, growth = counts.step(*args)
+            faults = merge(faults, growth)
+        after = self.seen(Carry(people, places, memory, scratch, clock.next(), faults))
         return after, moved, None if places is None else contacts
 
-    def flows(self, moved: Array) -> Array:
-        return moved if is_coded(moved) else self.dynamics.table.flows(moved)
+    def flows(self, moved: Any) -> Array:
+        counted = isinstance(moved, counts.Moved)
+        return self.dynamics.table.flows(*moved[:2]) if counted else moved
 
-    def _values(self, people: Array, clock: Clock) -> list[Array]:
-        totals, dt = self.recorder.totals(people), self.dt
-        return self.dynamics.values(
-            totals, lambda _, s, n, c: s.over_step(c, dt, n), clock
+    def _values(self, carry: Carry) -> list[Array]:
+        totals, dt = self.recorder.totals(carry.people), self.dt
+        return self.dynamics.remembering(carry.memory).values(
+            totals, lambda _, s, n, c: s.over_step(c, dt, n), carry.clock
         )
 
     def _recorded(self, carry: Carry, incidence: Incidence) -> tuple[Carry, Incidence]:
@@ -112,14 +124,15 @@ class Block(NamedTuple):
         def make(both: Any, move: OneMove) -> Any:
             def made(people: Array, incidence: Incidence) -> Any:
                 people, moved = sampled.make_move(move, due, people, stream)
-                return people, self.recorder.add_one(incidence, move.pair, moved)
+                return people, self.recorder.add_move(incidence, move, moved)
 
-            due = clock.contains(move.at, self.dt)
+            due = move.due_in(clock, self.dt)
             return lax.cond(due.any(), made, lambda *same: same, *both)
 
         table = self.dynamics.table
         people, incidence = each_move(table, make, (carry.people, incidence))
-        carry, moved, _ = self.step(carry._replace(people=people))
+        carry = self.seen(carry._replace(people=people)) if table.pulses else carry
+        carry, moved, _ = self.step(carry)
         incidence = self.recorder.add(incidence, self.flows(moved))
         faults = merge(carry.faults, overflow_faults(incidence))
         return carry._replace(faults=faults), incidence

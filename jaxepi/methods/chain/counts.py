@@ -1,29 +1,102 @@
 """One step of counts: a multinomial draw for each stage, as a binomial for each row."""
 
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxepi._numerics.binomial import binomial
+from jaxepi._numerics.batching import each_trial
+from jaxepi._numerics.binomial import binomial, poisson
+from jaxepi._numerics.faults import Faults
 from jaxepi._numerics.fusion import materialise
 from jaxepi._numerics.guards import divide
 from jaxepi._numerics.random import Stream, numbered
 from jaxepi._numerics.rows import append, scan_rows, sum_into, take
-from jaxepi.models.table import OUTSIDE, Table
+from jaxepi.methods.shared.dynamics import Dynamics
+from jaxepi.methods.shared.routing import drawn_arrivals
+from jaxepi.methods.shared.start import size_faults
+from jaxepi.models.table import Table
 
 
-def draw(
-    counts: Array, exits: Array, stay: Array, table: Table, stream: Stream
-) -> Array:
-    """How many take each row. One of chance zero changes no other draw, to the last bit.
+class Moved(NamedTuple):
+    """How many take each row at each site, where they arrive, and each route's links."""
+
+    rows: Array
+    arrived: Array
+    links: list[Array]
+
+
+def step(
+    counts: Array,
+    dynamics: Dynamics,
+    values: Any,
+    contacts: Any,
+    dt: float,
+    stream: Stream,
+) -> tuple[Array, Moved, Faults]:
+    table, amounts = dynamics.table, dynamics.amounts(values, counts, contacts)
+    exits, stay = dynamics.joined(amounts, dt, counts)
+    rows = np.flatnonzero(table.columns[0] < len(counts))
+    pieces = (
+        _departures(counts, take(exits, rows), stay, table, rows, stream)
+        if rows.size
+        else []
+    )
+    born = (
+        _arrivals(table.at_risk(counts), exits, table, stream)
+        if len(rows) < len(exits)
+        else []
+    )
+    moved = sum_into(len(exits), ((), counts[:0]), *pieces, *born)
+    moved = Moved(
+        moved, *drawn_arrivals(table, dynamics.link_weights(values), moved, stream)
+    )
+    return table.after(counts, *moved[:2]), moved, growth_faults(table, counts, born)
+
+
+def growth_faults(table: Table, counts: Array, born: Any = ()) -> Faults:
+    """Check, for each trial, that the people and the newborn can be counted."""
+    if not table.layout.has_arrivals:
+        return Faults()
+    every = (x.sum(range(x.ndim - 1), float) for x in (counts, *(x for _, x in born)))
+    return each_trial(lambda n: size_faults(n, True), sum(every))
+
+
+def _arrivals(parents: Array, exits: Array, table: Table, stream: Stream) -> list[Any]:
+    """Poisson at a rate, and binomial at a chance."""
+    pieces = []
+    for per_step in (False, True):
+        stacks = [s for s in table.stacks if s.rate.per_step == per_step]
+        if rows := [k for s in stacks if s.rules[0].source is None for k in s.rows]:
+            n, p = take(parents, rows), take(exits, rows)
+            bits = stream.bits(
+                numbered([table.rows[k].name for k in rows]), n.shape[1:-1]
+            )
+            born = (
+                binomial(bits, n, p, 1 - p)
+                if per_step
+                else poisson(bits, materialise(n * p))
+            )
+            pieces.append((rows, materialise(born)))
+    return pieces
+
+
+def _departures(
+    counts: Array,
+    exits: Array,
+    stay: Array,
+    table: Table,
+    own: np.ndarray,
+    stream: Stream,
+) -> list[Any]:
+    """How many take each of these rows. One of chance zero changes no other draw.
 
     In each *turn*, every stage that has a row left draws it. Turns of one width share a
     loop, since each use of the sampler is slow to compile.
     """
-    sources, _, _, turns = table.columns
+    sources, _, _, turns = table.columns[:, own]
     widths, nowhere = np.bincount(turns), len(sources)
     stages = np.argsort(-np.bincount(sources), kind="stable")
     grid = np.full((len(widths), len(stages)), nowhere)
@@ -31,9 +104,9 @@ def draw(
     edges = [0, *(np.flatnonzero(np.diff(widths))[:2] + 1), len(widths)]
     rounds = [grid[a:b, : widths[a]] for a, b in itertools.pairwise(edges) if a < b]
     chances = [take(append(exits), rows) for rows in rounds]
-    purposes = numbered([*(row.name for row in table.rows), ""])
+    purposes = numbered([*(table.rows[k].name for k in own), ""])
 
-    later, rest = [], take(append(stay, 1), stages)
+    later, rest = [], take(stay, stages)
     # Summed from the end, a small complement keeps its digits.
     for x in reversed(chances):
         first, others = jnp.split(rest, [x.shape[1]])
@@ -51,13 +124,18 @@ def draw(
         moved = materialise(binomial(bits, *map(materialise, (left, p, q))))
         return (left - moved, chance if earlier is None else earlier + chance), moved
 
-    left, earlier = take(append(counts, OUTSIDE), stages), None
-    pieces: list[Any] = [((), counts[:0])]
+    left, earlier = take(counts, stages), None
+    pieces = []
     for rows, x, q in zip(rounds, chances, later, strict=True):
         left = left[: rows.shape[1]]
         if earlier is not None or len(rows) > 1:
             earlier = jnp.zeros(left.shape) if earlier is None else earlier[: len(left)]
         each = x, q, purposes[rows]
         (left, earlier), moved = scan_rows(turn, (left, earlier), each, 1)
-        pieces.append((rows.ravel(), moved.reshape(rows.size, *counts.shape[1:])))
-    return sum_into(nowhere, *pieces)
+        pieces.append(
+            (
+                np.append(own, len(table.rows))[rows.ravel()],
+                moved.reshape(rows.size, *counts.shape[1:]),
+            )
+        )
+    return pieces

@@ -18,12 +18,13 @@ from jaxepi._numerics.faults import merge
 from jaxepi._numerics.random import Stream
 from jaxepi._numerics.rows import take, with_axes
 from jaxepi.methods.chain.block import Block
+from jaxepi.methods.chain.counts import Moved
 from jaxepi.methods.shared import sampled
 from jaxepi.methods.shared.checks import threshold_faults
 from jaxepi.methods.shared.discrete import traced_step_faults
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.method import Result
-from jaxepi.methods.shared.people import OneMove, as_counts, each_move, is_coded
+from jaxepi.methods.shared.people import OneMove, as_counts, each_move
 from jaxepi.methods.shared.recorder import Snapshot, Trajectory
 from jaxepi.methods.shared.start import Start, in_order, stacked
 from jaxepi.methods.shared.state import State, Tangents, parts_of
@@ -49,7 +50,9 @@ class AbstractEstimator(abc.ABC):
     ) -> Any: ...
 
     @abc.abstractmethod
-    def step(self, old: Tangents, counts: Array, moved: Array, amounts: Any) -> Any: ...
+    def step(
+        self, old: Tangents, counts: Array, moved: Any, amounts: Any, weights: Any
+    ) -> Any: ...
 
 
 class Score(AbstractEstimator):
@@ -74,14 +77,25 @@ class Score(AbstractEstimator):
         score = 0 if move.counted else _score(moved, p) + _score(rest, 1 - p)
         return Tangents(None, old.score + score), jnp.zeros(moved.shape)
 
-    def step(self, old: Tangents, counts: Array, moved: Array, amounts: Any) -> Any:
-        if is_coded(moved):
-            pairs = with_axes(self.table.columns[2], counts.ndim)
-            moved = self.table.at_risk(counts) * (moved == pairs)
+    def step(
+        self, old: Tangents, counts: Array, moved: Any, amounts: Any, weights: Any
+    ) -> Any:
+        table, at_risk = self.table, self.table.at_risk(counts)
+        if not isinstance(moved, Moved):
+            taken = at_risk * (moved == with_axes(table.columns[2], counts.ndim))
+            moved = Moved(taken, taken, [])
         exits, stay = self.dynamics.joined(amounts, self.dt, counts)
-        stayed = counts - self.table.departures(moved)
-        score = old.score + _score(moved, exits) + _score(stayed, stay)
-        return Tangents(None, score), self.table.flows(jnp.zeros(moved.shape))
+        stayed = counts - table.departures(moved.rows)
+        score = old.score + _score(moved.rows, exits) + _score(stayed, stay)
+        for stack in (s for s in table.stacks if s.rules[0].source is None):
+            n, k, p = (take(x, stack.rows) for x in (at_risk, moved.rows, exits))
+            none = -(n * (p - lax.stop_gradient(p))).sum()  # Of Poisson's exp(-n p).
+            score += _score(n - k, 1 - p) if stack.rate.per_step else none
+        for i, w, taken in zip(table.routed, weights, moved.links, strict=True):
+            links = table.stacks[i].route.links  # pyright: ignore
+            score += _score(taken, w) - _score(links.by_start(taken), links.by_start(w))
+        zeros = jnp.zeros(moved.rows.shape)
+        return Tangents(None, score), table.flows(zeros, zeros)
 
 
 def _score(n: Array, p: Array) -> Array:
@@ -104,8 +118,12 @@ class StraightThrough(AbstractEstimator):
     ) -> Any:
         return _tangents(*mean_field.make_move(move, due, counts))
 
-    def step(self, old: Tangents, counts: Array, moved: Array, amounts: Any) -> Any:
-        return _tangents(*mean_field.step(self.dynamics, counts, amounts, self.dt))
+    def step(
+        self, old: Tangents, counts: Array, moved: Any, amounts: Any, weights: Any
+    ) -> Any:
+        return _tangents(
+            *mean_field.step(self.dynamics, counts, amounts, self.dt, weights)
+        )
 
 
 def _tangents(counts: Array, flows: Any) -> tuple[Tangents, Any]:
@@ -134,24 +152,30 @@ def follow(args: Any, reversible: bool) -> Result:
 
     def step(state: Any) -> Any:
         def make(state: Any, move: OneMove) -> Any:
-            (before, tangents, incidence), due = state, clock.contains(move.at, dt)
+            (before, tangents, incidence), due = state, move.due_in(clock, dt)
             drawn = move._replace(amount=lax.stop_gradient(move.amount))
             people, moved = sampled.make_one_move(drawn, due, before, stream)
             x = counts(before, tangents)
             tangents, more = estimator.move(tangents, x, moved, move, due)
-            incidence = recorder.add_one(incidence, move.pair, moved + more)
+            incidence = recorder.add_move(incidence, move, moved + more)
             return people, tangents, incidence
 
         carry, *rest = state
         clock, stream = first_trial(carry.clock), Stream(block.seed, carry.clock.tick)
         state = carry.people[..., 0], *rest
         people, tangents, incidence = each_move(dynamics.table, make, state)
-        carry, moved, contacts = block.step(carry._replace(people=people[..., None]))
-        x, moved = counts(people, tangents), moved[..., 0]
-        totals = recorder.totals(x)
-        values = dynamics.values(totals, lambda _, s, n: s.over_step(clock, dt, n))
-        amounts = dynamics.amounts(values, x, contacts)
-        tangents, more = estimator.step(tangents, x, moved, amounts)
+        carry = block.seen(carry._replace(people=people[..., None]))
+        now, x = (
+            dynamics.remembering(first_trial(carry.memory)),
+            counts(people, tangents),
+        )
+        carry, moved, contacts = block.step(carry)
+        values = now.values(
+            recorder.totals(x), lambda _, s, n: s.over_step(clock, dt, n)
+        )
+        amounts, moved = dynamics.amounts(values, x, contacts), first_trial(moved)
+        weights = dynamics.link_weights(values)
+        tangents, more = estimator.step(tangents, x, moved, amounts, weights)
         incidence = recorder.add(incidence, block.flows(moved))
         return carry, tangents, recorder.add(incidence, more)
 
@@ -166,16 +190,16 @@ def follow(args: Any, reversible: bool) -> Result:
         return state[:2], state[2]
 
     def snapshot(both: Any) -> Snapshot:
-        (people, places), tangents = first_trial(both[0][:2]), both[1]
-        saved = recorder.snapshot(counts(people, tangents), places)
+        (people, *rest), tangents = first_trial(both[0][:3]), both[1]
+        saved = recorder.snapshot(counts(people, tangents), *rest)
         return saved._replace(score=tangents.score if tangents.counts is None else None)
 
     carry = block.start(*as_block(lax.stop_gradient((setting.start, clock))))
     first = as_counts(carry.people[..., 0], recorder.layout, float)
     both = (carry, estimator.start(setting.start, first))
     (end, tangents), *saved = recorder.scan(interval, snapshot, both, times.steps)
-    people, places, _, clock, failed = first_trial(end._replace(scratch=None))
-    parts = {"places": places, "tangents": tangents}
+    people, places, memory, _, clock, failed = first_trial(end._replace(scratch=None))
+    parts = {"places": places, "tangents": tangents, "memory": memory}
     trajectory = recorder.trajectory(saved, clock.now(dt), clock, people, **parts)
     return trajectory, merge(faults, threshold_faults(dynamics), failed)
 
@@ -195,7 +219,8 @@ def with_score_gradient(trajectory: Trajectory, trials: int | None) -> Trajector
         score = score.reshape(score.shape + (1,) * (x.ndim - score.ndim))
         return x + lax.stop_gradient(weight) * score
 
-    totals, people = jax.tree.map(lambda x: scored(score, x), snapshots[:2])
+    counted = *snapshots[:2], snapshots.switches
+    totals, people, switches = jax.tree.map(lambda x: scored(score, x), counted)
     incidence = jax.tree.map(lambda x: scored(score[..., 1:], x), incidence)
-    snapshots = snapshots._replace(totals=totals, people=people)
+    snapshots = snapshots._replace(totals=totals, people=people, switches=switches)
     return Trajectory(snapshots, incidence, *rest)

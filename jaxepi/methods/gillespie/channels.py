@@ -103,7 +103,7 @@ class _Infections(_Changes):
         self.needs = np.eye(len(layout.states), dtype=bool)[self.states]
         self.states = [layout.index(rule.by[by]) for rule in stack.rules]
         self.slots = slots
-        weights = stack.infectiousness
+        weights = stack.weights
         self.strength = weights[by] if weights else jnp.ones(len(self.pairs))
 
     def tops(self, ceilings: Rates) -> Array:

@@ -11,18 +11,29 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxepi._numerics.batching import block_width, in_blocks, widen, width
-from jaxepi._numerics.faults import Faults, any_failed, merge
+from jaxepi._numerics.batching import block_width, each_trial, in_blocks, widen, width
+from jaxepi._numerics.faults import Faults, any_failed, merge, require
 from jaxepi._numerics.fusion import interleaved, materialise
 from jaxepi._numerics.loops import fast_while
-from jaxepi._numerics.rows import total
+from jaxepi._numerics.random import uniform
+from jaxepi._numerics.rows import total, with_axes
 from jaxepi._numerics.scalar import read
+from jaxepi._numerics.sparsity import rows_at
 from jaxepi.methods.gillespie.engine import AbstractEngine, Progress
-from jaxepi.methods.gillespie.timer import EventStream, Timer, exponential, pick, widths
+from jaxepi.methods.gillespie.timer import (
+    EventStream,
+    Timer,
+    exponential,
+    pick,
+    running_sum,
+    widths,
+)
 from jaxepi.methods.gillespie.timetable import Timetable
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.people import as_counts, code_type
 from jaxepi.methods.shared.recorder import Incidence
+from jaxepi.methods.shared.routing import along_routes
+from jaxepi.models.table import Stack, Table
 from jaxepi.populations.structure import AbstractMixing
 
 _BATCH = 32  # Events whose random numbers are drawn at once.
@@ -47,6 +58,10 @@ class _Turn(NamedTuple):
 class Direct(AbstractEngine):
     """For groups, whose trials run side by side; and for individuals that have no lists."""
 
+    def __init__(self, *parts: Any, cap: Array | None):
+        super().__init__(*parts)
+        self.cap = cap
+
     def pack(self, people: Array, before: Any = None) -> Array:
         return as_counts(people, self.layout, int)
 
@@ -61,14 +76,14 @@ class Direct(AbstractEngine):
         self, progress: Progress, stretch: Sequence[Array], stop: Array
     ) -> Progress:
         # Left to `vmap`, the trials would come before the rows, and not vectorise.
-        own = self.dynamics.table, self.events, progress, stretch, stop
+        own = self.dynamics.table, self.events, progress, stretch, stop, self.cap
         mixing = self.dynamics.mixing
         return in_blocks(self._events, mixing, own, lanes(mixing))
 
     def _events(self, mixing: AbstractMixing, block: Any) -> Progress:
-        table, events, progress, stretch, stop = block
+        table, events, progress, stretch, stop, cap = block
         timetable = Timetable(Dynamics(table, mixing, True))
-        batch = partial(self._batch, timetable, events, stretch, stop)
+        batch = partial(self._batch, timetable, events, stretch, stop, cap)
         progress = widen(progress, width(block))
         start = progress, ~any_failed(progress.faults)
         return fast_while(lambda c: c[1].any(), lambda c: batch(*c), start)[0]
@@ -79,6 +94,7 @@ class Direct(AbstractEngine):
         events: EventStream,
         stretch: Sequence[Array],
         stop: Array,
+        cap: Array | None,
         progress: Progress,
         going: Array,
     ) -> tuple[Progress, Array]:
@@ -87,8 +103,10 @@ class Direct(AbstractEngine):
         first, hazards, choices = _draws(events, timer)
 
         def event(i: Array, c: _Turn) -> _Turn:
-            totals, live = self.totals(c.counts), going & (c.number == i)
-            rates = dynamics.rates(timetable.ceilings(stretch, totals), c.counts)
+            totals = self.totals(c.counts)
+            live = timetable.steady(going & (c.number == i), totals)
+            values = timetable.ceilings(stretch, totals)
+            rates = dynamics.rates(values, c.counts)
             ceiling = total(lax.collapse(rates, 0, -1))
             time = c.time + timer.time(ceiling, read(hazards, i))
             fires = live & timer.reaches(ceiling, time) & ~any_failed(c.faults)
@@ -100,8 +118,19 @@ class Direct(AbstractEngine):
                 rates = dynamics.rates(values, c.counts)
             picked = pick(read(choices, i), materialise(widths(rates, ceiling)))
             moved = materialise(jnp.where(picked, fires, 0).astype(int))
-            incidence = self.recorder.add(c.incidence, dynamics.table.flows(moved))
-            counts = dynamics.table.after(c.counts, moved)
+            arrived = moved
+            if dynamics.table.routed:
+                low = timer.low + (i - first).astype(jnp.uint32)
+                u = uniform(
+                    events.words("route", low, timer.high + (low < timer.low))[0]
+                )
+                arrived = _arrived(
+                    dynamics.table, dynamics.link_weights(values), moved, u
+                )
+            incidence = self.recorder.add(
+                c.incidence, dynamics.table.flows(moved, arrived)
+            )
+            counts = dynamics.table.after(c.counts, moved, arrived)
             return _Turn(c.number + fires, time, ceiling, counts, incidence, faults)
 
         none = jnp.zeros(going.shape)
@@ -110,11 +139,43 @@ class Direct(AbstractEngine):
             lambda x: (x[0] + 1, event(*x)),
             (jnp.int32(0), _Turn(first, none, none, *progress[1:])),
         )
-        stops = c.number < _BATCH
+        totals = self.totals(c.counts)
+        stops = timetable.steady(c.number < _BATCH, totals)
+        if cap is not None:
+            c = c._replace(faults=merge(c.faults, each_trial(cap_faults, totals, cap)))
         hazard = jnp.take_along_axis(hazards, c.number[None], 0, "clip")[0]
         later = timer.after(c.ceiling, c.number - first, c.time, hazard, stops)
         timer = jax.tree.map(partial(jnp.where, going), later, timer)
-        return Progress(timer, *c[3:]), going & ~stops
+        return Progress(timer, *c[3:]), timetable.steady(going & ~stops, totals)
+
+
+def cap_faults(totals: Array, cap: Array) -> Faults:
+    """A birth process that explodes would take hours to pass the largest integer."""
+    message = (
+        "The population reaches <value>, above the cap of Gillespie. See that deaths keep "
+        "up with births, or end the run sooner. Or pass a higher Gillespie(cap=...), up to "
+        f"what {jnp.result_type(int)} can count; or use Chain or ODE, which are faster."
+    )
+    everyone = totals.sum(dtype=float)
+    return require(everyone <= cap, everyone, message)
+
+
+def _arrived(table: Table, weights: Sequence[Array], moved: Array, u: Array) -> Array:
+    """Where the one who moves arrives, by the uniform draw `u` of each trial."""
+
+    def carry(i: int, stack: Stack, x: Array) -> Array:
+        route: Any = stack.route
+        if route.links.degrees.max() <= 1:
+            return route.sent(x, 1)
+        x = jnp.moveaxis(x, 1 + route.axis, 0)
+        leaves = x.reshape(len(x), -1, len(u)).sum(1)
+        edges = running_sum(weights[i] * rows_at(leaves, route.links.starts))
+        link = jnp.minimum((edges <= u * edges[-1]).sum(0), edges.argmax(0))
+        site = with_axes(jnp.arange(len(x)), x.ndim)
+        x = jnp.where(site == jnp.asarray(route.links.ends)[link], x.sum(0), 0)
+        return jnp.moveaxis(x, 0, 1 + route.axis)
+
+    return along_routes(table, moved, carry)
 
 
 def _draws(events: EventStream, timer: Timer) -> tuple[Array, Array, Array]:

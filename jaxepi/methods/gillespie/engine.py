@@ -1,8 +1,9 @@
 """What a way of drawing events offers to the driver."""
 
 import abc
+import copy
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from jaxtyping import Array
 
@@ -14,6 +15,7 @@ from jaxepi.methods.gillespie.timetable import Timetable
 from jaxepi.methods.shared import sampled
 from jaxepi.methods.shared.recorder import Incidence, Recorder
 from jaxepi.methods.shared.start import Amounts
+from jaxepi.models.switches import Memory
 
 
 class Progress(NamedTuple):
@@ -33,6 +35,12 @@ class AbstractEngine(abc.ABC):
         self.dynamics, self.layout = timetable.dynamics, recorder.layout
         self.stream = Stream(events.seed[:, None], events.run[None])
 
+    def remembering(self, memory: Memory | None) -> Self:
+        engine = copy.copy(self)
+        engine.dynamics = self.dynamics.remembering(memory)
+        engine.timetable = Timetable(engine.dynamics)
+        return engine
+
     def place(self, amounts: Amounts) -> tuple[Array, Faults]:
         parts = self.layout, self.dynamics.mixing, self.stream
         return first_trial(sampled.place(as_block(amounts), *parts))
@@ -51,4 +59,5 @@ class AbstractEngine(abc.ABC):
     def advance(
         self, progress: Progress, stretch: Sequence[Array], stop: Array
     ) -> Progress:
-        """Make every event until the timer runs out at `stop`, or a check fails."""
+        """Make every event until the timer runs out at `stop`, a count passes a switch's
+        level, or a check fails."""

@@ -145,7 +145,7 @@ class Listed(AbstractEngine):
         timer, (codes, lists, totals, bounds), incidence, faults = progress
         timetable, attempts = self.timetable, self.attempts
         responds = any(s.responds for s in timetable.schedules)
-        if responds:
+        if responds := responds or bool(timetable.switches):
             ceilings = timetable.ceilings(stretch, totals)
             tops = attempts.tops(self._rates(ceilings))
             faults = merge(faults, timetable.function_faults(ceilings))
@@ -211,7 +211,7 @@ class Listed(AbstractEngine):
         totals += sum_into(len(totals), (sources, -flows), (targets, flows))
         people = _People(c.codes, self.pools.checked(c.lists), totals, bounds)
         incidence = Incidence(incidence.totals + flows, c.sites)
-        more = ~stops & ~any_failed(c.faults)
+        more = timetable.steady(~stops & ~any_failed(c.faults), totals)
         return Progress(timer, people, incidence, c.faults), more
 
     def _rates(self, values: Sequence[Array]) -> Rates:

@@ -2,34 +2,39 @@
 
 import functools
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxepi._numerics.arrays import count_limit
 from jaxepi._numerics.autodiff import refuse_gradient
 from jaxepi._numerics.batching import each_trial, in_blocks
-from jaxepi._numerics.faults import Faults, any_failed, merge
+from jaxepi._numerics.faults import any_failed, merge
 from jaxepi._numerics.fusion import on_cpu
 from jaxepi._numerics.loops import fast_scan
 from jaxepi._numerics.random import seed_from
-from jaxepi.methods.gillespie.direct import Direct, lanes
+from jaxepi.methods.gillespie.direct import Direct, cap_faults, lanes
 from jaxepi.methods.gillespie.engine import AbstractEngine, Progress
 from jaxepi.methods.gillespie.listed import Listed
 from jaxepi.methods.gillespie.timer import EventStream, Timer
 from jaxepi.methods.gillespie.timetable import Timetable
-from jaxepi.methods.shared.checks import threshold_faults
+from jaxepi.methods.shared.checks import read_cap, threshold_faults
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.method import AbstractMethod, Result, Setting
 from jaxepi.methods.shared.people import OneMove, each_move
 from jaxepi.methods.shared.recorder import Recorder, Snapshot, overflow_faults
 from jaxepi.methods.shared.sampled import make_one_move
+from jaxepi.methods.shared.start import first_memory
 from jaxepi.methods.shared.state import State, parts_of
+from jaxepi.models.switches import Memory
 from jaxepi.populations.structure import AbstractMixing
 
 _SITES_AT_ONCE = 2**26  # On an accelerator, over all trials. Each has lists of its own.
+_LEAST_CAP = 1e6
 _NO_GRADIENT = (
     "Gillespie draws whole people, so its plain gradient is zero and tells nothing. "
     "Differentiate Recurrence or ODE, or apply jax.lax.stop_gradient to its inputs."
@@ -42,8 +47,16 @@ class Gillespie(AbstractMethod):
     Rates that change in time are exact too. A function of time must declare how high it
     goes: see `Bounded`. On a graph or lattice, the cost of an event does not depend on
     the number of sites, unless the model has a `Threshold`.
+
+    Args:
+        cap: the most people, with all in reservoirs, that births may lead to. More is an
+            error, so that a process that explodes ends soon. By default it is ten times
+            the number at the start, or a million if that is more.
     """
 
+    cap: int | None = eqx.field(
+        static=True, default=None, converter=read_cap, kw_only=True
+    )
     stochastic: ClassVar[bool] = True
     whole_people: ClassVar[bool] = True
     _skips_spares = True
@@ -77,7 +90,7 @@ class Gillespie(AbstractMethod):
             )
         shared = mixing, None if counts_neighbours else mixing.buckets(), setting.times
         own = table, setting.start, setting.clock(), seed
-        trial = functools.partial(_trial, setting.recorder())
+        trial = functools.partial(_trial, setting.recorder(), self.cap)
 
         def trials(shared: Any, block: Any) -> Result:
             return each_trial(functools.partial(trial, shared), block)
@@ -85,77 +98,112 @@ class Gillespie(AbstractMethod):
         return in_blocks(trials, shared, own, setting.side_by_side, setting.needed)
 
 
-def _trial(recorder: Recorder, shared: Any, own: Any) -> Result:
+class _Place(NamedTuple):
+    """Where a trial stands in time."""
+
+    t: Array
+    memory: Memory | None
+    fresh: Any  # Whether the moves at `t` are still to be made.
+
+
+def _trial(recorder: Recorder, cap: Any, shared: Any, own: Any) -> Result:
     (mixing, buckets, times), (table, start, clock, seed) = shared, own
     timetable, ts = Timetable(Dynamics(table, mixing)), times.ts
     parts = timetable, recorder, EventStream(seed, clock.tick)
-    engine = Direct(*parts) if buckets is None else Listed(*parts, buckets)
+    engine: Any = (
+        Direct(*parts, cap=None) if buckets is None else Listed(*parts, buckets)
+    )
     going_on = isinstance(start, State)
     people, faults = (
         (parts_of(start).people, merge()) if going_on else engine.place(start)
     )
     people, none = engine.pack(people), recorder.no_incidence(int)
+    if table.layout.has_arrivals:
+        everyone = engine.totals(people).sum(dtype=float)
+        cap = jnp.maximum(10 * everyone, _LEAST_CAP) if cap is None else float(cap)
+        engine = Direct(
+            *parts, cap=(cap := jnp.minimum(cap, count_limit() * (1 - 2**-9)))
+        )
+        faults = merge(faults, cap_faults(engine.totals(people), cap))
 
-    def look_ahead(t: Array, stop: Array, people: Any) -> tuple[list[Array], Faults]:
-        stretch = timetable.stretch(t, stop, engine.totals(people))
-        values = timetable.values(stretch, t, engine.totals(people))
+    def seen(memory: Memory | None, people: Any, t: Array) -> Memory | None:
+        switches = table.remembering(memory).switches
+        return switches and switches.after(engine.totals(people), t)
+
+    def look_ahead(now: AbstractEngine, t: Array, stop: Array, people: Any) -> Any:
+        timetable, totals = now.timetable, engine.totals(people)
+        stretch = timetable.stretch(t, stop, totals)
+        values = timetable.values(stretch, t, totals)
         faults = timetable.dynamics.faults(values), timetable.function_faults(values)
         return stretch, merge(*faults, timetable.ceiling_faults(stretch))
 
-    def advance(progress: Progress, stretch: Any, t: Array, stop: Array) -> Progress:
+    def timed(progress: Progress, t: Array, stop: Array) -> Progress:
         length = (stop - t) + (times.remainder_at(stop) - times.remainder_at(t))
-        progress = progress._replace(timer=progress.timer.set(length))
-        return engine.advance(progress, stretch, stop)
+        return progress._replace(timer=progress.timer.set(length))
 
-    def to_next_stop(until: Array, carry: tuple[Progress, Array]) -> Any:
-        progress, t = carry
-        progress = each_move(table, functools.partial(_move, engine, t), progress)
-        stop = timetable.next_stop(t, until)
-        stretch, faults = look_ahead(t, stop, progress.people)
+    def to_next_stop(until: Array, carry: tuple[Progress, _Place]) -> Any:
+        progress, (t, memory, _) = carry
+        progress = each_move(
+            table, functools.partial(_move, engine, carry[1]), progress
+        )
+        now = engine.remembering(memory := seen(memory, progress.people, t))
+        stop = now.timetable.next_stop(t, until)
+        stretch, faults = look_ahead(now, t, stop, progress.people)
         progress = progress._replace(faults=merge(progress.faults, faults))
-        return advance(progress, stretch, t, stop), stop
+        progress = now.advance(timed(progress, t, stop), stretch, stop)
+        if memory is None:
+            return progress, _Place(stop, None, None)
+        whole = now.timetable.steady(jnp.array(True), engine.totals(progress.people))
+        stop = jnp.where(whole, stop, jnp.maximum(stop - progress.timer.left, t))
+        return progress, _Place(stop, seen(memory, progress.people, stop), stop > t)
 
-    def interval(carry: tuple[Progress, Array], until: Array) -> Any:
-        progress, t = carry[0]._replace(incidence=none), carry[1]
+    def interval(carry: tuple[Progress, _Place], until: Array) -> Any:
+        progress, place = carry[0]._replace(incidence=none), carry[1]
         if timetable.varies or table.pulses:
-            progress, _ = lax.while_loop(
-                lambda c: (c[1] < until) & ~any_failed(c[0].faults),
+            progress, place = lax.while_loop(
+                lambda c: (c[1].t < until) & ~any_failed(c[0].faults),
                 functools.partial(to_next_stop, until),
-                (progress, t),
+                (progress, place),
             )
         else:
-            progress = advance(progress, steady, t, until)
+            progress = engine.advance(timed(progress, place.t, until), steady, until)
         faults = merge(progress.faults, overflow_faults(progress.incidence))
-        return (progress._replace(faults=faults), until), progress.incidence
+        return (
+            progress._replace(faults=faults),
+            place._replace(t=until),
+        ), progress.incidence
 
-    def snapshot(carry: tuple[Progress, Array]) -> Snapshot:
-        people = carry[0].people
-        return recorder.snapshot(engine.unpack(people), None, engine.totals(people))
+    def snapshot(carry: tuple[Progress, _Place]) -> Snapshot:
+        people, memory = carry[0].people, carry[1].memory
+        return recorder.snapshot(
+            engine.unpack(people), None, memory, engine.totals(people)
+        )
 
-    steady, first = look_ahead(ts[0], ts[0], people)
+    memory = seen(first_memory(start, table), people, ts[0])
+    steady, first = look_ahead(engine.remembering(memory), ts[0], ts[0], people)
     faults = merge(threshold_faults(timetable.dynamics), faults, first)
     faults = jax.tree.map(jnp.asarray, merge(faults, overflow_faults(none)))
     progress = Progress(Timer.start(engine.events), people, none, faults)
     # With nothing to do at a stop but save the totals, one function runs the whole trial.
     whole = buckets and not (timetable.varies or table.pulses or recorder.detail)
     scan = functools.partial(fast_scan, computed=buckets) if whole else lax.scan
-    (end, _), *saved = recorder.scan(
-        interval, snapshot, (progress, ts[0]), ts[1:], scan
-    )
+    carry = progress, _Place(ts[0], memory, memory and jnp.array(True))
+    (end, place), *saved = recorder.scan(interval, snapshot, carry, ts[1:], scan)
     # A run that goes on from here draws numbers of its own.
-    people = engine.unpack(end.people)
-    return recorder.trajectory(saved, ts[-1], clock.next(), people), end.faults
+    last = ts[-1], clock.next(), engine.unpack(end.people)
+    return recorder.trajectory(saved, *last, memory=place.memory), end.faults
 
 
 def _move(
-    engine: AbstractEngine, t: Array, progress: Progress, move: OneMove
+    engine: AbstractEngine, place: _Place, progress: Progress, move: OneMove
 ) -> Progress:
     def make(progress: Progress) -> Progress:
-        before = progress.people
-        people, moved = make_one_move(move, True, engine.unpack(before), engine.stream)
+        before, now = progress.people, move.occasion(due.argmax())
+        people, moved = make_one_move(now, True, engine.unpack(before), engine.stream)
         # A move of nobody leaves even the order of the lists as it was.
         people = lax.cond(moved.any(), engine.pack, lambda _, x: x, people, before)
-        incidence = engine.recorder.add_one(progress.incidence, move.pair, moved)
+        incidence = engine.recorder.add_move(progress.incidence, move, moved)
         return progress._replace(people=people, incidence=incidence)
 
-    return lax.cond(move.at == t, make, lambda same: same, progress)
+    due = (move.at == place.t) & (True if place.fresh is None else place.fresh)
+    return lax.cond(due.any(), make, lambda same: same, progress)

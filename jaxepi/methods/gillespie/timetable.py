@@ -20,7 +20,8 @@ class Timetable:
     def __init__(self, dynamics: Dynamics):
         self.dynamics, self.schedules = dynamics, dynamics.schedules
         self.drifts = any(s.drifts for s in self.schedules)
-        self.varies = any(s.varies for s in self.schedules)
+        self.switches = dynamics.table.switches
+        self.varies = any(s.varies for s in self.schedules) or bool(self.switches)
         for name in (s.names[0] for s in self.schedules if s.lacks_ceiling):
             raise ValueError(
                 f"{name} is a function of time, and Gillespie needs to know how high it "
@@ -30,10 +31,14 @@ class Timetable:
 
     def next_stop(self, t: Array, until: Array) -> Array:
         jumps = [s.next_jump(t)[None] for s in self.schedules]
-        times = jnp.concat(
-            [until[None], *jumps, *(p.at for p in self.dynamics.table.pulses)]
-        )
+        jumps += [self.switches.expiry()[None]] if self.switches else []
+        moves = (p.at.ravel() for p in self.dynamics.table.pulses)
+        times = jnp.concat([until[None], *jumps, *moves])
         return times.min(where=times > t, initial=until)
+
+    def steady(self, going: Array, totals: Array) -> Array:
+        """`going`, unless a count has passed a switch's level."""
+        return going & (self.switches.margin(totals) >= 0) if self.switches else going
 
     def stretch(self, t: Array, stop: Array, totals: Array) -> list[Array]:
         """The ceilings from `t` to the next stop, while the totals stay as they are."""

@@ -12,10 +12,10 @@ from jaxtyping import Array, Float, Int
 
 from jaxepi._numerics.arrays import constant
 from jaxepi.methods.master import compositions
-from jaxepi.methods.master.space import AbstractSpace, Plan, Way
+from jaxepi.methods.master.space import AbstractSpace, Plan, Shares, Way
 
 
-class _Outcomes(NamedTuple):
+class Outcomes(NamedTuple):
     """Every way in which one step can go, from every configuration.
 
     A *bin* is a code and what its people do: first each code's staying, then each row.
@@ -26,6 +26,18 @@ class _Outcomes(NamedTuple):
     after: Int[Array, " outcomes"]
     log_ways: Float[Array, " outcomes"]
 
+    def weights(self, chance: Float[Array, "bins groups configurations"]) -> Array:
+        taken, before, after, log_ways = self
+        logs = jnp.where(chance > 1e-30, jnp.log(jnp.maximum(chance, 1e-30)), -1e3)
+        # A first power stays out of the logarithm, to keep its gradient at zero.
+        powers = jnp.where(taken > 1, taken * logs[..., before], 0)
+        weight = jnp.exp(log_ways + powers.sum((0, 1)))
+        for factor in jnp.where(taken == 1, chance[..., before], 1).reshape(
+            -1, len(after)
+        ):
+            weight = weight * factor
+        return weight
+
 
 class Counted(AbstractSpace):
     """People within a group are alike, so only their numbers matter."""
@@ -35,16 +47,10 @@ class Counted(AbstractSpace):
     totals: Int[Array, " configurations"]
     # For a change of code, the configuration from which it leads to each one.
     origins: dict[Way, Int[Array, "groups configurations"]]
-    outcomes: _Outcomes | None
+    outcomes: Outcomes | None
 
     def __init__(self, plan: Plan):
         sizes, layout = _sizes(plan), plan.layout
-        pairs = {*layout.pairs, *((layout.states[0], s) for s in layout.states[1:])}
-        ways = {
-            (k, layout.first(b).item())
-            for a, b in pairs
-            for k in layout.stages_in(a).tolist()
-        }
         size = _count(sizes, plan.codes)
         plan.check(size * len(sizes) * plan.codes, size)
         if plan.discrete:
@@ -55,9 +61,12 @@ class Counted(AbstractSpace):
         self.plan, self.people = plan, constant(table.reshape(-1, *plan.shape, size))
         self.totals = constant(compositions.rank(totals, plan.people).astype(np.int32))
         self.origins = {
-            way: constant(_origins(table, sizes, *way)) for way in {*ways, *plan.ways}
+            way: constant(origins_of(table, sizes, *way))
+            for way in {*plan.moves, *plan.ways}
         }
-        self.outcomes = _outcomes(plan) if plan.discrete else None
+        self.outcomes = (
+            outcomes_of(sizes, plan.codes, plan.ways) if plan.discrete else None
+        )
 
     def arrivals(self, ways: Sequence[Way], mass: Array) -> Array:
         rows = (x.reshape(-1, x.shape[-1]) for x in mass)
@@ -67,20 +76,15 @@ class Counted(AbstractSpace):
         )
         return sum(terms, jnp.zeros(mass.shape[-1]))
 
-    def step(self, p: Array, exits: Array, stay: Array) -> Array:
+    def step(
+        self, p: Array, exits: Array, stay: Array, shares: Shares, at_risk: Array
+    ) -> Array:
         """A multinomial for each stage of each group."""
         assert self.outcomes is not None
-        taken, before, after, log_ways = self.outcomes
-        chance = jnp.concat([stay, exits]).reshape(len(taken), -1, len(p))
-        logs = jnp.where(chance > 1e-30, jnp.log(jnp.maximum(chance, 1e-30)), -1e3)
-        # A first power stays out of the logarithm, to keep its gradient at zero.
-        weight = jnp.exp(
-            log_ways + jnp.where(taken > 1, taken * logs[..., before], 0).sum((0, 1))
+        taken, before, after, _ = self.outcomes
+        weight = self.outcomes.weights(
+            jnp.concat([stay, exits]).reshape(len(taken), -1, len(p))
         )
-        for factor in jnp.where(taken == 1, chance[..., before], 1).reshape(
-            -1, len(after)
-        ):
-            weight = weight * factor
         p = p / jax.ops.segment_sum(weight, before, len(p))  # 1, but for rounding.
         return jax.ops.segment_sum(p[before] * weight, after, len(p))
 
@@ -101,7 +105,7 @@ def _count(sizes: tuple[int, ...], bins: int) -> int:
     return math.prod(compositions.count(size, bins) for size in sizes)
 
 
-def _origins(
+def origins_of(
     table: np.ndarray, sizes: tuple[int, ...], old: int, new: int
 ) -> np.ndarray:
     rows = []
@@ -114,17 +118,26 @@ def _origins(
     return np.stack(rows)
 
 
-def _outcomes(plan: Plan) -> _Outcomes:
-    sizes = _sizes(plan)
-    bins = [(c, c) for c in range(plan.codes)] + list(plan.ways)
+def outcomes_of(
+    sizes: tuple[int, ...],
+    codes: int,
+    ways: Sequence[Way],
+    unlimited: int | None = None,
+) -> Outcomes:
+    """Those who come from the code `unlimited` are not chosen from among its people."""
+    bins = [(c, c) for c in range(codes)] + list(ways)
     taken = compositions.every_in_groups(sizes, len(bins))
-    before, after = np.zeros((2, plan.codes, *taken.shape[1:]), np.int32)
+    before, after = np.zeros((2, codes, *taken.shape[1:]), np.int32)
     for (old, new), row in zip(bins, taken, strict=True):
         before[old] += row
         after[new] += row
     log_factorial = np.array([math.lgamma(k + 1) for k in range(max(sizes) + 1)])
     log_ways = log_factorial[before].sum((0, 1)) - log_factorial[taken].sum((0, 1))
-    return _Outcomes(
+    if unlimited is not None:
+        log_ways += (
+            log_factorial[taken[unlimited, 0]] - log_factorial[before[unlimited, 0]]
+        )
+    return Outcomes(
         constant(taken.astype(np.int16)),
         constant(compositions.rank_in_groups(before, sizes)),
         constant(compositions.rank_in_groups(after, sizes)),

@@ -10,7 +10,7 @@ from jaxtyping import Array, Int
 
 from jaxepi._numerics.arrays import constant
 from jaxepi.methods.master import compositions
-from jaxepi.methods.master.space import AbstractSpace, Plan, Way
+from jaxepi.methods.master.space import AbstractSpace, Plan, Shares, Way
 from jaxepi.methods.shared.people import code_type
 
 
@@ -52,7 +52,9 @@ class Individuals(AbstractSpace):
             change += ((x.swapaxes(1, 3) - x) * swaps[:, None, :, None]).ravel()
         return change
 
-    def step(self, p: Array, exits: Array, stay: Array) -> Array:
+    def step(
+        self, p: Array, exits: Array, stay: Array, shares: Shares, at_risk: Array
+    ) -> Array:
         """Everyone reads the old configuration, so the step has two passes.
 
         First, each person whose chances depend on others picks an exit, and takes a

@@ -12,10 +12,12 @@ from collections.abc import Mapping, Sequence
 import equinox as eqx
 from jaxtyping import Array, Float, Int
 
+from jaxepi._numerics.sparsity import Sparsity
 from jaxepi.methods.shared.people import as_counts
 from jaxepi.models.layout import Layout
 
 Way = tuple[int, int]  # From one stage to another.
+Shares = dict[int, Array]  # For each routed row, the share that takes each link.
 
 # The most numbers in any one working array.
 LARGEST = 2**25
@@ -31,9 +33,31 @@ class Plan:
     ways: tuple[Way, ...]  # Of the table's rows.
     dependent: tuple[int, ...]  # The stages whose chances depend on other people.
     discrete: bool
+    cap: int | None = None  # The most people, if their number can change.
+    routes: tuple[tuple[int, tuple[Sparsity, int]], ...] = ()  # (row, (links, axis))
+    binomial: tuple[int, ...] = ()  # The rows of arrivals at a chance, and not a rate.
+
+    @property
+    def moves(self) -> set[Way]:
+        """The ways that a move may take, or the placing of the first people."""
+        layout = self.layout
+        pairs = {*layout.pairs, *((layout.states[0], s) for s in layout.states[1:])}
+        pairs = [(a, b) for a, b in pairs if a and b and a != b]
+        return {
+            (k, layout.first(b).item())
+            for a, b in pairs
+            for k in layout.stages_in(a).tolist()
+        }
+
+    @property
+    def bins(self) -> int:
+        """Among how many the totals are shared: the states, and any room up to the cap."""
+        return len(self.layout.states) + (self.cap is not None)
 
     @property
     def people(self) -> int:
+        if self.cap is not None:
+            return self.cap
         return math.prod(self.shape) if self.sizes is None else sum(self.sizes)
 
     @property
@@ -41,6 +65,8 @@ class Plan:
         return sum(self.layout.stages)
 
     def check(self, needed: int, configurations: int) -> None:
+        copies = 2 ** len(self.layout.switches)
+        needed, configurations = needed * copies, configurations * copies
         if needed > LARGEST:
             raise MemoryError(
                 f"MasterEquation for {self.people:,} people in {self.codes} states and "
@@ -72,8 +98,18 @@ class AbstractSpace(eqx.Module):
     ) -> Float[Array, " configurations"]:
         """Where each mass of probability lands, if one such person goes that way."""
 
+    def after_events(self, mass: Array, shares: Shares) -> Array:
+        """`arrivals`, for a mass on each row of the table."""
+        return self.arrivals(self.plan.ways, mass)
+
+    def arrived(self, mass: Array, shares: Shares) -> Float[Array, "rows *shape"]:
+        """The sum of that mass, at the sites where people arrive."""
+        return mass.sum(-1)
+
     @abc.abstractmethod
-    def step(self, p: Array, exits: Array, stay: Array) -> Array:
+    def step(
+        self, p: Array, exits: Array, stay: Array, shares: Shares, at_risk: Array
+    ) -> Array:
         """The distribution after everyone takes their chances at once."""
 
     @abc.abstractmethod

@@ -11,16 +11,27 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array
 
 from jaxepi._numerics.batching import as_block
-from jaxepi._numerics.faults import Faults, earliest, merge
+from jaxepi._numerics.faults import Faults, earliest, merge, require
+from jaxepi._numerics.guards import non_negative
+from jaxepi._numerics.sparsity import rows_at
 from jaxepi.methods.master import compositions
-from jaxepi.methods.master.space import AbstractSpace
+from jaxepi.methods.master.space import AbstractSpace, Shares
+from jaxepi.methods.master.switched import Switched
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.people import OneMove, by_state
 from jaxepi.methods.shared.recorder import Law, Recorder, Snapshot
 from jaxepi.methods.shared.sampled import shortages
-from jaxepi.methods.shared.start import Start, in_order
+from jaxepi.methods.shared.start import (
+    Amounts,
+    Start,
+    first_memory,
+    in_order,
+    in_reservoirs,
+)
 from jaxepi.methods.shared.state import Distribution, State, parts_of
 from jaxepi.methods.shared.systems.base import AbstractSystem, Unknowns, Values
+from jaxepi.models.switches import ON, READY, Memory
+from jaxepi.models.table import NEGLIGIBLE
 
 
 class Exact(AbstractSystem):
@@ -29,64 +40,101 @@ class Exact(AbstractSystem):
     space: AbstractSpace
     moves_written_out: ClassVar[float] = math.inf  # Each has tables of its own.
 
+    @property
+    def switches(self) -> None:
+        """None, as they are part of a configuration."""
+
     def start(self, start: Start) -> tuple[Unknowns, Faults]:
-        if isinstance(start, State):
-            people, earlier = parts_of(start).people, parts_of(start).distribution
-            p = earlier.p if earlier else self.space.certain(people)
-            return Unknowns(None, p), merge()
+        if isinstance(start, State) and (earlier := parts_of(start).distribution):
+            p, faults = earlier.p, merge()
+        elif isinstance(start, State):
+            p, faults = self.space.certain(parts_of(start).people), merge()
+            memory = first_memory(start, self.dynamics.table)
+            p = self.space.turned(p, memory.on[:, None]) if memory else p  # pyright: ignore
+        else:
+            p, faults = self._placed(start)
+        return Unknowns(None, self._seen(p)), faults
+
+    def _placed(self, start: Amounts) -> tuple[Array, Faults]:
         layout = self.space.plan.layout
         arrays, totals = in_order(start, layout, len(self.space.plan.shape))
+        for state, x in (stocks := in_reservoirs(start, layout)).items():
+            if x.shape != self.space.plan.shape:
+                raise ValueError(
+                    f'MasterEquation cannot share out init["{state}"]. Give an array.'
+                )
         totals.pop(first := layout.states[0], None)
         if first in arrays and totals:
             raise ValueError(
                 f'MasterEquation cannot place a total around init["{first}"]. Leave '
                 f'"{first}" out, or give every state as an array.'
             )
-        p, faults = self.space.placed(arrays), []
+        p, faults = self.space.placed(arrays | stocks), []
+        if (cap := self.space.plan.cap) is not None:
+            everyone = sum(
+                x.sum() for x in (self.dynamics.mixing.people(), *stocks.values())
+            )
+            message = f"The start holds <value>, above the cap of {cap}. Raise the cap."
+            faults.append(require(everyone <= cap, everyone, message))
         for state, total in totals.items():
             room = _summed(self.space.counts[:1]).min(where=p > 0, initial=jnp.inf)
             faults.append(shortages([state], total[None], room[None]))
             p, _ = self._take(p, [0], layout.first(state).item(), _exactly(total), None)
-        return Unknowns(None, p), merge(*faults)
+        return p, merge(*faults)
 
     def values(self, unknowns: Unknowns, read: Callable[..., Array]) -> list[Array]:
         """With a last axis: of configurations if it depends on them, or else of 1."""
-        totals = jax.vmap(_summed)(self.space.counts)
-        return self._block.values(by_state(totals, self.space.plan.layout), read)
+        return self._block.values(self._totals, read)
 
     def faults(self, values: Values) -> Faults:
         return earliest(self._block.faults(list(values)))
 
-    def snapshot(self, unknowns: Unknowns, recorder: Recorder) -> Snapshot:
-        people = self.space.plan.people
-        ways = compositions.count(people, len(recorder.layout.states))
-        law = Law(jax.ops.segment_sum(unknowns.joint, self.space.totals, ways), people)
-        return recorder.snapshot(self.final(unknowns)["people"])._replace(law=law)
+    def snapshot(self, unknowns: Unknowns, memory: Any, recorder: Recorder) -> Snapshot:
+        plan, p, parts = self.space.plan, unknowns.joint, self.final(unknowns)
+        ways = compositions.count(plan.people, plan.bins)
+        lost = non_negative(1 - p.sum()) if plan.layout.has_arrivals else None
+        law = Law(jax.ops.segment_sum(p, self.space.totals, ways), plan.people, lost)
+        on = parts["distribution"].switches
+        return recorder.snapshot(parts["people"])._replace(law=law, switches=on)
 
     def final(self, unknowns: Unknowns) -> dict[str, Any]:
-        law = Distribution(unknowns.joint, self.space.plan)
-        return {"people": (self.space.counts * law.p).sum(-1), "distribution": law}
+        p, space = unknowns.joint, self.space
+        on = (space.on * p).sum(-1) if isinstance(space, Switched) else None
+        return {
+            "people": (space.counts * p).sum(-1),
+            "distribution": Distribution(p, space.plan, on),
+        }
 
     def change(self, unknowns: Unknowns, values: Values) -> tuple[Unknowns, Array]:
         p, space, table = unknowns.joint, self.space, self.dynamics.table
-        amounts = self._block.amounts(values, space.people)
+        amounts, shares = (
+            self._block.amounts(values, space.people),
+            self._shares(values),
+        )
         hazards = self._block.hazards(amounts, space.counts)
         mass, mixing = table.at_risk(space.counts) * (hazards * p), self.dynamics.mixing
-        change = space.arrivals(space.plan.ways, mass) - _summed(mass)
+        change = self._seen(space.after_events(mass, shares)) - _summed(mass)
         if exchange := mixing.exchange(table.layout.states):
             swaps = exchange[1][table.layout.state_of][:, table.layout.state_of]
             change += exchange[0] * space.exchanged(p, mixing.neighbour_pairs(), swaps)  # pyright: ignore
-        return Unknowns(None, change), table.flows(mass.sum(-1))
+        return Unknowns(None, change), table.flows(
+            mass.sum(-1), space.arrived(mass, shares)
+        )
 
     def step(
         self, unknowns: Unknowns, values: Values, dt: float
     ) -> tuple[Unknowns, Array]:
         space, table = self.space, self.dynamics.table
-        amounts = self._block.amounts(values, space.people)
+        amounts, shares = (
+            self._block.amounts(values, space.people),
+            self._shares(values),
+        )
         exits, stay = self._block.joined(amounts, dt, space.counts)
-        p = space.step(unknowns.joint, exits, stay)
-        mass = table.at_risk(space.counts) * (exits * unknowns.joint)
-        return Unknowns(None, p / p.sum()), table.flows(mass.sum(-1))
+        at_risk = table.at_risk(space.counts)
+        p = self._seen(space.step(unknowns.joint, exits, stay, shares, at_risk))
+        mass = at_risk * (exits * unknowns.joint)
+        p = p if table.layout.has_arrivals else p / p.sum()
+        return Unknowns(None, p), table.flows(mass.sum(-1), space.arrived(mass, shares))
 
     def move(
         self, unknowns: Unknowns, move: OneMove, due: Array
@@ -107,11 +155,37 @@ class Exact(AbstractSystem):
             return p, moved.reshape(shape)
 
         p, moved = lax.cond(due, make, lambda p: (p, jnp.zeros(shape)), unknowns.joint)
-        return Unknowns(None, p), moved
+        return Unknowns(None, self._seen(p)), moved
+
+    @property
+    def _totals(self) -> Array:
+        return by_state(jax.vmap(_summed)(self.space.counts), self.space.plan.layout)
 
     @property
     def _block(self) -> Dynamics:
-        return Dynamics(as_block(self.dynamics.table), self.dynamics.mixing, True)
+        block = Dynamics(as_block(self.dynamics.table), self.dynamics.mixing, True)
+        if not isinstance(space := self.space, Switched):
+            return block
+        phase = jnp.where(space.on, ON, READY)
+        return block.remembering(Memory(phase, jnp.zeros((len(phase), 1))))
+
+    def _seen(self, p: Array) -> Array:
+        """Once the switches of each configuration have seen its people."""
+        if not isinstance(self.space, Switched):
+            return p
+        switches: Any = self._block.table.switches
+        return self.space.turned(p, switches.after(self._totals, jnp.zeros(())).on)
+
+    def _shares(self, values: Values) -> Shares:
+        table, shares = self.dynamics.table, {}
+        for i, weights in zip(
+            table.routed, self._block.link_weights(values), strict=True
+        ):
+            links = table.stacks[i].route.links  # pyright: ignore
+            weights = weights + NEGLIGIBLE / links.degrees[links.starts, None]
+            share = weights / rows_at(links.by_start(weights), links.starts)
+            shares |= dict.fromkeys(table.stacks[i].rows, share)
+        return dict(sorted(shares.items()))
 
     def _take(
         self,
@@ -134,7 +208,7 @@ class Exact(AbstractSystem):
             moving = self.space.arrivals([(x, target) for x in stages], share * moving)
             return (moving, done + ends, moved + k * ends.sum()), None
 
-        most = plan.people if where is None else max(plan.sizes or (1,))
+        most = plan.people if where is None or plan.cap else max(plan.sizes or (1,))
         start = (p, jnp.zeros(len(left)), jnp.zeros(()))
         numbers = jnp.arange(most + 1.0)
         (_, after, moved), _ = lax.scan(jax.checkpoint(one_more), start, numbers)

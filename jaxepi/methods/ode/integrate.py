@@ -13,9 +13,10 @@ from jaxtyping import Array
 from jaxepi._numerics.autodiff import both_ways
 from jaxepi._numerics.batching import each_trial, in_blocks, width
 from jaxepi._numerics.faults import Faults, for_each, merge, require
-from jaxepi._numerics.guards import non_negative
+from jaxepi._numerics.guards import epsilon, non_negative
 from jaxepi.methods.ode.solve import Solver, solve
 from jaxepi.methods.shared.method import Result, Setting
+from jaxepi.methods.shared.start import largest_count
 from jaxepi.methods.shared.stops import Stretch, follow
 from jaxepi.methods.shared.systems.base import AbstractSystem, Unknowns
 
@@ -59,6 +60,7 @@ def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Resu
     watched = {i: s.names for i, s in enumerate(dynamics.schedules) if s.is_function}
     no_deficit = [jnp.zeros(len(names)) for names in watched.values()]
     first = system.start(setting.start)[0]
+    is_open = dynamics.table.layout.is_open and first.counts is not None
     none = recorder.no_incidence(float)
     vector, unravel = ravel_pytree((first, none, no_deficit))
 
@@ -77,9 +79,13 @@ def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Resu
         # A step that is far too long is rejected, but must not overflow on the way:
         # reverse mode would turn that into NaN.
         system = stretch.system
-        unknowns = unravel(y)[0]
+        most = (
+            largest_count()
+            if is_open
+            else system.dynamics.mixing.people().astype(float)
+        )
         unknowns = _by_size(
-            lambda x, n: x.clip(-2 * n - 1, 2 * n + 1), system, unknowns
+            lambda x, n: x.clip(-2 * n - 1, 2 * n + 1), most, unravel(y)[0]
         )
         values = stretch.values(t, unknowns)
         (counts, joint), flows = system.change(unknowns, values)
@@ -88,6 +94,11 @@ def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Resu
         incidence = recorder.add(recorder.no_incidence(float), flows)
         deficit = [x.reshape(len(x), -1).min(1, initial=0) for x in rows]
         return ravel(change, incidence, deficit)
+
+    def margin(y: Any, stretch: Stretch) -> Array:
+        # A little past its level, a count is seen to have passed it, whatever the rounding.
+        totals, switches = stretch.system.totals(unravel(y)[0]), stretch.system.switches
+        return switches.margin(totals, 16 * epsilon())  # pyright: ignore
 
     def check(t: Array, counts: Any, deficit: list[Array], done: Any) -> Faults:
         def positive(x: Array, name: str) -> Faults:
@@ -111,25 +122,33 @@ def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Resu
         stretch: Stretch, unknowns: Any, incidence: Any, t: Array, length: Array
     ) -> Any:
         y = ravel(unknowns, incidence, no_deficit)
-        end, done = solve(solver, field, y, t, length, stretch, bool(watched))
+        stops = margin if system.switches else None
+        end, done, left = solve(
+            solver, field, y, t, length, stretch, bool(watched), stops
+        )
         reached, _, deficit = unravel(end)
+        sizes = dynamics.mixing.people().astype(float)
+        if is_open:
+            sizes = (
+                jnp.maximum(abs(unknowns.counts).sum(), abs(reached.counts).sum())
+                + 1e-3
+            )
         sound = _by_size(
-            lambda x, n: (x >= -1e-2 * n) & jnp.isfinite(x), system, reached
+            lambda x, n: (x >= -1e-2 * n) & jnp.isfinite(x), sizes, reached
         )
         for ok in jax.tree.leaves(sound):
             done = done & ok.all()
         (counts, joint), incidence, _ = unravel(jnp.where(done, end, y))
         joint, incidence = jax.tree.map(non_negative, (joint, incidence))
         unknowns = Unknowns(jax.tree.map(underflow.lifted, counts), joint)
-        return unknowns, incidence, check(t + length, reached.counts, deficit, done)
+        faults = check(t + length, reached.counts, deficit, done)
+        return unknowns, incidence, merge(system.size_faults(reached), faults), left
 
     faults = check(setting.times.ts[0], first.counts, no_deficit, jnp.array(True))
     return follow(system, setting, advance, faults, solver.reversible)
 
 
-def _by_size(fn: Any, system: AbstractSystem, unknowns: Unknowns) -> Unknowns:
-    """`fn(x, the most that x can be)` for each array."""
-    sizes = system.dynamics.mixing.people().astype(float)
-    most = 1e15 if system.dynamics.table.is_open else sizes
+def _by_size(fn: Any, most: Any, unknowns: Unknowns) -> Unknowns:
+    """`fn(x, the most that x can be)` for each array, given the most that a count can."""
     pairs = zip(unknowns, (most, 1.0), strict=True)
     return Unknowns(*(None if x is None else fn(x, most) for x, most in pairs))

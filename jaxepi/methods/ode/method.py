@@ -79,6 +79,7 @@ class ODE(AbstractMethod):
     def _solve(self, setting: Setting) -> Result:
         plain = type(self.solver) is diffrax.Tsit5 and self.stepsize_controller is None
         small = self.closure == "independent" and not setting.mixing.shape
+        small = small and not setting.layout.switches
 
         def system(setting: Setting, guarded: bool) -> AbstractSystem:
             return closed(self.closure, setting.dynamics(), guarded)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import diffrax
 import jax
 import jax.numpy as jnp
+import optimistix as optx
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
@@ -50,8 +51,11 @@ def solve(
     length: Array,
     args: PyTree,
     may_jump: bool,
-) -> tuple[PyTree, Bool[Array, ""]]:
+    margin: Callable[[PyTree, PyTree], Array] | None = None,
+) -> tuple[PyTree, Bool[Array, ""], Array | None]:
     """y at `t0 + length`, and whether the solver got there.
+
+    It stops early where `margin(y, args)` falls to zero, and gives the time that is left.
 
     The solver's own clock is held fixed and mapped onto that stretch, so the gradients in
     its ends flow through the equations. They are right even when its length is zero.
@@ -79,14 +83,19 @@ def solve(
         t0, pace, first, args = structure.unflatten(args)
         return pace * field(t0 + (s - first) * pace, y, args)
 
+    def sign_of_margin(t: Any, y: PyTree, args: PyTree, **_: Any) -> Array:
+        # So small that only the width of the bracket ends the bisection.
+        return margin(y, structure.unflatten(args)[-1]) * epsilon() ** 2  # pyright: ignore
+
     # As leaves, since diffrax's BacksolveAdjoint fails on an empty tuple among them.
     args, structure = jax.tree.flatten((t0, length / (last - first), first, args))
     if solver.wide:
         assert isinstance(controller, diffrax.PIDController)
         field_at = functools.partial(stretched, args=args)
-        return tsit5(field_at, y0, last, dt0, controller, int(ode.max_steps))
+        return *tsit5(field_at, y0, last, dt0, controller, int(ode.max_steps)), None
 
     adjoint = diffrax.DirectAdjoint() if solver.reversible else diffrax.ForwardMode()
+    bisection = optx.Bisection(2 * epsilon(), epsilon() / 16, flip=True)  # pyright: ignore
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(stretched),
         ode.solver,
@@ -97,11 +106,16 @@ def solve(
         args,
         stepsize_controller=controller or diffrax.ConstantStepSize(),
         adjoint=ode.adjoint or adjoint,
+        event=margin and diffrax.Event(sign_of_margin, bisection, direction=False),
         max_steps=int(ode.max_steps),
         throw=False,
     )
-    assert solution.ys is not None
-    return solution.ys[0], solution.result == diffrax.RESULTS.successful
+    assert solution.ys is not None and solution.ts is not None
+    if margin is None:
+        return solution.ys[0], solution.result == diffrax.RESULTS.successful, None
+    early = solution.result == diffrax.RESULTS.event_occurred
+    left = jnp.where(early, last - solution.ts[0], 0) * (length / (last - first))
+    return solution.ys[0], diffrax.is_okay(solution.result), left
 
 
 def _largest(x: Array) -> Array:

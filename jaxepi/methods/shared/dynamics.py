@@ -13,11 +13,12 @@ from jaxtyping import Array
 
 from jaxepi._numerics.batching import as_block, each_trial
 from jaxepi._numerics.faults import Faults, for_each, merge, require
-from jaxepi._numerics.guards import chance_within, epsilon, reaches, with_value
-from jaxepi._numerics.rows import each_row, sum_into, take, with_axes
+from jaxepi._numerics.guards import chance_within, divide, epsilon, reaches, with_value
+from jaxepi._numerics.rows import each_row, sum_into, take, total, with_axes
 from jaxepi._numerics.stacked import Schedules
 from jaxepi.methods.shared.people import in_states, is_coded
-from jaxepi.models.table import HAZARDS, OUTSIDE, SHARES, Stack, Table
+from jaxepi.models.switches import Memory
+from jaxepi.models.table import HAZARDS, SHARES, Stack, Table
 from jaxepi.populations.neighbours import countable, mean_infectiousness
 from jaxepi.populations.structure import (
     AbstractContacts,
@@ -27,6 +28,7 @@ from jaxepi.populations.structure import (
 )
 
 _ONE = 1 + 2.0**-22  # And rounding.
+_EMPTY = 1e-15  # A group of fewer is empty. The square of this is still a float32.
 
 
 class Chances(NamedTuple):
@@ -44,6 +46,7 @@ class Dynamics(eqx.Module):
     table: Table
     mixing: AbstractMixing
     in_block: bool = eqx.field(static=True, default=False)
+    sizes: Array | None = None  # In place of those that the people give.
 
     @property
     def lift(self) -> Callable[..., Any]:
@@ -56,11 +59,20 @@ class Dynamics(eqx.Module):
         own = as_block(own) if self.in_block else own
         return [*(stack.schedules for stack in self.table.stacks), *own]
 
+    def remembering(self, memory: Memory | None) -> "Dynamics":
+        return Dynamics(self.table.remembering(memory), self.mixing, self.in_block)
+
+    def among(self, counts: Array) -> "Dynamics":
+        """With each site's size held at that of these counts."""
+        return Dynamics(self.table, self.mixing, self.in_block, self.living(counts))
+
     def values(
         self, totals: Array, read: Callable[..., Array], *more: Any
     ) -> list[Array]:
         """`read(index, schedules, the people by state, *more)` for each of them."""
         people = dict(zip(self.table.layout.states, totals, strict=True))
+        if switches := self.table.switches:
+            people |= dict(zip(switches.names, switches.memory.on, strict=True))
         args = [(s, people if s.responds else {}, *more) for s in self.schedules]
         return [self.lift(functools.partial(read, i), *x) for i, x in enumerate(args)]
 
@@ -86,19 +98,19 @@ class Dynamics(eqx.Module):
             )
             return require(chance <= _ONE, chance, message)
 
-        def exclusive(total: Array, state: str) -> Faults:
+        def exclusive(whole: Array, state: str) -> Faults:
             message = (
                 f"The Prob exits from {state} add up to <value>. They exclude each "
                 "other, so lower them to a sum of at most 1."
             )
-            return require(total <= _ONE, total, message)
+            return require(whole <= _ONE, whole, message)
 
         for stack, x in zip(self.table.stacks, values, strict=False):
-            self.mixing.sites.check_shape(x.shape[1:], stack.schedules.names[0])
+            self._check_shape(stack, x.shape[1:])
             faults.append(stack.faults(x))
             if stack.rate.per_step and stack.level == HAZARDS:
                 names, p = [rule.name for rule in stack.rules], stack.amounts(x)
-                faults.append(for_each(names, one_contact, p, stack.infectiousness))
+                faults.append(for_each(names, one_contact, p, stack.weights))
             elif stack.rate.per_step and stack.level == SHARES:
                 sources = [layout.index(rule.source) for rule in stack.rules]
                 shares.append((sources, stack.amounts(x)))
@@ -112,14 +124,31 @@ class Dynamics(eqx.Module):
     ) -> list[Array]:
         """Each stack's hazards or chances, with the force of infection applied."""
         contacts = contacts or self.mixing.at(self.own(values), self.lift)
-        if self.table.is_open:
-            contacts = contacts.resized(people.sum(0).astype(float))
+        if self.table.layout.is_open:
+            contacts = contacts.resized(
+                self.living(people) if self.sizes is None else self.sizes
+            )
         amounts = []
         for stack, value in zip(self.table.stacks, values, strict=False):
             x = self.lift(Stack.amounts, stack, value)
             x = self._by_contact(stack, x, people, contacts) if stack.rules[0].by else x
-            amounts.append(x / OUTSIDE if stack.rules[0].source is None else x)
+            amounts.append(x if stack.rules[0].source else self._arriving(stack, x))
         return amounts
+
+    def living(self, counts: Array) -> Array:
+        """The people at each site. A solver's error below zero must not cancel them."""
+        layout = self.table.layout
+        x = take(counts, layout.stages_in(*layout.living)).astype(float)
+        sizes = total(with_value(x, abs(x)) if counts.dtype.kind == "f" else x)
+        return jnp.where(sizes < _EMPTY, 0, sizes)
+
+    def link_weights(self, values: Sequence[Array]) -> list[Array]:
+        """For each route, in proportion to which its people take its links."""
+        stacks = self.table.stacks
+        return [
+            self.lift(Stack.link_weights, stacks[i], values[i])
+            for i in self.table.routed
+        ]
 
     def hazards(self, amounts: Sequence[Array], counts: Array) -> Array:
         """Each row's, per person and unit time. A chance counts as a hazard of its size."""
@@ -157,13 +186,40 @@ class Dynamics(eqx.Module):
 
     def carriers(self, stack: Stack, people: Array) -> tuple[list[Array], np.ndarray]:
         """The people who drive the stack's rules, and each rule's row of them."""
-        layout, weighted = self.table.layout, stack.infectiousness is not None
+        layout, weighted = self.table.layout, stack.weights is not None
         by = np.array([[*map(layout.index, rule.by)] for rule in stack.rules])
         own = np.arange(len(by))
         if not weighted:  # Rules with the same carriers share their sum.
             by, own = np.unique(by, return_inverse=True, axis=0)
         each = [in_states(people, layout, states) for states in by.T]
         return each if weighted else [functools.reduce(operator.add, each)], own.ravel()
+
+    def _check_shape(self, stack: Stack, shape: tuple[int, ...]) -> None:
+        rule, sites = stack.rules[0], self.mixing.sites
+        if not stack.is_matrix:
+            return sites.check_shape(
+                shape, rule.rate_name, bool(rule.source or rule.parents)
+            )
+        if shape != (wanted := (stack.route.links.size,) * 2):  # pyright: ignore
+            raise ValueError(
+                f"rates of {rule.name} gives the shape {shape}. Give a matrix of shape "
+                f"{wanted}; or a fixed one, and this as its strength=."
+            )
+
+    def _arriving(self, stack: Stack, x: Array) -> Array:
+        """For each parent; or, with none, at each site."""
+        if stack.weights:
+            (c,) = stack.weights
+            return with_axes(x, max(c.ndim, x.ndim)) * with_axes(c, max(c.ndim, x.ndim))
+        if (
+            stack.rules[0].parents
+            or x.ndim > 1 + self.in_block
+            or not self.mixing.shape
+        ):
+            return x
+        shares = shares_of(self.mixing.people())
+        shares = shares[..., None] if self.in_block else shares
+        return with_axes(x, 1 + shares.ndim) * shares
 
     def _by_contact(
         self, stack: Stack, x: Array, people: Array, contacts: AbstractContacts
@@ -186,9 +242,15 @@ class Dynamics(eqx.Module):
 
         if stack.rate.per_step or stack.rules[0].threshold:
             present = [take(n, own) for n in present]
-            return each_row(in_a_step, x, present, stack.infectiousness)
-        forces = take(each_row(force, present, stack.infectiousness), own)
+            return each_row(in_a_step, x, present, stack.weights)
+        forces = take(each_row(force, present, stack.weights), own)
         return with_axes(x, forces.ndim) * with_axes(forces, x.ndim)
+
+
+def shares_of(sizes: Array) -> Array:
+    """Each site's share of a total that belongs to no people. Empty ones share alike."""
+    everyone = sizes.sum(dtype=float)
+    return jnp.where(everyone > 0, divide(sizes, everyone), 1 / sizes.size)
 
 
 def _in_one_step(stages: np.ndarray, sources: np.ndarray, pieces: list[Any]) -> Chances:
@@ -204,14 +266,14 @@ def _in_one_step(stages: np.ndarray, sources: np.ndarray, pieces: list[Any]) -> 
     stay = with_axes(jnp.ones(len(stages)), ndim)
     for level, terms in sorted(levels.items()):
         p = with_axes(sum_into(len(rows), *terms), ndim)
-        total, alone = sum_into(len(stages), (source, p)), len({*source}) == len(source)
+        whole, alone = sum_into(len(stages), (source, p)), len({*source}) == len(source)
         if level == HAZARDS:  # The first event, if the hazards hold still in the step.
-            leave, escape = take(chance_within(total), source), jnp.exp(-total)
-            tiny = take(total < epsilon() / 4, source)
-            share = p / jnp.where(tiny, 1, take(total, source))
+            leave, escape = take(chance_within(whole), source), jnp.exp(-whole)
+            tiny = take(whole < epsilon() / 4, source)
+            share = p / jnp.where(tiny, 1, take(whole, source))
             p = leave if alone else jnp.where(tiny, p, leave * share)
         else:  # 0.7 and 0.3 leave nobody behind.
-            escape = 1 - total
+            escape = 1 - whole
             escape = with_value(escape, jnp.where(escape < epsilon(), 0, escape))
         exits, stay = exits + take(stay, source) * p, stay * escape
     return Chances(rows, stages, exits, stay)

@@ -17,7 +17,13 @@ from jaxepi._numerics.faults import Faults, enforce, merge
 from jaxepi._numerics.functions import with_array_leaves, with_programs
 from jaxepi._numerics.random import read_key
 from jaxepi._numerics.settings import usual_settings
-from jaxepi.methods.shared.checks import check_time, fixed_faults, warn_of_long_steps
+from jaxepi.methods.shared.checks import (
+    check_sites,
+    check_time,
+    fixed_faults,
+    repeated_move_faults,
+    warn_of_long_steps,
+)
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.recorder import Detail, Recorder, Trajectory
 from jaxepi.methods.shared.start import Start, check_sampled, read_start, start_faults
@@ -147,7 +153,7 @@ class Setting:
 
     def converted(self, convert: Any = with_array_leaves) -> "Setting":
         """With its rate functions as programs."""
-        parts = (self.model, self.population), self.model.states
+        parts = (self.model, self.population), self.layout.states + self.layout.switches
         model, population = convert(*parts, self.mixing.sites.aligned)
         return self.replace(model=model, population=population)
 
@@ -160,7 +166,11 @@ class Setting:
         """One trial and all its checks. Call it under `jit`."""
         _check_single(self.start)
         setting = self.converted()
-        before = setting.faults(setting.dynamics(), self.method.whole_people)
+        dynamics = setting.dynamics()
+        before = setting.faults(dynamics, self.method.whole_people)
+        if self.dt is not None:
+            clock = Clock(self.times.ts[0], jnp.zeros((), int))
+            before = merge(before, repeated_move_faults(dynamics.table, clock, self.dt))
         trajectory, during = self.method._solve(setting)
         return trajectory._replace(cases=cases_of(setting.model)), merge(before, during)
 
@@ -179,7 +189,8 @@ def read_setting(
     mixing = mixing_of(population := prepared(population))
     check_time(model, mixing, type(method).__name__, method._dt)
     mixing.check(method.stochastic)
-    start = read_start(init, layout := layout_of(model), mixing, whole)
+    check_sites(layout := layout_of(model), mixing)
+    start = read_start(init, layout, mixing, whole)
     parts = mixing.sites.aligned((model, population, start))
     known = isinstance(ts, Times)
     times, faults = (ts, merge()) if known else read_times(ts, method._dt)

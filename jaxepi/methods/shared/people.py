@@ -8,17 +8,24 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from jaxepi._numerics.choose import CHUNK, each_chunk, tally
+from jaxepi._numerics.clock import Clock
+from jaxepi._numerics.fusion import materialise
+from jaxepi._numerics.matrices import Matrix
 from jaxepi._numerics.random import numbered
 from jaxepi._numerics.rows import Index, scan_rows, sum_into, take, with_axes, within
+from jaxepi._numerics.sparsity import with_axes_last
 from jaxepi.models.layout import Layout
 from jaxepi.models.table import Table
 
 T = TypeVar("T")
+
+_STRIDE = np.uint32(0x9E3779B9)  # Keeps a move's times apart from other purposes.
 
 
 def is_coded(people: Array) -> bool:
@@ -71,22 +78,47 @@ class OneMove(NamedTuple):
 
     counted: bool
     stages: int
-    at: Array
+    keeps_stage: bool
+    route: Matrix | None
+    at: Array  # Its times.
     amount: Array
     first: Any
     target: Any
     pair: Any
+    arrival: Any  # Where its arrivals are kept, among the flows.
+    number: Any  # That of its first time, among all the moves' times.
     purpose: Any
-    number: Any
+
+    def due_in(self, clock: Clock, dt: float) -> Array:
+        return clock.contains(self.at, dt).any(0)
+
+    def occasion(self, index: Array) -> "OneMove":
+        """With the random numbers of one of its times."""
+        if len(self.at) == 1:
+            return self
+        return self._replace(purpose=self.purpose + index.astype(jnp.uint32) * _STRIDE)
 
     def pool(self, counts: Array) -> Array:
-        return lax.dynamic_slice_in_dim(counts, self.first, self.stages)
+        """Those who could move."""
+        pool = lax.dynamic_slice_in_dim(counts, self.first, self.stages)
+        if self.route is None:
+            return pool
+        linked = self.route.per_group(self.route.links.degrees > 0)
+        return pool * with_axes_last(linked[None], pool.ndim)
+
+    def arrived(self, moved: Array, axis: int = 0) -> Array:
+        return moved if self.route is None else self.route.sent(moved, axis)
 
     def made(self, counts: Array, moved: Array) -> tuple[Array, Array]:
         """The counts once these have left the pool, and how many did at each site."""
-        left = self.pool(counts) - moved
+        # Fused into the update, XLA would read sites that it has already overwritten.
+        moved = moved if self.route is None else materialise(moved)
+        left = lax.dynamic_slice_in_dim(counts, self.first, self.stages) - moved
+        left = left + self.arrived(moved, 1) if self.keeps_stage else left
         counts = lax.dynamic_update_slice_in_dim(counts, left, self.first, 0)
-        return counts.at[self.target].add(moved.sum(0)), moved.sum(0)
+        if not self.keeps_stage:
+            counts = counts.at[self.target].add(self.arrived(moved.sum(0)))
+        return counts, moved.sum(0)
 
 
 def each_move(
@@ -97,16 +129,22 @@ def each_move(
     def make(kind: Any, carry: T, row: Any) -> tuple[T, None]:
         return fn(carry, OneMove(*kind, *row)), None
 
-    layout, earlier = table.layout, []
+    layout, earlier, number = table.layout, [], 0
     for moves in table.pulses:
         columns, purposes = [], []
         for _, *pair in (rule[:3] for rule in moves.rules):
-            ends = layout.first(*pair)
-            columns.append((*ends, layout.pair_index(*pair), len(earlier)))
+            ends, index = layout.first(*pair), layout.pair_index(*pair)
+            columns.append((*ends, index, layout.arrival_index(index), number))
             purposes.append(f"move {tuple(pair)} {earlier.count(pair)}")
             earlier.append(pair)
-        *places, number = np.transpose(columns)
-        rows = (moves.at, moves.amounts, *places, numbered(purposes), number)
-        kind = moves.counted, len(layout.stages_in(moves.rules[0].source))
+            number += moves.at.shape[1]
+        rows = (moves.at, moves.amounts, *np.transpose(columns), numbered(purposes))
+        _, source, target, *_ = moves.rules[0]
+        kind = (
+            moves.counted,
+            len(layout.stages_in(source)),
+            source == target,
+            moves.route,
+        )
         carry, _ = scan_rows(functools.partial(make, kind), carry, rows, unroll)
     return carry

@@ -14,9 +14,10 @@ from jaxepi._numerics.choose import tally
 from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.faults import Faults
 from jaxepi._numerics.rows import scan_rows, with_axes, within
-from jaxepi.methods.shared.people import by_state, each_state, is_coded
+from jaxepi.methods.shared.people import OneMove, by_state, each_state, is_coded
 from jaxepi.methods.shared.state import Parts, State
 from jaxepi.models.layout import Layout
+from jaxepi.models.switches import Memory
 from jaxepi.populations.sites import Sites
 
 T = TypeVar("T")
@@ -27,7 +28,10 @@ class Law(eqx.Module):
     """The probability of each way to share `people` among the states."""
 
     p: Array
-    people: int = eqx.field(static=True)
+    people: int = eqx.field(
+        static=True
+    )  # If it is open, the most; the rest are outside.
+    lost: Array | None = None
 
 
 class Snapshot(NamedTuple):
@@ -38,10 +42,12 @@ class Snapshot(NamedTuple):
     places: Array | None = None
     law: Law | None = None
     score: Array | None = None  # As in `Tangents`.
+    switches: Real[Array, "switches *trials"] | None = None
 
 
 class Incidence(NamedTuple):
-    """The flows of one interval. `sites` is kept only on request."""
+    """The flows of one interval. `sites` is kept only on request, and has the rows of
+    `Table.flows`."""
 
     totals: Real[Array, "pairs *trials"]
     sites: Real[Array, "pairs *shape_trials"] | None = None
@@ -69,16 +75,23 @@ class Recorder(NamedTuple):
         return by_state(self._row_totals(people), self.layout)
 
     def snapshot(
-        self, people: Array, places: Array | None = None, totals: Array | None = None
+        self,
+        people: Array,
+        places: Array | None = None,
+        memory: Memory | None = None,
+        totals: Array | None = None,
     ) -> Snapshot:
         kept = people if is_coded(people) else by_state(people, self.layout)
         kept, places = (kept, places) if self.detail else (None, None)
-        return Snapshot(self.totals(people) if totals is None else totals, kept, places)
+        totals = self.totals(people) if totals is None else totals
+        on = memory and memory.on.astype(totals.dtype)
+        return Snapshot(totals, kept, places, switches=on)
 
     def no_incidence(self, dtype: type, *trials: int) -> Incidence:
-        shapes = [(), self.sites.shape][: 1 + (self.detail is True)]
         pairs = len(self.layout.pairs)
-        return Incidence(*(jnp.zeros((pairs, *x, *trials), dtype) for x in shapes))
+        shapes = [(pairs,), (pairs + len(self.layout.routed), *self.sites.shape)]
+        shapes = shapes[: 1 + (self.detail is True)]
+        return Incidence(*(jnp.zeros((*x, *trials), dtype) for x in shapes))
 
     def add(self, incidence: Incidence, flows: Array) -> Incidence:
         """Add a row of flows for each pair; or codes, of the pair that each person took."""
@@ -87,12 +100,17 @@ class Recorder(NamedTuple):
             totals = scan_rows(lambda _, p: (0, self._among(flows, p, 1)), 0, pairs)[1]
             flows = flows == with_axes(pairs, 1 + flows.ndim)
         else:
-            totals = self._row_totals(flows)
+            totals = self._row_totals(flows[: len(self.layout.pairs)])
         return jax.tree.map(jnp.add, incidence, self._kept(totals, flows))
 
-    def add_one(self, incidence: Incidence, pair: Any, moved: Array) -> Incidence:
+    def add_move(self, incidence: Incidence, move: OneMove, moved: Array) -> Incidence:
         new = self._kept(self._total(moved), moved.astype(incidence.totals.dtype))
-        return jax.tree.map(lambda x, y: x.at[pair].add(y), incidence, new)
+        totals, sites = jax.tree.map(
+            lambda x, y: x.at[move.pair].add(y), incidence, new
+        )
+        if sites is not None and self.layout.routed:
+            sites = sites.at[move.arrival].add(move.arrived(moved), mode="drop")
+        return Incidence(totals, sites)
 
     def scan(
         self,

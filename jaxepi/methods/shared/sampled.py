@@ -3,15 +3,25 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxepi._numerics.batching import as_block, each_trial, first_trial
 from jaxepi._numerics.choose import choose, tally, thin
 from jaxepi._numerics.faults import Faults, for_each, merge, require
+from jaxepi._numerics.multinomial import multinomial
 from jaxepi._numerics.random import Stream, numbered, uniform
 from jaxepi._numerics.rows import scan_rows, sum_into, within
+from jaxepi._numerics.sparsity import sorted_links
+from jaxepi.methods.shared.dynamics import shares_of
 from jaxepi.methods.shared.people import OneMove, code_type, is_coded
-from jaxepi.methods.shared.start import Amounts, in_order, init_name, stacked
+from jaxepi.methods.shared.start import (
+    Amounts,
+    in_order,
+    in_reservoirs,
+    init_name,
+    stacked,
+)
 from jaxepi.models.layout import Layout
 from jaxepi.populations.structure import AbstractMixing
 
@@ -46,8 +56,23 @@ def place(
         rows = drawn_totals(totals, layout, shape[-1:])
         (people, free), room = scan_rows(draw, (people, free), rows, 1)
         faults = each_trial(lambda *x: shortages(totals, *x), rows[0], room)
+    for state, x in in_reservoirs(amounts, layout).items():
+        x = x.astype(int)
+        x = x if x.ndim == len(shape) else _shared_out(x, mixing, stream, state)
+        people = people.at[layout.first(state).item()].add(x)
     rest = not mixing.individuals and layout.states[0] not in amounts
     return people.at[0].add(free) if rest else people, faults
+
+
+def _shared_out(
+    total: Array, mixing: AbstractMixing, stream: Stream, state: str
+) -> Array:
+    """Each one of a total goes to a site at random, by the sites' shares."""
+    shares, trials = shares_of(mixing.people()).reshape(-1, 1), stream.seed.shape[-1]
+    links, _ = sorted_links(n := len(shares), np.zeros(n, int), np.arange(n))
+    pool = jnp.zeros((n, 1, trials), int).at[0].set(total)
+    placed = multinomial(stream, f"start {state}", links, shares, pool)
+    return placed.reshape(*mixing.shape, trials)
 
 
 def drawn_totals(totals: Amounts, layout: Layout, shape: tuple[int, ...]) -> Any:

@@ -16,13 +16,15 @@ from jaxepi._numerics.faults import (
     require_non_negative,
 )
 from jaxepi._numerics.guards import epsilon
-from jaxepi._numerics.labels import read_labelled, split_labels
+from jaxepi._numerics.labels import read_labelled, split_table
 from jaxepi._numerics.rows import scan_rows
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.people import is_coded
 from jaxepi.methods.shared.state import State, parts_of
 from jaxepi.methods.shared.times import slack
 from jaxepi.models.layout import Layout
+from jaxepi.models.switches import Memory
+from jaxepi.models.table import Table
 from jaxepi.populations.sites import Sites
 from jaxepi.populations.structure import AbstractMixing
 
@@ -78,10 +80,40 @@ def refuse_whole_gradient(dynamics: Dynamics, start: Start, method: str) -> None
 
 
 def in_order(amounts: Amounts, layout: Layout, ndim: int) -> tuple[Amounts, Amounts]:
-    """The amounts given for each site (`ndim` axes), and then the totals."""
-    ordered = {s: amounts[s] for s in layout.states if s in amounts}
+    """The amounts of people given for each site (`ndim` axes), and then the totals."""
+    ordered = {s: amounts[s] for s in layout.living if s in amounts}
     arrays = {s: x for s, x in ordered.items() if x.ndim == ndim}
     return arrays, {s: x for s, x in ordered.items() if s not in arrays}
+
+
+def in_reservoirs(amounts: Amounts, layout: Layout) -> Amounts:
+    return {s: amounts[s] for s in layout.reservoirs if s in amounts}
+
+
+def first_memory(start: Start, table: Table) -> Memory | None:
+    """That of the switches, before they have seen the first people."""
+    if table.switches is None or not isinstance(start, State):
+        return table.switches and table.switches.memory
+    earlier = parts_of(start)
+    return table.switches.carried(earlier.layout.switches, earlier.memory)
+
+
+def size_faults(counts: Array, whole: bool) -> Faults:
+    """Check the number of people and all else that is counted, in floats."""
+    wider = 'call jax.config.update("jax_enable_x64", True) first'
+    remedy = "See that deaths keep up with births, or end the run sooner"
+    remedy += f", or {wider}" * (counts.dtype == jnp.float32)
+    most = count_limit() * (1 - 2**-9) if whole else largest_count()
+    message = (
+        f"The population reaches <value>, which is too many to count in "
+        f"{jnp.result_type(int if whole else float)}. {remedy}."
+    )
+    return require(~(counts >= most), counts, message)
+
+
+def largest_count() -> float:
+    """The most that a float may count: the square of twice this is still one."""
+    return 1e18 if epsilon() > 1e-10 else 1e150
 
 
 def stacked(amounts: Amounts, shape: tuple[int, ...], dtype: Any) -> Array:
@@ -95,6 +127,14 @@ def start_faults(start: Start, t0: Array, dynamics: Dynamics, whole: bool) -> Fa
     if isinstance(start, State):
         return _state_faults(start, t0, dynamics)
     sizes, faults = mixing.people(), []
+    for state, x in start.items():
+        mixing.sites.check_shape(x.shape, init_name(state))
+    for state, x in (stocks := in_reservoirs(start, layout)).items():
+        faults.append(require_non_negative(x, init_name(state)))
+        faults += [require_whole(x, init_name(state))] if whole else []
+    if stocks:
+        everything = sum(x.sum(dtype=float) for x in (sizes, *stocks.values()))
+        faults.append(size_faults(jnp.asarray(everything), whole))
     arrays, totals = in_order(start, layout, sizes.ndim)
     chances = mixing.individuals and any(x.dtype.kind == "f" for x in arrays.values())
     kind = int if whole and not chances else float
@@ -138,13 +178,15 @@ def _read_amount(amount: Any, name: str, sites: Sites, whole: bool) -> Array:
 
     def read(x: Any, name: str) -> Array:
         x = jnp.asarray(x) if is_traced(x) else on_host(x, name)
-        if not sites.labels or split_labels(amount, name)[1] is None:
+        if not (sites.labels or sites.strata) or split_table(amount, name)[2] is None:
             sites.check_shape(x.shape, name)
         is_mask = whole and x.dtype == bool and x.ndim
         return jnp.asarray(x) if is_mask else number(x, name)
 
     if not isinstance(amount, Mapping):
         return read_labelled(amount, name, read)
+    if sites.strata and any(isinstance(row, Mapping) for row in amount.values()):
+        amount = {(a, b): x for a, row in amount.items() for b, x in row.items()}
     x = jnp.zeros(sites.shape, int if whole else float)
     if amount:
         where = zip(*map(sites.index, amount), strict=True)
@@ -161,6 +203,9 @@ def _check_state(state: State, layout: Layout, ours: Sites) -> None:
             f"init has the states and stages {a}, but the model has {b}. {_ANEW}"
         )
     renamed = ours.labels and theirs.labels and ours.labels != theirs.labels
+    renamed = renamed or (
+        ours.strata and theirs.strata and ours.strata != theirs.strata
+    )
     if (ours.shape, ours.grid) != (theirs.shape, theirs.grid) or renamed:
         raise ValueError(
             f"init is for a population of shape {theirs.shape}, whose sites are not "
@@ -178,7 +223,7 @@ def _state_faults(state: State, t0: Array, dynamics: Dynamics) -> Faults:
     people, origin = parts_of(state).people, parts_of(state).clock.origin
     message = "init is a state at t = <value>, but ts starts elsewhere. Start ts there."
     faults = require(abs(t0 - state.t) <= slack(t0, state.t, origin), state.t, message)
-    if is_coded(people) or dynamics.table.is_open:
+    if is_coded(people) or dynamics.table.layout.is_open:
         return faults
     present, sizes = people.sum(0), dynamics.mixing.people()
     same = abs(present - sizes) <= 1e-3 * sizes * (present.dtype.kind == "f")

@@ -18,6 +18,7 @@ from jaxepi._numerics.rows import read_rows, within
 from jaxepi._numerics.text import number
 from jaxepi.methods.shared.people import count_in, in_states, is_coded
 from jaxepi.models.layout import Layout
+from jaxepi.models.switches import Memory
 from jaxepi.populations.sites import Sites
 
 
@@ -33,6 +34,7 @@ class Distribution(eqx.Module):
 
     p: Float[Array, " configurations"]
     plan: Hashable = eqx.field(static=True)
+    switches: Any = None  # The chance that each is on.
 
 
 class Tangents(NamedTuple):
@@ -54,6 +56,7 @@ class Parts(eqx.Module):
     pairs: PairDensities | None = None
     distribution: Distribution | None = None
     tangents: Tangents | None = None
+    memory: Memory | None = None
 
 
 class State(eqx.Module):
@@ -79,16 +82,20 @@ class State(eqx.Module):
         return f"State(t = {number(np.mean(np.asarray(self.t)))}: {counts}{trials})"
 
     def __getitem__(self, state: str) -> Real[Array, "*trials"]:
-        """The number of people in `state`."""
+        """The number of people in `state`; or, for a `Switch`, 1 if it is on."""
         layout = self._parts.layout
+        if state in layout.switches:
+            return self._scored(
+                read_rows(self._switches(), -1, layout.switches.index(state))
+            )
         return _total(self, layout.first(state)[0], layout.stages[layout.index(state)])
 
     def detail(
-        self, state: str, *, at: Hashable = None
+        self, state: str, *, at: Hashable = None, by: str | None = None
     ) -> Real[Array, "*trials_shape"]:
-        """The people in `state` in each group, node or site; or in the one `at`."""
+        """The people in `state` in each group, node or site, as `Run.detail` has them."""
         stages = self._parts.layout.stages_in(state)
-        return self._parts.sites.at(self._people(stages[0], len(stages)), at)
+        return self._parts.sites.at(self._people(stages[0], len(stages)), at, by)
 
     def coarse(self, state: str, shape: Sequence[int]) -> Float[Array, "rows columns"]:
         """The share in `state` in each tile of a two-dimensional `Lattice`, for one trial.
@@ -116,10 +123,16 @@ class State(eqx.Module):
         """The (row, column) of each of the `Walkers`."""
         return self._parts.sites.positions(self._parts.places)
 
-    def flow(self, source: str, target: str) -> Real[Array, "*trials"]:
+    def flow(self, source: str | None, target: str | None) -> Real[Array, "*trials"]:
         """How many moved from `source` to `target` in the latest `step` or interval."""
         pair = self._parts.layout.pair_index(source, target)
         return self._scored(read_rows(self._parts.flows, -1, pair))
+
+    def _switches(self) -> Array:
+        memory: Any = self._parts.memory
+        if self._parts.distribution:  # Its configurations have the switches' states.
+            return self._parts.distribution.switches
+        return memory.on.astype(self._parts.flows.dtype)
 
     def _people(self, first: Any, stages: int) -> Array:
         people, tangents = self._parts.people, self._parts.tangents

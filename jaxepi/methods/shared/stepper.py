@@ -16,11 +16,13 @@ from jaxepi._numerics.random import Stream, seed_from
 from jaxepi.methods.shared import sampled
 from jaxepi.methods.shared.method import AbstractMethod, Result, Setting
 from jaxepi.methods.shared.people import OneMove
+from jaxepi.methods.shared.routing import along_routes, expected_arrivals
 from jaxepi.methods.shared.start import Start
 from jaxepi.methods.shared.state import State, parts_of
 from jaxepi.methods.shared.stops import Stretch, follow
 from jaxepi.methods.shared.systems.base import Unknowns
 from jaxepi.methods.shared.systems.mean_field import MeanField
+from jaxepi.models.table import Table
 
 Counts = Real[Array, "stages *shape"]
 PerFlow = Real[Array, "flows *shape"]
@@ -37,8 +39,8 @@ class Flows(eqx.Module):
 
     @property
     def sources(self) -> Int[np.ndarray, " flows"]:
-        """The row of the counts that each flow leaves."""
-        return self._stretch.system.dynamics.table.columns[0]
+        """The row of the counts that each flow leaves; for arrivals, one past the last."""
+        return self._table.columns[0]
 
     def rates(self, t: Float[Array, ""], counts: Counts) -> PerFlow:
         """The people who take each flow per unit time: its hazard times those at risk."""
@@ -47,7 +49,26 @@ class Flows(eqx.Module):
 
     def after(self, counts: Counts, moved: PerFlow) -> Counts:
         """The counts once `moved` people have taken each flow."""
-        return self._stretch.system.dynamics.table.after(counts, moved)
+        return self._table.after(counts, moved, self._arrived(moved))
+
+    @property
+    def _table(self) -> Table:
+        return self._stretch.system.dynamics.table
+
+    def _arrived(self, moved: PerFlow) -> PerFlow:
+        stacks = [self._table.stacks[i] for i in self._table.routed]
+        routes: list[Any] = [stack.route for stack in stacks]
+        if all(route.links.degrees.max() <= 1 for route in routes):
+            return along_routes(
+                self._table, moved, lambda i, _, x: routes[i].sent(x, 1)
+            )
+        if moved.dtype.kind != "f" or any(stack.is_matrix for stack in stacks):
+            raise ValueError(
+                "A method of your own takes Travel to several groups only with counts that "
+                "are floats, and a fixed matrix. Use Chain, Gillespie or ODE."
+            )
+        weights = [stack.link_weights(moved) for stack in stacks]
+        return expected_arrivals(self._table, weights, moved)
 
 
 class AbstractStepper(AbstractMethod):
@@ -126,8 +147,10 @@ class AbstractStepper(AbstractMethod):
                 )
             moved = moved.astype(counts.dtype)
             counts = flows.after(counts, moved)
-            incidence = recorder.add(incidence, table.flows(moved))
-            return Unknowns(counts), incidence, check(counts)
+            incidence = recorder.add(
+                incidence, table.flows(moved, flows._arrived(moved))
+            )
+            return Unknowns(counts), incidence, check(counts), None
 
         blank = check(jnp.zeros(1, int if self.whole_people else float))
         return follow(system, setting, advance, blank, True)

@@ -1,4 +1,4 @@
-"""Continuous time from stop to stop: saved times, jumps in rates, and moves."""
+"""Continuous time from stop to stop: saved times, jumps in rates, moves and switches."""
 
 import functools
 from collections.abc import Callable
@@ -18,14 +18,20 @@ from jaxepi._numerics.stacked import Schedules
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.method import Result, Setting
 from jaxepi.methods.shared.people import OneMove, each_move
-from jaxepi.methods.shared.recorder import Incidence
+from jaxepi.methods.shared.recorder import Incidence, Snapshot
 from jaxepi.methods.shared.systems.base import AbstractSystem, Unknowns
 from jaxepi.methods.shared.times import Times
+from jaxepi.models.switches import Memory
 
 _MOST_PIECES = 16**4  # Of a repeating schedule, between two stops.
 _TOO_MANY_JUMPS = (
     f"Rates or contacts jump over {_MOST_PIECES:,} times before t = <value>, which is too "
     "many for a reverse gradient. Save more often."
+)
+_MOST_TURNS = 4096
+_CHATTER = (
+    f"A Switch turns on or off over {_MOST_TURNS:,} times before t = <value>. Set its two "
+    "levels further apart, or save more often."
 )
 
 
@@ -36,7 +42,7 @@ class Stop(NamedTuple):
     remainder: Float[Array, ""]  # As in `Times`.
     inside: Bool[Array, ""]  # Whether it is part of this run.
     saved: Bool[Array, ""]
-    move: Int[Array, ""]  # The number of the move that is made here, or negative.
+    move: Int[Array, ""]  # Its number among the moves' times, or negative.
     latest: list[Array]  # For each schedule, the last instant before its next jump.
 
 
@@ -55,8 +61,18 @@ class Stretch(eqx.Module):
         return self.system.values(unknowns, read)
 
 
-# (stretch, unknowns, incidence, start, length) -> those two at its end, and any faults.
+# (stretch, unknowns, incidence, start, length) -> those two at its end, any faults, and
+# the time that is left if it ended early, at a switch's level.
 Advance = Callable[[Stretch, Unknowns, Incidence, Array, Array], Any]
+
+
+class _Carry(NamedTuple):
+    unknowns: Unknowns
+    memory: Memory | None
+    incidence: Incidence
+    t: Array
+    remainder: Array
+    faults: Faults
 
 
 def follow(
@@ -73,66 +89,98 @@ def follow(
     repeating = [s for s in dynamics.schedules if s.repeats]
 
     def check(stretch: Stretch, t: Array, unknowns: Unknowns) -> Faults:
-        return system.faults(stretch.values(t, unknowns))
+        return merge(
+            system.size_faults(unknowns), system.faults(stretch.values(t, unknowns))
+        )
 
-    def piece(until: Array, stop: Stop, carry: Any) -> Any:
-        """On to `until`, or to the next repeated jump if that comes first."""
-        unknowns, incidence, (t, remainder), faults, _ = carry
-        jumps = (s.next_jump(t) for s in repeating)
+    def chatter(turns: Array, t: Array) -> Faults:
+        return require(turns < _MOST_TURNS, t, _CHATTER) if system.switches else merge()
+
+    def piece(until: Array, stop: Stop, state: Any) -> Any:
+        """On to `until`, or to the next repeated jump or switch if that comes first."""
+        c, turns, _ = state
+        now = system.remembering(c.memory)
+        jumps = [s.next_jump(c.t) for s in repeating]
+        jumps += [now.switches.expiry()] if now.switches else []
         jump = functools.reduce(jnp.minimum, jumps, jnp.inf)
-        end = jnp.where(jump < until, jump, until)
+        end, going = jnp.where(jump < until, jump, until), jump < until
         last = jnp.where(end == stop.t, stop.remainder, 0)
-        length = (end - t) + jnp.where(end > t, last - remainder, 0)
-        stretch = Stretch(system, stop.latest, (t + end) / 2)
-        unknowns, incidence, more = advance(stretch, unknowns, incidence, t, length)
-        faults = merge(faults, check(stretch, end, unknowns), more)
-        going = (jump < until) & ~any_failed(faults)
-        return unknowns, incidence, (end, last), faults, going
+        length = (end - c.t) + jnp.where(end > c.t, last - c.remainder, 0)
+        stretch = Stretch(now, stop.latest, (c.t + end) / 2)
+        unknowns, incidence, more, left = advance(
+            stretch, c.unknowns, c.incidence, c.t, length
+        )
+        if left is not None:
+            end = with_value(end - left, jnp.maximum(end - left, c.t))
+            last, going, turns = (
+                jnp.where(left > 0, 0, last),
+                going | (left > 0),
+                turns + (left > 0),
+            )
+        faults = merge(
+            c.faults, check(stretch, end, unknowns), more, chatter(turns, end)
+        )
+        c = _Carry(
+            unknowns, system.seen(unknowns, c.memory, end), incidence, end, last, faults
+        )
+        return c, turns, going & ~any_failed(faults)
 
-    def reach(
-        stop: Stop, unknowns: Unknowns, incidence: Incidence, t: Any, faults: Faults
-    ) -> Any:
-        until = jnp.where(any_failed(faults), t[0], stop.t)  # Fail once, and quickly.
+    def reach(stop: Stop, c: _Carry) -> _Carry:
+        until = jnp.where(any_failed(c.faults), c.t, stop.t)  # Fail once, and quickly.
         turn = functools.partial(piece, until, stop)
-        carry = (unknowns, incidence, t, faults, jnp.array(True))
-        if not repeating:
-            carry = turn(carry)
+        state = c, jnp.zeros((), int), jnp.array(True)
+        if not (repeating or system.switches):
+            c, _, going = turn(state)
         elif reversible:
-            carry = repeat(lambda c: c[-1], turn, carry, _MOST_PIECES)
+            c, _, going = repeat(lambda x: x[-1], turn, state, _MOST_PIECES)
         else:
-            carry = lax.while_loop(lambda c: c[-1], turn, carry)
+            c, _, going = lax.while_loop(lambda x: x[-1], turn, state)
 
         def make(both: Any, move: OneMove) -> Any:
-            unknowns, moved = system.move(both[0], move, stop.move == move.number)
-            return unknowns, recorder.add_one(both[1], move.pair, moved)
+            index = stop.move - move.number
+            due = (index >= 0) & (index < len(move.at))
+            unknowns, moved = system.move(both[0], move.occasion(index), due)
+            return unknowns, recorder.add_move(both[1], move, moved)
 
-        both = each_move(dynamics.table, make, carry[:2], system.moves_written_out)
-        faults = merge(carry[3], require(~carry[4], stop.t, _TOO_MANY_JUMPS))
-        return *both, (stop.t, stop.remainder), faults
+        both = c.unknowns, c.incidence
+        unknowns, incidence = each_move(
+            dynamics.table, make, both, system.moves_written_out
+        )
+        memory = (
+            system.seen(unknowns, c.memory, stop.t)
+            if dynamics.table.pulses
+            else c.memory
+        )
+        faults = merge(c.faults, require(~going, stop.t, _TOO_MANY_JUMPS))
+        return _Carry(unknowns, memory, incidence, stop.t, stop.remainder, faults)
 
-    def to_stop(carry: Any, stop: Stop) -> Any:
+    def to_stop(c: _Carry, stop: Stop) -> Any:
         if saved_at is None:
-            carry = reach(stop, *carry)
+            c = reach(stop, c)
         else:
-            carry = lax.cond(stop.inside, reach, lambda _, *same: same, stop, *carry)
-        pending = jax.tree.map(lambda x: jnp.where(stop.saved, 0, x), carry[1])
-        return (carry[0], pending, *carry[2:]), carry[1]
+            c = lax.cond(stop.inside, reach, lambda _, same: same, stop, c)
+        pending = jax.tree.map(lambda x: jnp.where(stop.saved, 0, x), c.incidence)
+        return c._replace(incidence=pending), c.incidence
+
+    def snapshot(c: _Carry) -> Snapshot:
+        return system.snapshot(c.unknowns, c.memory, recorder)
 
     stops, saved_at = _plan(dynamics, times)
     unknowns, at_start = system.start(setting.start)
-    first = Stretch(system, [jnp.array(jnp.inf)] * len(stops.latest), ts[0])
+    memory = system.seen(unknowns, system.first_memory(setting.start), ts[0])
+    latest = [jnp.array(jnp.inf)] * len(stops.latest)
+    first = check(Stretch(system.remembering(memory), latest, ts[0]), ts[0], unknowns)
     enough = require(jnp.array(True), ts[0], _TOO_MANY_JUMPS)
-    faults = merge(at_start, check(first, ts[0], unknowns), faults, enough)
+    faults = merge(at_start, first, faults, chatter(jnp.zeros((), int), ts[0]), enough)
     sampled = setting.method.stochastic and setting.method.whole_people
     none = recorder.no_incidence(int if sampled else float)
-    carry = (unknowns, none, (ts[0], times.remainder_at(ts[0])), faults)
-    snapshot = functools.partial(system.snapshot, recorder=recorder)
-    end, *saved = recorder.scan(to_stop, lambda c: snapshot(c[0]), carry, stops)
+    carry = _Carry(unknowns, memory, none, ts[0], times.remainder_at(ts[0]), faults)
+    end, *saved = recorder.scan(to_stop, snapshot, carry, stops)
     if saved_at is not None:
         saved[0] = jax.tree.map(lambda x: x[jnp.pad(saved_at + 1, (1, 0))], saved[0])
         saved[1] = jax.tree.map(lambda x: x[saved_at], saved[1])
-    parts = system.final(end[0])
-    return recorder.trajectory(saved, ts[-1], setting.clock(), **parts), end[3]
+    parts: Any = system.final(end.unknowns) | {"memory": end.memory}
+    return recorder.trajectory(saved, ts[-1], setting.clock(), **parts), end.faults
 
 
 def _plan(dynamics: Dynamics, times: Times) -> tuple[Stop, Any]:
@@ -142,7 +190,7 @@ def _plan(dynamics: Dynamics, times: Times) -> tuple[Stop, Any]:
     that each time gets its own gradient. A saved time comes before a jump or a move.
     """
     ts, jumps = times.ts, [s.jumps() for s in dynamics.schedules]
-    moves = [p.at for p in dynamics.table.pulses]
+    moves = [p.at.ravel() for p in dynamics.table.pulses]
     t = jnp.concat([ts[1:], *(x.ravel() for x in jumps), *moves])
     counts = [len(ts) - 1, *(x.shape[1] for x in jumps for _ in range(len(x)))]
     rows, counts = len(counts) - 1, counts + [1] * sum(map(len, moves))

@@ -12,8 +12,9 @@ from jaxepi._numerics.guards import non_negative
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.people import OneMove, by_state
 from jaxepi.methods.shared.recorder import Recorder, Snapshot
-from jaxepi.methods.shared.start import Start
+from jaxepi.methods.shared.start import Start, first_memory, size_faults
 from jaxepi.methods.shared.systems.underflow import Underflow
+from jaxepi.models.switches import Memory, Switches
 
 Values = Sequence[Array]
 
@@ -31,20 +32,53 @@ class AbstractSystem(eqx.Module):
     dynamics: Dynamics
     moves_written_out: ClassVar[float] = 1
 
+    def totals(self, unknowns: Unknowns) -> Array:
+        """The people in each state."""
+        totals = unknowns.counts.reshape(len(unknowns.counts), -1).sum(1)
+        return non_negative(by_state(totals, self.dynamics.table.layout))
+
     def values(self, unknowns: Unknowns, read: Callable[..., Array]) -> list[Array]:
         """Each schedule's present value, as `Dynamics.values` reads it."""
-        totals = unknowns.counts.reshape(len(unknowns.counts), -1).sum(1)
-        totals = by_state(totals, self.dynamics.table.layout)
-        return self.dynamics.values(non_negative(totals), read)
+        return self.dynamics.values(self.totals(unknowns), read)
 
     def faults(self, values: Values) -> Faults:
         return self.dynamics.faults(values)
 
+    def size_faults(self, unknowns: Unknowns) -> Faults:
+        if not self.dynamics.table.layout.is_open or unknowns.counts is None:
+            return Faults()
+        counts = unknowns.counts
+        return size_faults(counts.sum(dtype=float), counts.dtype.kind == "i")
+
+    @property
+    def switches(self) -> Switches | None:
+        """Those whose memory goes beside the unknowns."""
+        return self.dynamics.table.switches
+
+    def remembering(self, memory: Memory | None) -> "AbstractSystem":
+        if memory is None:
+            return self
+        return eqx.tree_at(
+            lambda x: x.dynamics, self, self.dynamics.remembering(memory)
+        )
+
+    def seen(
+        self, unknowns: Unknowns, memory: Memory | None, t: Array, dt: Any = None
+    ) -> Memory | None:
+        """The memory, once the switches have seen these people."""
+        switches = memory and self.remembering(memory).switches
+        return switches.after(self.totals(unknowns), t, dt) if switches else None
+
+    def first_memory(self, start: Start) -> Memory | None:
+        return self.switches and first_memory(start, self.dynamics.table)
+
     def underflow(self) -> Underflow:
         return Underflow(self.dynamics, False)
 
-    def snapshot(self, unknowns: Unknowns, recorder: Recorder) -> Snapshot:
-        return recorder.snapshot(non_negative(unknowns.counts))
+    def snapshot(
+        self, unknowns: Unknowns, memory: Memory | None, recorder: Recorder
+    ) -> Snapshot:
+        return recorder.snapshot(non_negative(unknowns.counts), None, memory)
 
     def final(self, unknowns: Unknowns) -> dict[str, Any]:
         """The `Parts` that a run needs to go on."""

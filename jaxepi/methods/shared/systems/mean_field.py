@@ -10,9 +10,10 @@ from jaxtyping import Array
 from jaxepi._numerics.faults import Faults, merge
 from jaxepi._numerics.guards import divide, non_negative, with_value
 from jaxepi._numerics.rows import scan_rows, sum_into, take
-from jaxepi.methods.shared.dynamics import Dynamics
+from jaxepi.methods.shared.dynamics import Dynamics, shares_of
 from jaxepi.methods.shared.people import OneMove, as_counts, by_state
-from jaxepi.methods.shared.start import Start, in_order, stacked
+from jaxepi.methods.shared.routing import expected_arrivals
+from jaxepi.methods.shared.start import Start, in_order, in_reservoirs, stacked
 from jaxepi.methods.shared.state import State, parts_of
 from jaxepi.methods.shared.systems.base import AbstractSystem, Unknowns, Values
 from jaxepi.methods.shared.systems.underflow import Underflow
@@ -30,7 +31,11 @@ class MeanField(AbstractSystem):
     def change(self, unknowns: Unknowns, values: Values) -> tuple[Unknowns, Array]:
         dynamics, counts = self.dynamics, unknowns.counts
         layout = self.dynamics.table.layout
-        rates, flows = change(dynamics, counts, dynamics.amounts(values, counts))
+        amounts, weights = (
+            dynamics.amounts(values, counts),
+            dynamics.link_weights(values),
+        )
+        rates, flows = change(dynamics, counts, amounts, weights)
         if exchange := dynamics.mixing.exchange(layout.states):
             around = jax.vmap(dynamics.mixing.at(()).pressure)
             each = exchange[1].nonzero()
@@ -45,7 +50,8 @@ class MeanField(AbstractSystem):
         self, unknowns: Unknowns, values: Values, dt: float
     ) -> tuple[Unknowns, Array]:
         amounts = self.dynamics.amounts(values, unknowns.counts)
-        counts, flows = step(self.dynamics, unknowns.counts, amounts, dt)
+        weights = self.dynamics.link_weights(values)
+        counts, flows = step(self.dynamics, unknowns.counts, amounts, dt, weights)
         return Unknowns(counts), flows
 
     def move(
@@ -55,23 +61,29 @@ class MeanField(AbstractSystem):
         return Unknowns(counts), moved
 
 
-def change(dynamics: Dynamics, counts: Array, amounts: Values) -> tuple[Array, Array]:
-    """The rate of change of the counts, and of each pair's flow."""
+def change(
+    dynamics: Dynamics, counts: Array, amounts: Values, weights: Values = ()
+) -> tuple[Array, Array]:
+    """The rate of change of the counts, and of the flows. `weights` are the links'."""
     table = dynamics.table
     moved = table.at_risk(counts) * dynamics.hazards(amounts, counts)
-    return table.arrivals(moved) - table.departures(moved), table.flows(moved)
+    arrived = expected_arrivals(table, weights, moved)
+    return table.arrivals(arrived) - table.departures(moved), table.flows(
+        moved, arrived
+    )
 
 
 def step(
-    dynamics: Dynamics, counts: Array, amounts: Values, dt: float
+    dynamics: Dynamics, counts: Array, amounts: Values, dt: float, weights: Values = ()
 ) -> tuple[Array, Array]:
-    """The expected counts after one step, and each pair's flow."""
+    """The expected counts after one step, and the flows."""
     table = dynamics.table
     exits, stay = dynamics.joined(amounts, dt, counts)
     moved = table.at_risk(counts) * exits
+    arrived = expected_arrivals(table, weights, moved)
     # Each form keeps its digits where the other would lose them.
     staying = jnp.where(stay < 0.5, counts * stay, counts - table.departures(moved))
-    return staying + table.arrivals(moved), table.flows(moved)
+    return staying + table.arrivals(arrived), table.flows(moved, arrived)
 
 
 def place(start: Start, dynamics: Dynamics) -> Array:
@@ -92,6 +104,10 @@ def place(start: Start, dynamics: Dynamics) -> Array:
     if totals:
         free, placed = scan_rows(spread, free, stacked(totals, (), float), 2)
         pieces.append((layout.first(*totals), placed))
+    for state, x in in_reservoirs(start, layout).items():
+        pieces.append(
+            (layout.first(state), (x if x.ndim else x * shares_of(sizes))[None])
+        )
     rest = [([0], free[None])] * (layout.states[0] not in start)
     return sum_into(layout.starts[-1], *pieces, *rest)
 

@@ -135,7 +135,7 @@ class Pairs(AbstractSystem):
             by = np.array([[*map(layout.index, rule.by)] for rule in stack.rules])
             sources = [layout.index(rule.source) for rule in stack.rules]
             at_risk = in_states(halves, layout, sources)
-            parts = x, by[..., None] == layout.state_of, stack.infectiousness, at_risk
+            parts = x, by[..., None] == layout.state_of, stack.weights, at_risk
             each = functools.partial(infect, stack.rate.per_step)
             both.append(each_row(each, *parts))
         return [x for x, _ in both], [x for _, x in both]

@@ -1,0 +1,99 @@
+"""Sharing people among the links from each group at random, by one draw a link.
+
+The destinations are halved again and again, by the bits of their numbers, and a binomial
+shares the people of each part between its halves. A draw is addressed by its part, so a
+link of weight zero changes no other draw, whether or not it is listed.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxepi._numerics.binomial import binomial
+from jaxepi._numerics.fusion import materialise
+from jaxepi._numerics.guards import divide
+from jaxepi._numerics.random import Stream
+from jaxepi._numerics.rows import append
+from jaxepi._numerics.sparsity import Sparsity, rows_at
+
+
+class _Tree(NamedTuple):
+    """*Slots* hold people: first each group's, then a round of left halves, one of right
+    halves, and so on. A round has as many *forks* as there are groups, or spare ones."""
+
+    joins: list[
+        np.ndarray
+    ]  # For each level upwards, the two parts that each one joins.
+    halves: np.ndarray  # For each round and fork, two places among all levels' parts.
+    parents: np.ndarray  # The slot that it shares out.
+    addresses: np.ndarray
+    leaves: np.ndarray  # Each link's slot.
+
+
+def multinomial(
+    stream: Stream,
+    purpose: str,
+    links: Sparsity,
+    weights: Float[Array, "links #trials"],
+    people: Int[Array, "groups others trials"],
+) -> Int[Array, "links others trials"]:
+    """How many of each group's people take each of its links, by their weights."""
+    if links.degrees.max() <= 1:
+        return rows_at(people, links.starts)
+    tree, sums, width = _tree(links), [weights], links.size
+    for pairs in tree.joins:
+        left, right = rows_at(append(sums[-1]), pairs)
+        sums.append(left + right)
+    left, right = rows_at(append(jnp.concat(sums)), tree.halves)[..., None, :]
+    chances = divide(left, left + right), jnp.where(left > 0, right / (left + right), 1)
+
+    def draw(n: Array, p: Array, q: Array, addresses: Array) -> Array:
+        bits = jax.vmap(lambda x: stream.bits(purpose, n.shape[1:2], x))(addresses)
+        return binomial(bits, n, p, q)
+
+    def one_round(slots: Array, row: Any) -> tuple[Array, None]:
+        first, parents, *rest = row
+        n = materialise(rows_at(slots, parents))
+        k = materialise(draw(n, *rest))
+        return lax.dynamic_update_slice_in_dim(
+            slots, jnp.concat([k, n - k]), first, 0
+        ), None
+
+    firsts = width * (1 + 2 * np.arange(len(tree.parents)))
+    slots = jnp.pad(people, ((0, 2 * tree.parents.size), (0, 0), (0, 0)))
+    rounds = firsts, tree.parents, *chances, tree.addresses
+    return rows_at(lax.scan(one_round, slots, rounds)[0], tree.leaves)
+
+
+@functools.lru_cache(4)
+def _tree(links: Sparsity) -> _Tree:
+    width, depth = links.size, max(links.size - 1, 1).bit_length()
+    # A part's key is its group, a one, and the bits that its destinations share.
+    keys = [(2 * links.starts.astype(np.int64) + 1 << depth) + links.ends]
+    joins = []
+    for _ in range(depth):
+        joined, first, count = np.unique(keys[-1] >> 1, True, return_counts=True)
+        joins.append(np.stack([first, np.where(count > 1, first + 1, len(keys[-1]))]))
+        keys.append(joined)
+    offsets = np.cumsum([0, *map(len, keys)])
+    slots, free, forks = keys[-1] >> 1, width, []
+    for level in reversed(range(depth)):
+        pairs, size = joins[level], len(keys[level])
+        own = np.flatnonzero(pairs[1] < size)
+        lefts = free + np.arange(len(own)) // width * width + np.arange(len(own))
+        below = np.zeros(size, int)
+        below[pairs[0]] = slots
+        below[pairs[:, own]] = lefts, lefts + width
+        key, bits = keys[level + 1][own], depth - level
+        address = (key >> bits << depth) + (key & (1 << bits) - 1)
+        columns = np.stack([*pairs[:, own] + offsets[level], slots[own], address])
+        spare = np.tile([[offsets[-1]], [offsets[-1]], [0], [0]], -len(own) % width)
+        forks.append(np.hstack([columns, spare]))
+        slots, free = below, free + 2 * forks[-1].shape[1]
+    *halves, parents, addresses = np.hstack(forks).reshape(4, -1, width)
+    return _Tree(joins, np.stack(halves), parents, addresses.astype(np.uint32), slots)

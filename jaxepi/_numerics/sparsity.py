@@ -1,0 +1,126 @@
+"""The links of a square matrix, and sums along them that cost one term a link."""
+
+import dataclasses
+import functools
+import hashlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxepi._numerics.rows import append, total
+
+_DENSE = 16  # With one entry in this many, a product of dense matrices is faster.
+_MOST_PADDING = 4
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sparsity:
+    """Each link's row and column, sorted by both. Arrays of links have them first."""
+
+    size: int
+    starts: np.ndarray
+    ends: np.ndarray
+
+    @functools.cached_property
+    def _digest(self) -> bytes:
+        links = np.stack([self.starts, self.ends]).astype(np.int32)
+        return hashlib.blake2b(b"%d" % self.size + links.tobytes()).digest()
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sparsity) and self._digest == other._digest
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def __repr__(self) -> str:
+        return f"<{len(self):,} links among {self.size:,}>"
+
+    @functools.cached_property
+    def degrees(self) -> np.ndarray:
+        """How many links start at each row."""
+        return np.bincount(self.starts, minlength=self.size)
+
+    def by_start(self, x: Array) -> Array:
+        """The sum of `x` over the links that start at each row."""
+        return _summed(x, self.starts, self.size)
+
+    def by_end(self, x: Array) -> Array:
+        return _summed(x, self.ends, self.size)
+
+    def picked(self, matrix: Array) -> Array:
+        """The entries of a dense matrix at the links."""
+        return rows_at(matrix.reshape(-1, *matrix.shape[2:]), self._flat)
+
+    def dense(self, values: Float[Array, " links"]) -> Float[Array, "size size"]:
+        if len(self) == self.size**2:
+            return values.reshape(self.size, self.size)
+        place = np.full(self.size**2, len(self))
+        place[self._flat] = np.arange(len(self))
+        return rows_at(append(values), place.reshape(self.size, self.size))
+
+    def carried(
+        self, values: Float[Array, " links"], x: Array, axis: int, back: bool = False
+    ) -> Array:
+        """y[b] = sum(x[a] matrix[a, b]) along an axis; or, `back`, by the transpose."""
+        if len(self) * _DENSE >= self.size**2:
+            y = jnp.tensordot(x, self.dense(values), (axis, int(back)))
+            return jnp.moveaxis(y, -1, axis)
+        starts, ends = (self.starts, self.ends)[:: -1 if back else 1]
+        x = jnp.moveaxis(x, axis, 0)
+        if (table := _padded(ends, self.size)) is None:
+            y = _summed(
+                rows_at(x, starts) * with_axes_last(values, x.ndim), ends, len(x)
+            )
+        else:
+            weights = with_axes_last(rows_at(append(values), table), x.ndim + 1)
+            y = total(rows_at(x, np.append(starts, 0)[table]) * weights)
+        return jnp.moveaxis(y, 0, axis)
+
+    @property
+    def _flat(self) -> np.ndarray:
+        return self.starts.astype(np.int64) * self.size + self.ends
+
+
+def sorted_links(
+    size: int, starts: np.ndarray, ends: np.ndarray
+) -> tuple[Sparsity, np.ndarray]:
+    """The links in order, and where each was."""
+    order = np.lexsort((ends, starts))
+    return Sparsity(size, *(x[order].astype(np.int32) for x in (starts, ends))), order
+
+
+def rows_at(x: Array, index: Array | np.ndarray) -> Array:
+    """`x[index]`, with no checks on the index."""
+    index = index.astype(np.int32)
+    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def with_axes_last(x: Array, ndim: int) -> Array:
+    return x.reshape(x.shape + (1,) * (ndim - x.ndim))
+
+
+def _padded(keys: np.ndarray, size: int) -> np.ndarray | None:
+    """A column of links for each key, filled up with one past the last; if that is small.
+
+    XLA gathers far faster than it scatters.
+    """
+    degrees, order = np.bincount(keys, minlength=size), np.argsort(keys, kind="stable")
+    if (most := max(degrees.max(), 1)) * size > _MOST_PADDING * max(len(keys), size):
+        return None
+    table = np.full((most, size), len(keys))
+    turn = np.arange(len(keys)) - (np.cumsum(degrees) - degrees)[keys[order]]
+    table[turn, keys[order]] = order
+    return table
+
+
+def _summed(x: Array, keys: np.ndarray, size: int) -> Array:
+    if (table := _padded(keys, size)) is None:
+        return jax.ops.segment_sum(x, keys, size)
+    if np.array_equal(table.T.ravel(), np.arange(len(keys))):
+        return x.reshape(size, -1, *x.shape[1:]).sum(1, x.dtype)
+    return total(rows_at(append(x), table))

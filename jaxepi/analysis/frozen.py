@@ -1,0 +1,80 @@
+"""A model whose rates and contacts are held as they are at one time."""
+
+from typing import Any, NamedTuple
+
+from jaxtyping import Array
+
+from jaxepi._numerics.arrays import as_float
+from jaxepi._numerics.functions import with_programs
+from jaxepi.methods.ode.method import ODE
+from jaxepi.methods.recurrence import Recurrence
+from jaxepi.methods.shared.dynamics import Dynamics
+from jaxepi.methods.shared.method import Setting, read_setting
+from jaxepi.methods.shared.people import by_state
+from jaxepi.methods.shared.routing import expected_arrivals
+from jaxepi.methods.shared.start import first_memory
+from jaxepi.methods.shared.systems.mean_field import place
+from jaxepi.methods.shared.times import Times
+from jaxepi.models.model import Model, flows_of
+
+
+class Frozen(NamedTuple):
+    """In continuous time, or in steps of `dt`."""
+
+    dynamics: Dynamics
+    t: Array
+    dt: float | None
+
+    def totals(self, counts: Array) -> Array:
+        totals = counts.reshape(len(counts), -1).sum(1)
+        return by_state(totals, self.dynamics.table.layout)
+
+    def values(self, counts: Array) -> list[Array]:
+        return self.dynamics.values(
+            self.totals(counts), lambda _, s, n: s.at(self.t, n)
+        )
+
+    def per_person(self, counts: Array, values: list[Array]) -> Array:
+        """Each row's hazard, or its chance in a step."""
+        amounts = self.dynamics.amounts(values, counts)
+        if self.dt is None:
+            return self.dynamics.hazards(amounts, counts)
+        return self.dynamics.joined(amounts, self.dt, counts)[0]
+
+    def arrivals(self, moved: Array, values: list[Array]) -> Array:
+        table, weights = self.dynamics.table, self.dynamics.link_weights(values)
+        return table.arrivals(expected_arrivals(table, weights, moved))
+
+
+def frozen(setting: Setting, t: Array, dt: float | None) -> tuple[Frozen, Array]:
+    """With the switches as the first people set them; and those people."""
+    dynamics = setting.dynamics()
+    counts, held = place(setting.start, dynamics), Frozen(dynamics, t, dt)
+    earlier = dynamics.table.remembering(first_memory(setting.start, dynamics.table))
+    memory = earlier.switches and earlier.switches.after(held.totals(counts), t, dt)
+    return held._replace(dynamics=dynamics.remembering(memory)), counts
+
+
+def read_frozen(
+    name: str, model: Any, population: Any, init: Any, t: Any, method: Any
+) -> tuple[Setting, Array, float | None]:
+    """The arguments of `r0` or `equilibrium`, ready to be compiled; the time; and dt."""
+    if method is None:
+        flows = flows_of(model)[0] if isinstance(model, Model) else ()
+        stepped = any(x.rule.threshold or x.rate.per_step for x in flows)
+        method = Recurrence() if stepped else ODE()
+    since = as_float(getattr(init, "t", 0.0), "t")
+    when = since if t is None else as_float(t, "t")
+    if when.ndim or since.ndim:
+        raise ValueError(
+            f"{name} takes one time and one state. For many, use jax.vmap."
+        )
+    start, times = {} if init is None else init, Times(since[None])
+    setting, _ = read_setting(method, model, population, start, times, False)
+    if setting.mixing.exchange(model.states):
+        raise ValueError(f"{name} would ignore the Lattice's migration. Leave it at 0.")
+    if getattr(method, "closure", None) == "pair":
+        raise ValueError(
+            f'{name} takes sites as independent. Leave out closure="pair".'
+        )
+    return setting.replace(method=None).converted(with_programs), when, setting.dt
