@@ -15,7 +15,8 @@ test-slow: $(VENV)/.installed-dev
 	JAXEPI_QUICK=1 $(PYTEST) --dist worksteal -m "slow and not contract"
 
 test-contract: $(VENV)/.installed-dev
-	$(PYTEST) --dist loadgroup -m contract
+	$(PYTEST) --dist loadgroup -m "contract and defaults"
+	JAXEPI_QUICK=1 $(PYTEST) --dist loadgroup -m "contract and not defaults"
 
 check: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

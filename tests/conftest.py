@@ -36,11 +36,16 @@ def float64():
         yield
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _compiled_programs(request):
-    # Modules of tiny runs spend their time compiling, so they may skip LLVM's passes.
-    tiny = QUICK and getattr(request.module, "TINY_RUNS", False)
+@pytest.fixture(autouse=True)
+def _optimisation(request):
+    # Tiny runs spend their time compiling, so they may skip LLVM's passes.
+    marked = request.node.get_closest_marker("tiny") is not None
+    tiny = QUICK and getattr(request.module, "TINY_RUNS", marked)
     jax.config.update("jax_disable_most_optimizations", tiny)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _compiled_programs():
     yield
     # Thousands of live programs would exhaust the process's memory mappings.
     jax.clear_caches()

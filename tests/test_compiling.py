@@ -85,6 +85,7 @@ def decayed(rate, method, **options):
     return je.simulate(model, TOWN, {}, TS, method, **options)["A"][..., -1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "use",
     [

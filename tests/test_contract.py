@@ -107,13 +107,27 @@ def size(pair):
     return (4 - 2 * is_open(pair)) if "Master" in pair[1] else 30
 
 
+# Between them, these meet each tuned loop under XLA's default settings, as users do.
+AS_USERS_DO = {
+    *((p, m) for p in ("WellMixed", "Graph", "Lattice") for m in SAMPLED),
+    ("WellMixed", "ODE"),
+    ("Walkers", "Chain"),
+    ("Strata", "Recurrence"),
+    ("Lattice", "PairRecurrence"),
+    ("OpenGroups", "MasterSteps"),
+}
+
+
 def cases(sampled=None):
+    def marks(pair):
+        # One worker takes all the tests of a pair, in turn, and compiles them once.
+        own = [pytest.mark.xdist_group("-".join(pair))]
+        if pair in AS_USERS_DO:
+            return [*own, pytest.mark.defaults]
+        return own + [pytest.mark.tiny] * ("Master" not in pair[1])
+
     chosen = [p for p in PAIRS if sampled in (None, p[1] in SAMPLED)]
-    # One worker takes all the tests of a pair, one after another, and compiles them once.
-    grouped = [
-        pytest.param(p, id="-".join(p), marks=pytest.mark.xdist_group("-".join(p)))
-        for p in chosen
-    ]
+    grouped = [pytest.param(p, id="-".join(p), marks=marks(p)) for p in chosen]
     return pytest.mark.parametrize("pair", grouped)
 
 

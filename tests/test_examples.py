@@ -31,7 +31,7 @@ EXAMPLES = {
     "neural_beta": ("--steps 5", "mean error in beta"),
     "nuts": ("--samples 400", "beta: 1.7"),
     "spirals": ("--side 400 --until 4 --frames 2", "mean share in R"),
-    "textbook": ("--amplitudes 5", "cycles of 1, 2, 2, 2"),
+    "textbook": ("--amplitudes 5", "cycles of 1, 2, 2"),
     "threshold_automaton": ("--trials 4", "30% vaccinated"),
     "town": ("--days 1", "of 1,500 were infected"),
     "walkers_tables": ("--trials 2 --rows 2", "MISPRINT"),

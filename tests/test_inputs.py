@@ -103,6 +103,7 @@ def test_a_node_cannot_be_in_two_states(name):
     )
 
 
+@pytest.mark.slow
 @on(*STEPPED)
 def test_probabilities_above_one(name):
     def infected(p, q):
@@ -150,6 +151,7 @@ def test_the_edges_of_the_parameter_space_with_an_empty_group(name):
         assert name in SAMPLED or np.isfinite(slopes(jnp.array(rates), first)).all()
 
 
+@pytest.mark.slow
 @on(*STEPPED)
 def test_certain_and_impossible_events(name):
     def infected(p):
@@ -161,6 +163,7 @@ def test_certain_and_impossible_events(name):
         assert name in SAMPLED or np.isfinite(jax.jacrev(infected)(float(p))).all()
 
 
+@pytest.mark.slow
 @on()
 def test_one_person_takes_one_of_two_exits(name):
     model = je.Model(je.Transition("I", "R", 5), je.Transition("I", "D", 5))
@@ -169,6 +172,7 @@ def test_one_person_takes_one_of_two_exits(name):
     assert_expected(name, result["D"][..., 1], -np.expm1(-10) / 2)
 
 
+@pytest.mark.slow
 @on("ODE", "Recurrence", *SAMPLED)
 def test_billions_of_people(name):
     result = run(name, population=je.WellMixed(1_400_000_000), init={"I": 10}, trials=2)
@@ -196,6 +200,7 @@ def test_the_gradient_in_the_day_of_a_jump(name, float64):
     )
 
 
+@pytest.mark.slow
 @on()
 def test_one_day_in_a_quiet_thousand(name):
     model = je.Model(je.Transition("S", "V", je.Steps([617, 618], [0, 0.5, 0])))
@@ -203,6 +208,7 @@ def test_one_day_in_a_quiet_thousand(name):
     assert_expected(name, result["V"][..., 1], -10 * np.expm1(-0.5))
 
 
+@pytest.mark.slow
 @on()
 def test_a_move_is_felt_exactly_once(name):
     @jax.jit
@@ -262,6 +268,7 @@ def test_labels_weights_of_zero_and_repeated_edges(name):
     assert_expected(name, result.detail("I", at=20)[..., 1], -np.expm1(-0.5))
 
 
+@pytest.mark.slow
 @on("ODE", "Recurrence", *SAMPLED)
 def test_a_hub_with_70_000_infectious_neighbours(name):
     leaves = np.arange(1, 70_001)
@@ -273,6 +280,7 @@ def test_a_hub_with_70_000_infectious_neighbours(name):
     assert (result.flow("S", "I") > 0.999).all()
 
 
+@pytest.mark.slow
 @on()
 def test_infection_does_not_travel_back_in_time(name):
     days = je.Layers.from_contacts([1, 2], [(1, 2), (0, 1)], 1)
@@ -303,6 +311,7 @@ def test_sizes_that_cannot_fit_are_refused_at_once(name):
             )
 
 
+@pytest.mark.slow
 @on("ODE", "Gillespie", "Master")
 def test_decimal_years_give_what_days_from_zero_give(name):
     days, model = np.arange(30), je.SIR(0.4 * 365, 0.2 * 365)
@@ -352,6 +361,7 @@ def test_that_wave_comes_in_float64(unit, float64):
     assert_allclose(found, exact, 1e-4)
 
 
+@pytest.mark.slow
 @on("ODE", "Recurrence")
 def test_an_epidemic_that_is_over_for_good_or_comes_back_by_import_is_no_error(name):
     def ill(*more):

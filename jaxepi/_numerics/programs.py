@@ -83,8 +83,7 @@ class _Code:
     def run(self, arrays: list[Any], scalars: dict[str, Any], args: list[Any]) -> Any:
         jaxpr, rows = self.jaxpr, {dtype: iter(row) for dtype, row in scalars.items()}
         given = dict(zip(jaxpr.invars, arrays, strict=False))
-        for var, x in zip(self.inputs, args, strict=True):
-            given[var] = x if x.dtype == var.aval.dtype else x.astype(var.aval.dtype)
+        given |= dict(zip(self.inputs, args, strict=True))
 
         def lifted(atom: Any) -> Any:
             if not _is_scalar(atom):
@@ -93,7 +92,10 @@ class _Code:
             return var
 
         eqns = [eqn.replace(invars=[*map(lifted, eqn.invars)]) for eqn in jaxpr.eqns]
-        out = evaluate(jaxpr, eqns, given, [*map(lifted, jaxpr.outvars)])
+        outputs = [*map(lifted, jaxpr.outvars)]
+        for var, x in given.items():  # A search in float64 has widened them.
+            given[var] = x if x.dtype == var.aval.dtype else x.astype(var.aval.dtype)
+        out = evaluate(jaxpr, eqns, given, outputs)
         return jax.tree.unflatten(self.key[1], map(jnp.asarray, out))
 
 

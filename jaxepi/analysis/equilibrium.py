@@ -60,7 +60,7 @@ def equilibrium(
     """The endemic equilibrium; or the disease-free one, if the disease cannot last.
 
     It is differentiable, by the implicit function theorem, and is found whether or not it
-    is stable. Rates, contacts and switches are held as they are at time `t`.
+    is stable. Rates and contacts are held as they are at time `t`.
 
     ```python
     measles = je.SIR(1.4, 1 / 7).with_transitions(

@@ -42,14 +42,17 @@ def r0(
         model: the disease. Its rates and the contacts are held as they are at time `t`.
         population: who meets whom.
         init: who is not susceptible, as for `simulate`. By default nobody is; or, if the
-            model has arrivals or travel, all are at the disease-free equilibrium. With
-            `run.final` this gives the effective reproduction number at that point.
+            model has arrivals or travel, all are at the disease-free equilibrium. So they
+            are if it names only reservoirs. With `run.final` this gives the effective
+            reproduction number at that point.
         t: the time; by default that of `init` if it is a state, or else 0.
         method: a discrete method gives R0 for steps of its `dt`. The default is
             continuous time, or steps of 1 if the model has `Prob`, `After` or `Threshold`.
     """
     setting, when, dt = read_frozen("r0", model, population, init, t, method)
-    return enforce(*_r0(setting, when, dt, init is None))
+    given = setting.start if isinstance(setting.start, dict) else None
+    settle = init is None or bool(given and {*given} <= {*model.reservoirs})
+    return enforce(*_r0(setting, when, dt, settle))
 
 
 @compiled

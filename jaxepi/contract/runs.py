@@ -45,7 +45,7 @@ def counts(run: Run) -> np.ndarray:
 def check_accounts(run: Run, people: Any) -> None:
     """The flows explain each change, from `people` on. `run` has `detail=True`."""
     layout, atol = parts_of(run.final).layout, max(1e-4, 1e-6 * people)
-    pairs, living = layout.pairs, sum(np.asarray(run[s]) for s in layout.living)
+    pairs, living = layout.pairs, np.sum([run[s] for s in layout.living], 0)
     expect_same(living[0] if layout.is_open else living, people, "The number of people")
     for state in run.states:
         detail = np.asarray(run.detail(state))

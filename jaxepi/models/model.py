@@ -7,7 +7,7 @@ import equinox as eqx
 
 from jaxepi._numerics.names import unknown
 from jaxepi._numerics.schedules import AbstractSchedule, Timed, states_read
-from jaxepi._numerics.text import number, table
+from jaxepi._numerics.text import number, table, warn
 from jaxepi.models.flows import Flow, Levels, Pulse
 from jaxepi.models.infected import Cases, Link, read_cases
 from jaxepi.models.layout import Layout
@@ -90,6 +90,7 @@ class Model(eqx.Module):
         for name in (x.name for x in switches if names.count(x.name) > 1):
             raise ValueError(f"The name of Switch {name} is taken. Give it another.")
         _stages(flows_of(self)[0], states)
+        _warn_of_misspelling(self)
 
     def __repr__(self) -> str:
         head = f"Model with the states {', '.join(self.states)}"
@@ -173,6 +174,20 @@ def _declared(transitions: Iterable[AbstractTransition]) -> list[Flow | Pulse]:
 def _named_by(transitions: Iterable[AbstractTransition]) -> tuple[str, ...]:
     ends = (s for x in _declared(transitions) for s in x.rule[1:3] if s is not None)
     return tuple(dict.fromkeys(ends))
+
+
+def _warn_of_misspelling(model: Model) -> None:
+    """A list of those who die or travel can name a new state, which nothing else uses."""
+    rules = [x.rule for x in _declared(model.transitions)]
+    joined = [x for x in rules if x.source and x.target and x.source != x.target]
+    used = {s for x in joined for s in (*x[1:3], *x.by)} | {*model.reservoirs}
+    known = {str(s).strip().casefold(): s for s in used}
+    for rule in rules:
+        state = str(rule.source or rule.target)
+        if state not in used and (near := known.get(state.strip().casefold())):
+            warn(
+                f'{rule.name} names "{state}", which is a new state. Did you mean "{near}"?'
+            )
 
 
 def _stages(flows: Sequence[Flow], states: Sequence[str]) -> tuple[int, ...]:

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Float, Real
 
 from jaxepi._numerics.arrays import as_float, as_people, is_traced
@@ -12,6 +13,7 @@ from jaxepi._numerics.faults import raise_known, require_non_negative
 from jaxepi._numerics.labels import read_labelled, unlabelled
 from jaxepi._numerics.matrices import Matrix, read_map
 from jaxepi._numerics.schedules import Numbers
+from jaxepi._numerics.text import warn
 from jaxepi.models.flows import Flow, Levels, Pulse, Rule, level_faults, pulse_faults
 from jaxepi.models.rates import Hazard, Rate, RateLike, as_rate, fixed_faults, general
 
@@ -221,6 +223,16 @@ class Move(AbstractTransition):
             self.fraction = read_labelled(fraction, f"fraction of {self}")
         else:
             self.count = read_labelled(count, f"count of {self}", as_people)
+        amount = self.fraction if count is None else self.count
+        if (
+            self.at.size > 1
+            and isinstance(amount, jax.Array)
+            and amount.shape == self.at.shape
+        ):
+            warn(
+                f"{self} has as many amounts as times, and takes one for each group. "
+                "To confirm that, give them by label; or declare a Move for each time."
+            )
         self._to = None if to is None else read_map(to, f"to of {self}", along)
 
     def __str__(self) -> str:

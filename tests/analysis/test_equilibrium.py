@@ -193,3 +193,16 @@ def test_an_equilibrium_by_age_in_steps_is_a_fixed_point():
         np.eye(4) + optimize.approx_fprime(exact, change, 1e-4)
     )
     assert_allclose(found.eigenvalues.real, -np.sort(-np.log(abs(multipliers))), 2e-3)
+
+
+def test_functions_as_rates_and_mosquitoes_from_init_leave_people_to_settle():
+    logistic = je.Responsive(
+        lambda t, n: 0.04 * (1 - (n["S"] + n["I"] + n["V"]) / 4000)
+    )
+    model = malaria(infected="I").with_transitions(
+        je.Birth("S", logistic),
+        je.Transition("S", "V", lambda t: 0.03 * jax.numpy.cos(t)),
+        je.Death(["S", "I", "V"], 0.01),
+    )
+    exact = 0.25 * 5000 / 3000 * 0.15 * 0.12 / (0.06 * 0.1)
+    assert_allclose(je.r0(model, je.WellMixed(1000), {"Sm": 5000}), exact, 1e-5)

@@ -26,6 +26,7 @@ def assert_estimates(fit, beta, gamma):
     assert_allclose([fit.params["beta"], fit.params["gamma"]], [beta, gamma], atol=2e-5)
 
 
+@pytest.mark.slow
 def test_boarding_school_poisson(precision):
     fit = je.fit(in_bed, GUESS, IN_BED, je.Poisson())
     assert_estimates(fit, 1.68943, 0.47612)

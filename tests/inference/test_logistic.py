@@ -16,6 +16,7 @@ def trials(key, first=10):
     )
 
 
+@pytest.mark.slow
 def test_the_rate_is_scipys_least_squares_fit():
     runs = trials(KEY)
 

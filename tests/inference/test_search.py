@@ -120,6 +120,7 @@ def test_six_parameters_from_random_guesses(half):
     assert_nearly_all_reach(optimum, series, guesses[half::2], observed, je.Poisson())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LIKELIHOODS)
 @pytest.mark.parametrize(
     ("guess", "starts"),

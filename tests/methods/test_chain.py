@@ -61,6 +61,7 @@ def test_a_graph_matches_enumeration(weights, directed, per_node, prob):
     assert_distribution(configurations(runs), enumerate_chain([1, 0, 0, 0], law, 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prob", [False, True])
 def test_groups_match_enumeration_of_their_members(prob):
     group, sizes = np.array([0, 0, 1, 1, 1]), np.array([2, 3])

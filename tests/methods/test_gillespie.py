@@ -212,6 +212,7 @@ def test_a_quiet_lattice_waits_for_nothing():
     assert run.flow("R", "S") == 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("population", [je.WellMixed(9), je.Lattice((3, 3))], ids=type)
 @pytest.mark.parametrize(
     ("rate", "message"),

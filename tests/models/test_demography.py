@@ -368,3 +368,17 @@ BAD = {
 def test_bad_input_is_named(message):
     with pytest.raises((ValueError, TypeError), match=message):
         BAD[message]()
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: je.SI(1).with_transitions(je.Death(["S", "i"], 1)), 'you mean "I"'),
+        (lambda: je.SI(1).with_transitions(je.Birth("s", 1)), 'you mean "S"'),
+        (lambda: je.Death(["S", "I"], je.Erlang(0.1, 3)), "no lifespan"),
+        (lambda: je.Move("S", "V", at=[1, 2], count=[5, 6]), "one for each group"),
+    ],
+)
+def test_a_likely_mistake_is_warned_of(make, message):
+    with pytest.warns(RuntimeWarning, match=message):
+        make()

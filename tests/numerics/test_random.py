@@ -28,6 +28,7 @@ def test_threefry_gives_the_published_words(rounds, word, expected):
     assert " ".join(f"{int(x):08x}" for x in threefry(words, words, rounds)) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [1, 5, 8, 11, 19])
 def test_decide_gives_each_row_its_own_input_and_draw(rows):
     labels = jnp.arange(rows, dtype=jnp.uint8)[:, None] + jnp.zeros(2000, jnp.uint8)

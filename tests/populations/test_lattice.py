@@ -45,6 +45,7 @@ def test_the_stencil_meets_each_neighbour_once_on_any_grid(neighbourhood, bounda
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("per_site", [False, True])
 def test_infection_and_deaths_match_enumeration(per_site):
     rng, shape = np.random.default_rng(0), (2, 2)
@@ -77,6 +78,7 @@ def test_infection_and_deaths_match_enumeration(per_site):
     assert_distribution(configurations(runs), enumerate_chain([1, 0, 0, 0], law, 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [je.ODE(), je.Recurrence()], ids=type)
 def test_expected_values_equal_those_on_the_same_graph(method):
     rng, shape = np.random.default_rng(0), (3, 4)
@@ -96,6 +98,7 @@ def test_expected_values_equal_those_on_the_same_graph(method):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("boundary", "method"),
     [("closed", je.Chain()), ("periodic", je.Chain()), ("closed", je.Recurrence())],
@@ -125,6 +128,7 @@ def test_the_automaton_matches_a_plain_loop_cell_for_cell(boundary, method):
     assert run["I"].max() > 1.5 * run["I"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("vaccinated", "peak", "sd"), [(0, 1266, 93), (750, 523, 36)])
 def test_the_reference_peaks(vaccinated, peak, sd):
     lattice = je.Lattice((50, 50), neighbourhood="moore", boundary="closed")

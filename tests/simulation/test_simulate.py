@@ -120,6 +120,7 @@ def test_chances_and_totals_place_individuals():
     assert (runs["I"] == 5).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [je.ODE(), je.Recurrence(0.1), je.Chain()], ids=type)
 @pytest.mark.parametrize("population", [AGES, PATH], ids=type)
 def test_a_move_is_felt_exactly_once(method, population):
@@ -144,6 +145,7 @@ def test_a_move_takes_no_more_than_there_are(method):
     assert_allclose(result.detail("V")[-1], [30, 0, 20], rtol=1e-6)
 
 
+@pytest.mark.slow
 @every_method
 def test_a_users_scan_over_step_equals_simulate(method):
     key = KEY if isinstance(method, je.Chain) else None
@@ -199,6 +201,7 @@ def test_a_result_too_large_is_refused_with_its_size():
         run(je.Chain(), population=PATH, ts=np.arange(1000), trials=10**9, detail=True)
 
 
+@pytest.mark.slow
 @every_method
 def test_memory_follows_what_is_saved_and_not_the_steps(method):
     def memory(end):
