@@ -141,7 +141,8 @@ class Death(AbstractTransition):
         if general(self.rate)._is_stay and len(self.source) > 1:
             warn(
                 f"{self} has a length of stay, which starts anew in each state, so it is "
-                "no lifespan. For that, let people age by Travel, and die in the last group."
+                "no lifespan. For that, let people age by Travel, and die in the last "
+                "group."
             )
 
     def __str__(self) -> str:
