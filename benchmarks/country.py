@@ -73,7 +73,7 @@ def beside_summer():
         best.append(min(seconds for seconds, _ in rest))
         assert error < 0.01, f"{name} gives another answer"
         print(f"| {name} | {first[0]:.1f} | {best[-1]:.2f} | {error:.0e} |")
-    print(f"\nWarm, ODE is {best[1] / best[0]:.1f} times as fast.\n")
+    print(f"\nWarm, ODE is {best[1] / best[0]:.1f} times as fast.\n", flush=True)
 
 
 if __name__ == "__main__":
@@ -84,6 +84,7 @@ if __name__ == "__main__":
         for places in (100, 1000):
             with sides.process() as own:
                 runs = [own.submit(timed, task, places).result() for _ in range(2)]
+            assert runs[1][1].all(), f"The infection died out by {task}"
             times = " | ".join(f"{x[0]:.1f}" for x in runs)
             print(
                 f"| {task} | {places} | {4 * places} | {times} | {runs[1][2]:.1f} |",

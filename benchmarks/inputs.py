@@ -46,7 +46,7 @@ def country(places):
     jumps = np.c_[
         [[1, -1]] * places, rng.integers(2, places // 2, (places, 2)) * [1, -1]
     ]
-    susceptible = np.round(sizes * (0.01 + 0.5 * np.exp(-ages[:, None])))
+    susceptible = np.round(sizes * (0.01 + 0.35 * np.exp(-ages[:, None])))
     infected = np.round(2e-4 * sizes)
     return {
         "sizes": sizes,

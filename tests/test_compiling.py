@@ -67,10 +67,8 @@ def test_a_second_process_takes_the_model_from_the_persistent_cache(tmp_path):
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
-    command, root = (
-        [sys.executable, "-c", textwrap.dedent(script)],
-        os.path.dirname(os.path.dirname(__file__)),
-    )
+    command = [sys.executable, "-c", textwrap.dedent(script)]
+    root = os.path.dirname(os.path.dirname(__file__))
     first, second = (
         json.loads(
             subprocess.check_output(command, env=os.environ | settings, cwd=root)

@@ -35,10 +35,8 @@ def strata(n, c):
         "young": {"a": n // 3, "b": 0, "c": 2},
         "old": {"a": 1, "b": 0, "c": n - n // 3 - 3},
     }
-    ages, shares = (
-        jnp.array([[1.0, 0.5], [0.3, 1]]) + c * jnp.eye(2),
-        {"a": {"c": 0.3 * c}},
-    )
+    ages = jnp.array([[1.0, 0.5], [0.3, 1]]) + c * jnp.eye(2)
+    shares = {"a": {"c": 0.3 * c}}
     return je.Strata(
         sizes, ["age", "place"], contacts={"age": ages}, commuting={"place": shares}
     )

@@ -9,7 +9,16 @@ import jaxepi as je
 from jaxepi.methods.gillespie import pools
 from jaxepi.methods.gillespie.attempts import BATCH
 from tests.helpers import KEY
-from tests.test_contract import METHODS, PAIRS, POPULATIONS, SAMPLED, size
+from tests.test_contract import (
+    METHODS,
+    PAIRS,
+    POPULATIONS,
+    SAMPLED,
+    THETA,
+    is_open,
+    run,
+    size,
+)
 
 TINY_RUNS = True
 CHOSEN = [p for p in PAIRS if p[0] in ("WellMixed", "Graph") or p[1] in SAMPLED]
@@ -51,6 +60,16 @@ def test_each_method_lowers_for_cuda_with_no_call_to_the_host(pair, accelerator)
     assert "callback" not in exported.mlir_module()
 
 
+@pytest.mark.parametrize("pair", [*filter(is_open, PAIRS)], ids="-".join)
+@pytest.mark.slow
+def test_open_models_lower_for_cuda(pair, accelerator):
+    def trial(beta, key):
+        return run(pair, [beta, *THETA[1:]], key=key, throw=False)["I"]
+
+    export = jax.export.export(jax.jit(jax.vmap(trial)), platforms=["cuda"])
+    assert "callback" not in export(*inputs(30)).mlir_module()
+
+
 def test_the_form_for_accelerators_draws_the_same_trials(request):
     usual = ensemble(("Graph", "Chain"), 3)(*inputs(300))
     request.getfixturevalue("accelerator")
@@ -73,15 +92,15 @@ def test_events_side_by_side_are_those_of_the_scalar_loop(sites, request, monkey
         )
         return runs.detail("I")
 
-    def run():
+    def draw():
         keys = jax.random.split(KEY, 37)
         program = jax.jit(jax.vmap(trial)).lower(keys)
         return program.compile()(keys), f"<37x{BATCH}xf" in program.as_text()
 
-    in_turn, has_rows_of_trials = run()
+    in_turn, has_rows_of_trials = draw()
     assert not has_rows_of_trials
     request.getfixturevalue("accelerator")
-    side_by_side, has_rows_of_trials = run()
+    side_by_side, has_rows_of_trials = draw()
     assert has_rows_of_trials and len(np.unique(in_turn, axis=0)) > 5
     np.testing.assert_array_equal(side_by_side, in_turn)
 

@@ -69,10 +69,8 @@ def rest(
                 & (abs(y - x) <= 1e-3 * (y + 1e-3 * first.sum()) + 1e-9).all()
             )
             factor = jnp.where(good, jnp.minimum(factor**2, stride), jnp.sqrt(factor))
-            x, rate = (
-                jnp.where(good, jnp.maximum(y, 0), x),
-                jnp.where(good, wanted, rate),
-            )
+            x = jnp.where(good, jnp.maximum(y, 0), x)
+            rate = jnp.where(good, wanted, rate)
             count = jnp.where(last | (factor < 1.001), _MOST_STEPS, count + 1)
             return (
                 x,

@@ -32,9 +32,7 @@ class Matrix(AbstractAligned):
     along: str | int | None = eqx.field(static=True, default=None)
     labels: Names | None = eqx.field(static=True, default=None)
     partial: bool = eqx.field(static=True, default=False)  # It may leave groups out.
-    one_sided: bool = eqx.field(
-        static=True, default=False
-    )  # One set of labels for both.
+    one_sided: bool = eqx.field(static=True, default=False)  # Labelled on one axis.
     axis: Any = eqx.field(static=True, default=None)  # Its number, once it is aligned.
     ndim: int = eqx.field(static=True, default=0)  # How many axes the sites have.
 

@@ -26,9 +26,7 @@ class _Tree(NamedTuple):
     """*Slots* hold people: first each group's, then a round of left halves, one of right
     halves, and so on. A round has as many *forks* as there are groups, or spare ones."""
 
-    joins: list[
-        np.ndarray
-    ]  # For each level upwards, the two parts that each one joins.
+    joins: list[np.ndarray]  # For each level upwards, the two parts that each joins.
     halves: np.ndarray  # For each round and fork, two places among all levels' parts.
     parents: np.ndarray  # The slot that it shares out.
     addresses: np.ndarray

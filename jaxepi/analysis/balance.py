@@ -129,9 +129,7 @@ def balanced(
         )
         first = _seeded(balance, cases) if endemic else balance.start
         rate = balance.fastest(first)
-        stride = (
-            30.0 if endemic else 1e6
-        )  # Without cases the equations are near linear.
+        stride = 30.0 if endemic else 1e6  # With no cases, it is nearly linear.
         x, found, alone = rest(balance.held_change(rate), first, rate, stride)
         return balance.counts(x).ravel(), _faults(balance, x, found, alone, strict)
 

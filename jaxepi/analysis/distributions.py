@@ -98,7 +98,6 @@ def _of_sum(run: Run, states: Iterable[str]) -> Array:
         raise ValueError(_NOT_EXACT)
     layout = parts_of(run.final).layout
     rows = {layout.index(state) for state in states}
-    sums = compositions.every(law.people, len(run.states) + layout.is_open)[
-        sorted(rows)
-    ].sum(0)
+    every = compositions.every(law.people, len(run.states) + layout.is_open)
+    sums = every[sorted(rows)].sum(0)
     return jnp.zeros((*law.p.shape[:-1], law.people + 1)).at[..., sums].add(law.p)

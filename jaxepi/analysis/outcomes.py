@@ -82,10 +82,8 @@ def risk(run: Run, *, ever: bool = False) -> Float[Array, "times *shape"]:
 
 
 def _among_people(run: Run, analysis: str) -> Cases:
-    cases, living = (
-        saved_in(run).cases.certain(analysis),
-        parts_of(run.final).layout.living,
-    )
+    cases = saved_in(run).cases.certain(analysis)
+    living = parts_of(run.final).layout.living
     infected = tuple(s for s in cases.infected if s in living)
     infections = tuple(pair for pair in cases.infections if pair[1] in living)
     return dataclasses.replace(cases, infected=infected, infections=infections)

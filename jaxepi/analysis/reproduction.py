@@ -60,15 +60,11 @@ def _r0(
     setting: Setting, t: Array, dt: float | None, settle: bool
 ) -> tuple[Array, Faults]:
     setting = setting.converted()
-    (held, counts), cases = (
-        frozen(setting, t, dt),
-        cases_of(setting.model).certain("r0"),
-    )
+    (held, counts) = frozen(setting, t, dt)
+    cases = cases_of(setting.model).certain("r0")
     dynamics, table, layout = held.dynamics, held.dynamics.table, setting.layout
-    faults, infected = (
-        setting.faults(dynamics, False),
-        layout.stages_in(*cases.infected),
-    )
+    faults = setting.faults(dynamics, False)
+    infected = layout.stages_in(*cases.infected)
     sources, targets, pairs, _ = table.columns
     renewed = (sources == len(counts)) & ~np.isin(targets, infected)
     if settle and (renewed.any() or table.routed):

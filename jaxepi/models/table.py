@@ -224,10 +224,8 @@ class Table(eqx.Module):
         (sources, _, pairs, _), layout = self.columns, self.layout
         if not (self.routed or layout.routed):
             return sum_into(len(layout.pairs), (pairs, moved))
-        size, born = (
-            len(layout.pairs) + len(layout.routed),
-            sources == layout.starts[-1],
-        )
+        size = len(layout.pairs) + len(layout.routed)
+        born = sources == layout.starts[-1]
         left = np.where(born | (pairs == len(layout.pairs)), size, pairs)
         reached = np.where(born, pairs, [*map(layout.arrival_index, pairs)])
         return sum_into(size, (left, moved), (reached, arrived))

@@ -177,11 +177,9 @@ def test_nested_vmap_over_rates_and_populations_equals_single_runs():
             "I"
         ]
 
-    betas, weights, keys = (
-        jnp.array([0.1, 2]),
-        jnp.array([0.5, 1]),
-        jax.random.split(KEY, 2),
-    )
+    betas = jnp.array([0.1, 2])
+    weights = jnp.array([0.5, 1])
+    keys = jax.random.split(KEY, 2)
     both = jax.vmap(jax.vmap(infected, (0, None, 0)), (None, 0, None))(
         betas, weights, keys
     )
@@ -194,10 +192,8 @@ def test_nested_vmap_over_rates_and_populations_equals_single_runs():
 
 @pytest.mark.slow
 def test_trials_go_on_from_their_own_states_across_blocks():
-    graph, model = (
-        je.Graph.from_edges([(i, i // 2) for i in range(1, 5001)]),
-        je.SIS(1, 0.2),
-    )
+    graph = je.Graph.from_edges([(i, i // 2) for i in range(1, 5001)])
+    model = je.SIS(1, 0.2)
     whole = sample(model, graph, {"I": 50}, [0, 2, 4], trials=130)
     first = sample(model, graph, {"I": 50}, [0, 1, 2], trials=130)
     second = sample(model, graph, first.final, [2, 4], trials=130)

@@ -107,10 +107,8 @@ def test_the_automaton_matches_a_plain_loop_cell_for_cell(boundary, method):
     draws = np.random.default_rng(1).random((9, 11))
     age = np.where(draws < 0.25, 1, np.where(draws > 0.9, 99, 0))
     lattice = je.Lattice(age.shape, neighbourhood="moore", boundary=boundary)
-    init, key = (
-        {"I": age == 1, "R": age == 99},
-        KEY if isinstance(method, je.Chain) else None,
-    )
+    init = {"I": age == 1, "R": age == 99}
+    key = KEY if isinstance(method, je.Chain) else None
     run = je.simulate(
         automaton(3, 4), lattice, init, np.arange(15), method, key=key, detail=True
     )

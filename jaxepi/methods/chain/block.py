@@ -58,9 +58,8 @@ class Block(NamedTuple):
             later = lax.cumsum(net.swapaxes(0, 1), reverse=True)
             snapshots = snapshots._replace(totals=recorder.totals(end.people) - later)
         last = (snapshots, incidence), end.clock.now(self.dt), end.clock, end.people
-        return recorder.trajectory(
-            *last, places=end.places, memory=end.memory
-        ), end.faults
+        trajectory = recorder.trajectory(*last, places=end.places, memory=end.memory)
+        return trajectory, end.faults
 
     def start(self, start: Start, clock: Clock) -> Carry:
         mixing, trials = self.dynamics.mixing, self.seed.shape[-1]
@@ -90,10 +89,8 @@ class Block(NamedTuple):
     def step(self, carry: Carry) -> tuple[Carry, Any, Any]:
         """One step, once its moves are made and seen. It also gives who `Moved`, or what
         each individual did; and the contacts, if people move."""
-        (people, places, memory, scratch, clock, faults), dynamics = (
-            carry,
-            self.dynamics,
-        )
+        (people, places, memory, scratch, clock, faults) = carry
+        dynamics = self.dynamics
         stream, values = Stream(self.seed, clock.tick), self._values(carry)
         if any(s.varies for s in dynamics.schedules):
             faults = merge(faults, dynamics.faults(values))

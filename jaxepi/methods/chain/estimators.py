@@ -165,10 +165,8 @@ def follow(args: Any, reversible: bool) -> Result:
         state = carry.people[..., 0], *rest
         people, tangents, incidence = each_move(dynamics.table, make, state)
         carry = block.seen(carry._replace(people=people[..., None]))
-        now, x = (
-            dynamics.remembering(first_trial(carry.memory)),
-            counts(people, tangents),
-        )
+        now = dynamics.remembering(first_trial(carry.memory))
+        x = counts(people, tangents)
         carry, moved, contacts = block.step(carry)
         values = now.values(
             recorder.totals(x), lambda _, s, n: s.over_step(clock, dt, n)

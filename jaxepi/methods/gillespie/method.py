@@ -168,10 +168,8 @@ def _trial(recorder: Recorder, cap: Any, shared: Any, own: Any) -> Result:
         else:
             progress = engine.advance(timed(progress, place.t, until), steady, until)
         faults = merge(progress.faults, overflow_faults(progress.incidence))
-        return (
-            progress._replace(faults=faults),
-            place._replace(t=until),
-        ), progress.incidence
+        carry = progress._replace(faults=faults), place._replace(t=until)
+        return carry, progress.incidence
 
     def snapshot(carry: tuple[Progress, _Place]) -> Snapshot:
         people, memory = carry[0].people, carry[1].memory

@@ -42,10 +42,8 @@ class Pooled(AbstractSpace):
             plan.check(compositions.count(cap, bins) * bins, size)
         table = compositions.every_in_groups((cap,), codes)
         totals = np.add.reduceat(table[:, 0], layout.starts * sites)
-        self.plan, self.people = (
-            plan,
-            constant(table[:-1].reshape(-1, *plan.shape, size)),
-        )
+        self.plan = plan
+        self.people = constant(table[:-1].reshape(-1, *plan.shape, size))
         self.totals = constant(compositions.rank(totals, cap).astype(np.int32))
         moves = [
             (a * sites + i, b * sites + i) for a, b in plan.moves for i in range(sites)
@@ -75,11 +73,9 @@ class Pooled(AbstractSpace):
         self, p: Array, exits: Array, stay: Array, shares: Shares, at_risk: Array
     ) -> Array:
         """A multinomial for each code, and a Poisson or a binomial for each arrival."""
-        outcomes, paths, stay = (
-            self.outcomes,
-            _paths(self.plan),
-            stay.reshape(-1, len(p)),
-        )
+        outcomes = self.outcomes
+        paths = _paths(self.plan)
+        stay = stay.reshape(-1, len(p))
         assert outcomes is not None
         chance, n = self._by_path(exits, shares), self._by_path(at_risk, shares)
         born, rows = paths[3] == len(stay), paths[0] // math.prod(self.plan.shape)
@@ -88,9 +84,8 @@ class Pooled(AbstractSpace):
         weight = outcomes.weights(jnp.concat([append(stay, 1), each])[:, None])
         births = outcomes.taken[len(stay) + 1 :, 0]
         none = (take(births, np.flatnonzero(born)) == 0).all(0)
-        p = p / jax.ops.segment_sum(
-            weight * none, outcomes.before, len(p)
-        )  # For rounding.
+        whole = jax.ops.segment_sum(weight * none, outcomes.before, len(p))
+        p = p / whole  # 1, but for rounding.
         p = p * jnp.exp(-take(each, np.flatnonzero(born & ~limited)).sum(0))
         for i in np.flatnonzero(limited):
             k, tries = births[i], n[i][outcomes.before]
@@ -135,10 +130,8 @@ def _paths(plan: Plan) -> np.ndarray:
             starts, ends = (
                 np.moveaxis(grid, axis, -1)[..., x] for x in (links.starts, links.ends)
             )
-            share, place = (
-                0 * starts + place + np.arange(len(links)),
-                place + len(links),
-            )
+            share = 0 * starts + place + np.arange(len(links))
+            place = place + len(links)
         codes = (
             np.minimum(k * sites + i, outside) for k, i in ((old, starts), (new, ends))
         )

@@ -107,28 +107,23 @@ class Exact(AbstractSystem):
 
     def change(self, unknowns: Unknowns, values: Values) -> tuple[Unknowns, Array]:
         p, space, table = unknowns.joint, self.space, self.dynamics.table
-        amounts, shares = (
-            self._block.amounts(values, space.people),
-            self._shares(values),
-        )
+        amounts = self._block.amounts(values, space.people)
+        shares = self._shares(values)
         hazards = self._block.hazards(amounts, space.counts)
         mass, mixing = table.at_risk(space.counts) * (hazards * p), self.dynamics.mixing
         change = self._seen(space.after_events(mass, shares)) - _summed(mass)
         if exchange := mixing.exchange(table.layout.states):
             swaps = exchange[1][table.layout.state_of][:, table.layout.state_of]
             change += exchange[0] * space.exchanged(p, mixing.neighbour_pairs(), swaps)  # pyright: ignore
-        return Unknowns(None, change), table.flows(
-            mass.sum(-1), space.arrived(mass, shares)
-        )
+        flows = table.flows(mass.sum(-1), space.arrived(mass, shares))
+        return Unknowns(None, change), flows
 
     def step(
         self, unknowns: Unknowns, values: Values, dt: float
     ) -> tuple[Unknowns, Array]:
         space, table = self.space, self.dynamics.table
-        amounts, shares = (
-            self._block.amounts(values, space.people),
-            self._shares(values),
-        )
+        amounts = self._block.amounts(values, space.people)
+        shares = self._shares(values)
         exits, stay = self._block.joined(amounts, dt, space.counts)
         at_risk = table.at_risk(space.counts)
         p = self._seen(space.step(unknowns.joint, exits, stay, shares, at_risk))

@@ -28,9 +28,7 @@ class Law(eqx.Module):
     """The probability of each way to share `people` among the states."""
 
     p: Array
-    people: int = eqx.field(
-        static=True
-    )  # If it is open, the most; the rest are outside.
+    people: int = eqx.field(static=True)  # If it is open, the most.
     lost: Array | None = None
 
 

@@ -112,11 +112,9 @@ def follow(
         )
         if left is not None:
             end = with_value(end - left, jnp.maximum(end - left, c.t))
-            last, going, turns = (
-                jnp.where(left > 0, 0, last),
-                going | (left > 0),
-                turns + (left > 0),
-            )
+            last = jnp.where(left > 0, 0, last)
+            going = going | (left > 0)
+            turns = turns + (left > 0)
         faults = merge(
             c.faults, check(stretch, end, unknowns), more, chatter(turns, end)
         )

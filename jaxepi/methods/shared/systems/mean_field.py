@@ -31,10 +31,8 @@ class MeanField(AbstractSystem):
     def change(self, unknowns: Unknowns, values: Values) -> tuple[Unknowns, Array]:
         dynamics, counts = self.dynamics, unknowns.counts
         layout = self.dynamics.table.layout
-        amounts, weights = (
-            dynamics.amounts(values, counts),
-            dynamics.link_weights(values),
-        )
+        amounts = dynamics.amounts(values, counts)
+        weights = dynamics.link_weights(values)
         rates, flows = change(dynamics, counts, amounts, weights)
         if exchange := dynamics.mixing.exchange(layout.states):
             around = jax.vmap(dynamics.mixing.at(()).pressure)
@@ -68,9 +66,8 @@ def change(
     table = dynamics.table
     moved = table.at_risk(counts) * dynamics.hazards(amounts, counts)
     arrived = expected_arrivals(table, weights, moved)
-    return table.arrivals(arrived) - table.departures(moved), table.flows(
-        moved, arrived
-    )
+    net = table.arrivals(arrived) - table.departures(moved)
+    return net, table.flows(moved, arrived)
 
 
 def step(
