@@ -16,7 +16,7 @@ from scipy import sparse
 import jaxepi as je
 from benchmarks import inputs, sides
 
-STATES, _ROUNDS = ["S", "E", "I", "R"], 3
+STATES, _ROUNDS = ["S", "E", "I", "R"], 2
 
 
 def infectious(x, beta, method, **options):
@@ -76,17 +76,23 @@ def beside_summer():
     print(f"\nWarm, ODE is {best[1] / best[0]:.1f} times as fast.\n", flush=True)
 
 
+def by_size(task):
+    """The two sizes take turns, each in a process of its own."""
+    with sides.process() as small, sides.process() as large:
+        sizes = {100: small, 1000: large}
+        rounds = [
+            [own.submit(timed, task, places).result() for places, own in sizes.items()]
+            for _ in range(1 + _ROUNDS)
+        ]
+    for places, (first, *rest) in zip(sizes, zip(*rounds, strict=True), strict=True):
+        assert first[1].all(), f"The infection died out by {task}"
+        times = f"{first[0]:.1f} | {min(x[0] for x in rest):.1f}"
+        print(f"| {task} | {places} | {4 * places} | {times} | {rest[-1][2]:.1f} |")
+
+
 if __name__ == "__main__":
     beside_summer()
     print("| task | places | links | first call (s) | warm (s) | peak (GB) |")
     print("|---|---|---|---|---|---|")
     for task in ("ODE", "Chain", "gradient"):
-        for places in (100, 1000):
-            with sides.process() as own:
-                runs = [own.submit(timed, task, places).result() for _ in range(2)]
-            assert runs[1][1].all(), f"The infection died out by {task}"
-            times = " | ".join(f"{x[0]:.1f}" for x in runs)
-            print(
-                f"| {task} | {places} | {4 * places} | {times} | {runs[1][2]:.1f} |",
-                flush=True,
-            )
+        by_size(task)

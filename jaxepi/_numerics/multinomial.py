@@ -79,19 +79,38 @@ def _tree(links: Sparsity) -> _Tree:
         joins.append(np.stack([first, np.where(count > 1, first + 1, len(keys[-1]))]))
         keys.append(joined)
     offsets = np.cumsum([0, *map(len, keys)])
-    slots, free, forks = keys[-1] >> 1, width, []
+    # Until their rounds are known, the halves of fork k are the slots width + 2k and the
+    # next. A part's generation is the number of forks above it.
+    slots, generations, free, forks = keys[-1] >> 1, 0 * keys[-1], width, []
     for level in reversed(range(depth)):
         pairs, size = joins[level], len(keys[level])
-        own = np.flatnonzero(pairs[1] < size)
-        lefts = free + np.arange(len(own)) // width * width + np.arange(len(own))
-        below = np.zeros(size, int)
-        below[pairs[0]] = slots
-        below[pairs[:, own]] = lefts, lefts + width
+        splits = pairs[1] < size
+        own = np.flatnonzero(splits)
         key, bits = keys[level + 1][own], depth - level
         address = (key >> bits << depth) + (key & (1 << bits) - 1)
-        columns = np.stack([*pairs[:, own] + offsets[level], slots[own], address])
-        spare = np.tile([[offsets[-1]], [offsets[-1]], [0], [0]], -len(own) % width)
-        forks.append(np.hstack([columns, spare]))
-        slots, free = below, free + 2 * forks[-1].shape[1]
-    *halves, parents, addresses = np.hstack(forks).reshape(4, -1, width)
-    return _Tree(joins, np.stack(halves), parents, addresses.astype(np.uint32), slots)
+        halves = pairs[:, own] + offsets[level]
+        forks.append(np.stack([*halves, slots[own], address, generations[own]]))
+        slots, generations = (
+            np.repeat(x, 1 + splits) for x in (slots, generations + splits)
+        )
+        slots[pairs[:, own].T.ravel()] = free + np.arange(2 * len(own))
+        free += 2 * len(own)
+    *forks, generations = np.hstack(forks)
+    places, rounds = _in_rounds(generations, width)
+    lefts = width + places // width * width + places
+    renamed = np.concat([np.arange(width), np.c_[lefts, lefts + width].ravel()])
+    table = np.tile([[offsets[-1]], [offsets[-1]], [0], [0]], rounds * width)
+    table[:, places] = forks
+    *halves, parents, addresses = table.reshape(4, rounds, width)
+    addresses = addresses.astype(np.uint32)
+    return _Tree(joins, np.stack(halves), renamed[parents], addresses, renamed[slots])
+
+
+def _in_rounds(generations: np.ndarray, width: int) -> tuple[np.ndarray, int]:
+    """A place for each fork, in a later round than its parent's; and how many rounds."""
+    places, rounds = np.zeros_like(generations), 0
+    for generation in range(generations.max() + 1):
+        own = np.flatnonzero(generations == generation)
+        places[own] = rounds * width + np.arange(len(own))
+        rounds += -(-len(own) // width)
+    return places, rounds

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxepi._numerics.rows import append, total
 
 _DENSE = 16  # With one entry in this many, a product of dense matrices is faster.
-_MOST_PADDING = 4
+_MOST_PADDING = 1.5  # With more, a scatter is faster, and its cost follows the links.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -72,14 +72,8 @@ class Sparsity:
             return jnp.moveaxis(y, -1, axis)
         starts, ends = (self.starts, self.ends)[:: -1 if back else 1]
         x = jnp.moveaxis(x, axis, 0)
-        if (table := _padded(ends, self.size)) is None:
-            y = _summed(
-                rows_at(x, starts) * with_axes_last(values, x.ndim), ends, len(x)
-            )
-        else:
-            weights = with_axes_last(rows_at(append(values), table), x.ndim + 1)
-            y = total(rows_at(x, np.append(starts, 0)[table]) * weights)
-        return jnp.moveaxis(y, 0, axis)
+        terms = rows_at(x, starts) * with_axes_last(values, x.ndim)
+        return jnp.moveaxis(_summed(terms, ends, len(x)), 0, axis)
 
     @property
     def _flat(self) -> np.ndarray:
@@ -105,10 +99,7 @@ def with_axes_last(x: Array, ndim: int) -> Array:
 
 
 def _padded(keys: np.ndarray, size: int) -> np.ndarray | None:
-    """A column of links for each key, filled up with one past the last; if that is small.
-
-    XLA gathers far faster than it scatters.
-    """
+    """A column of links for each key, filled with one past the last; if that is small."""
     degrees, order = np.bincount(keys, minlength=size), np.argsort(keys, kind="stable")
     if (most := max(degrees.max(), 1)) * size > _MOST_PADDING * max(len(keys), size):
         return None
