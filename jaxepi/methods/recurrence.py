@@ -98,5 +98,5 @@ def iterate(system: AbstractSystem, setting: Setting) -> Result:
     (end, memory, clock, faults), *saved = recorder.scan(
         interval, snapshot, carry, times.steps
     )
-    parts = system.final(end) | {"memory": memory}
+    parts: Any = system.final(end) | {"memory": memory}
     return recorder.trajectory(saved, clock.now(dt), clock, **parts), faults
