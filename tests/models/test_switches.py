@@ -44,6 +44,19 @@ def test_ode_turns_at_the_crossing_with_gradients_and_goes_on():
     assert_array_equal(later["drain"], [1, 0, 1, 0])
 
 
+@slow
+def test_a_reverse_gradient_passes_many_turns_and_refuses_too_many():
+    @jax.jit
+    @jax.grad
+    def slopes(first, end):
+        return je.simulate(tank(), je.Groups(first, np.eye(20)), {}, [0, end])["I"][-1]
+
+    # A cycle takes 15 units of time and two turns, and a higher start only advances it.
+    assert_allclose(slopes(jnp.full(20, 0.1), 170.0), 1, 2e-3)
+    with pytest.raises(Exception, match="over 256 times before t = 3000"):
+        jax.block_until_ready(slopes(jnp.full(20, 0.1), 3000.0))
+
+
 def test_a_spent_switch_waits_for_the_count_to_fall_and_rise_again():
     model = je.Model(
         je.Move("S", "I", at=[1, 9], count=5),

@@ -23,11 +23,8 @@ from jaxepi.methods.shared.systems.base import AbstractSystem, Unknowns
 from jaxepi.methods.shared.times import Times
 from jaxepi.models.switches import Memory
 
-_MOST_PIECES = 16**4  # Of a repeating schedule, between two stops.
-_TOO_MANY_JUMPS = (
-    f"Rates or contacts jump over {_MOST_PIECES:,} times before t = <value>, which is too "
-    "many for a reverse gradient. Save more often."
-)
+# Between two stops, in reverse mode. Each factor of 16 doubles the time to trace.
+_MOST_PIECES, _MOST_WITH_SWITCHES_ALONE = 16**4, 16**2
 _MOST_TURNS = 4096
 _CHATTER = (
     f"A Switch turns on or off over {_MOST_TURNS:,} times before t = <value>. Set its two "
@@ -87,6 +84,11 @@ def follow(
     times, dynamics, ts = setting.times, system.dynamics, setting.times.ts
     recorder = setting.recorder()
     repeating = [s for s in dynamics.schedules if s.repeats]
+    most = _MOST_PIECES if repeating else _MOST_WITH_SWITCHES_ALONE
+    too_many = (
+        f"Rates or contacts jump over {most:,} times before t = <value>, which is too "
+        "many for a reverse gradient. Save more often."
+    )
 
     def check(stretch: Stretch, t: Array, unknowns: Unknowns) -> Faults:
         return merge(
@@ -130,7 +132,7 @@ def follow(
         if not (repeating or system.switches):
             c, _, going = turn(state)
         elif reversible:
-            c, _, going = repeat(lambda x: x[-1], turn, state, _MOST_PIECES)
+            c, _, going = repeat(lambda x: x[-1], turn, state, most)
         else:
             c, _, going = lax.while_loop(lambda x: x[-1], turn, state)
 
@@ -149,7 +151,7 @@ def follow(
             if dynamics.table.pulses
             else c.memory
         )
-        faults = merge(c.faults, require(~going, stop.t, _TOO_MANY_JUMPS))
+        faults = merge(c.faults, require(~going, stop.t, too_many))
         return _Carry(unknowns, memory, incidence, stop.t, stop.remainder, faults)
 
     def to_stop(c: _Carry, stop: Stop) -> Any:
@@ -168,7 +170,7 @@ def follow(
     memory = system.seen(unknowns, system.first_memory(setting.start), ts[0])
     latest = [jnp.array(jnp.inf)] * len(stops.latest)
     first = check(Stretch(system.remembering(memory), latest, ts[0]), ts[0], unknowns)
-    enough = require(jnp.array(True), ts[0], _TOO_MANY_JUMPS)
+    enough = require(jnp.array(True), ts[0], too_many)
     faults = merge(at_start, first, faults, chatter(jnp.zeros((), int), ts[0]), enough)
     sampled = setting.method.stochastic and setting.method.whole_people
     none = recorder.no_incidence(int if sampled else float)
