@@ -19,7 +19,7 @@ from jaxepi._numerics.arrays import is_traced, library_for
 from jaxepi._numerics.batching import anywhere, highest_in_batch
 from jaxepi._numerics.compiling import compiled_small
 from jaxepi._numerics.guards import nan_where
-from jaxepi._numerics.rows import each_row
+from jaxepi._numerics.rows import each_row, with_axes_last
 from jaxepi._numerics.settings import searching
 from jaxepi._numerics.waiting import wait_for
 
@@ -164,7 +164,7 @@ def mark_failed(result: T, failed: Bool[Array, "*batch"]) -> T:
     """Where `failed`, make floats NaN, and signed integers -1."""
 
     def leaf(x: Array) -> Array:
-        where = failed.reshape(failed.shape + (1,) * (x.ndim - failed.ndim))
+        where = with_axes_last(failed, x.ndim)
         if jnp.issubdtype(x.dtype, jnp.floating):
             return nan_where(where, x)
         return jnp.where(where, ~jnp.zeros((), x.dtype), x)

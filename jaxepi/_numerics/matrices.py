@@ -16,7 +16,8 @@ from jaxepi._numerics.arrays import as_float, constant, is_traced, on_host
 from jaxepi._numerics.axes import AbstractAligned, Axis, axes_with, axis_number
 from jaxepi._numerics.faults import Faults, merge, require_non_negative
 from jaxepi._numerics.labels import Names, in_order, is_numbering, listed, split_matrix
-from jaxepi._numerics.sparsity import Sparsity, rows_at, sorted_links
+from jaxepi._numerics.rows import rows_at
+from jaxepi._numerics.sparsity import Sparsity, sorted_links
 
 
 class Matrix(AbstractAligned):

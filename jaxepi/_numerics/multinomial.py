@@ -18,8 +18,8 @@ from jaxepi._numerics.binomial import binomial
 from jaxepi._numerics.fusion import materialise
 from jaxepi._numerics.guards import divide
 from jaxepi._numerics.random import Stream
-from jaxepi._numerics.rows import append
-from jaxepi._numerics.sparsity import Sparsity, rows_at
+from jaxepi._numerics.rows import append, rows_at
+from jaxepi._numerics.sparsity import Sparsity
 
 
 class _Tree(NamedTuple):

@@ -42,6 +42,16 @@ def with_axes(x: Any, ndim: int) -> Array:
     return x.reshape(len(x), *(1,) * (ndim - x.ndim), *x.shape[1:])
 
 
+def with_axes_last(x: Array, ndim: int) -> Array:
+    return x.reshape(x.shape + (1,) * (ndim - x.ndim))
+
+
+def rows_at(x: Array, index: Array | np.ndarray) -> Array:
+    """`x[index]` by one gather, with no checks on the index, which may be traced."""
+    index = index.astype(np.int32)
+    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def take(x: Array, index: Index) -> Array:
     """`x[index]`."""
     flat = np.ravel(index).astype(np.int32)
@@ -53,7 +63,7 @@ def take(x: Array, index: Index) -> Array:
     elif len(runs) <= FEW:
         rows = jnp.concat([x[run[0] : run[-1] + 1] for run in runs])
     else:
-        rows = x.at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        rows = rows_at(x, flat)
     return rows.reshape(np.shape(index) + x.shape[1:])
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxepi._numerics.rows import append, total
+from jaxepi._numerics.rows import append, rows_at, total, with_axes_last
 
 _DENSE = 16  # With one entry in this many, a product of dense matrices is faster.
 _MOST_PADDING = 1.5  # With more, a scatter is faster, and its cost follows the links.
@@ -86,16 +86,6 @@ def sorted_links(
     """The links in order, and where each was."""
     order = np.lexsort((ends, starts))
     return Sparsity(size, *(x[order].astype(np.int32) for x in (starts, ends))), order
-
-
-def rows_at(x: Array, index: Array | np.ndarray) -> Array:
-    """`x[index]`, with no checks on the index."""
-    index = index.astype(np.int32)
-    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def with_axes_last(x: Array, ndim: int) -> Array:
-    return x.reshape(x.shape + (1,) * (ndim - x.ndim))
 
 
 def _padded(keys: np.ndarray, size: int) -> np.ndarray | None:

@@ -60,7 +60,7 @@ def _r0(
     setting: Setting, t: Array, dt: float | None, settle: bool
 ) -> tuple[Array, Faults]:
     setting = setting.converted()
-    (held, counts) = frozen(setting, t, dt)
+    held, counts = frozen(setting, t, dt)
     cases = cases_of(setting.model).certain("r0")
     dynamics, table, layout = held.dynamics, held.dynamics.table, setting.layout
     faults = setting.faults(dynamics, False)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jaxepi._numerics.fusion import materialise
+from jaxepi._numerics.rows import rows_at
 
 
 class Table(eqx.Module):
@@ -23,16 +24,16 @@ class Table(eqx.Module):
 
     def of_senders(self, padded: Array) -> Array:
         """Shape (rows, slots, ...), from an array over nodes that went through `pad`."""
-        return _take(padded, self.senders)
+        return rows_at(padded, self.senders)
 
     def of_receivers(self, x: Array) -> Array:
         """Shape (rows, ...), from an array over nodes."""
-        return _take(x, self.receivers)
+        return rows_at(x, self.receivers)
 
     def of_edges(self, x: Array) -> Array:
         """Shape (rows, slots), from an array over edges."""
         assert self.edges is not None
-        return _take(pad(x), self.edges)
+        return rows_at(pad(x), self.edges)
 
 
 class Adjacency(eqx.Module):
@@ -65,7 +66,7 @@ class Adjacency(eqx.Module):
         if len(parts) == 1:
             return parts[0]
         joined = jnp.concat(parts)
-        return _take(
+        return rows_at(
             materialise(joined) if joined.ndim > 1 else joined, self.row_of_node
         )
 
@@ -79,10 +80,6 @@ class Adjacency(eqx.Module):
 def pad(x: Array) -> Array:
     """`x` with a last row of zeros, for the empty slots."""
     return jnp.concat([x, jnp.zeros((1, *x.shape[1:]), x.dtype)])
-
-
-def _take(x: Array, index: Array) -> Array:
-    return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _sum_slots(terms: Array) -> Array:

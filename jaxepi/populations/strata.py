@@ -24,6 +24,7 @@ from jaxepi._numerics.guards import divide, non_negative
 from jaxepi._numerics.labels import Labelled, is_numbering, read_labelled
 from jaxepi._numerics.matrices import Matrix, read_matrix
 from jaxepi._numerics.names import one_of
+from jaxepi._numerics.rows import with_axes_last
 from jaxepi._numerics.text import number
 from jaxepi.populations.base import AbstractTunedPopulation
 from jaxepi.populations.matrix import AbstractMatrixMixing
@@ -178,7 +179,7 @@ def _commute(matrix: Matrix, x: Array, back: bool = False) -> Array:
     links, values = matrix.links, jnp.asarray(matrix.values)
     values = jnp.where(links.starts == links.ends, 0, values)
     home = matrix.per_group(non_negative(1 - links.by_start(values)))
-    home = home.reshape(home.shape + (1,) * (x.ndim - home.ndim))
+    home = with_axes_last(home, x.ndim)
     return home * x + links.carried(values, x, matrix.axis, back)
 
 

@@ -89,7 +89,7 @@ class Block(NamedTuple):
     def step(self, carry: Carry) -> tuple[Carry, Any, Any]:
         """One step, once its moves are made and seen. It also gives who `Moved`, or what
         each individual did; and the contacts, if people move."""
-        (people, places, memory, scratch, clock, faults) = carry
+        people, places, memory, scratch, clock, faults = carry
         dynamics = self.dynamics
         stream, values = Stream(self.seed, clock.tick), self._values(carry)
         if any(s.varies for s in dynamics.schedules):

@@ -16,7 +16,7 @@ from jaxepi._numerics.autodiff import repeat
 from jaxepi._numerics.batching import as_block, first_trial
 from jaxepi._numerics.faults import merge
 from jaxepi._numerics.random import Stream
-from jaxepi._numerics.rows import take, with_axes
+from jaxepi._numerics.rows import take, with_axes, with_axes_last
 from jaxepi.methods.chain.block import Block
 from jaxepi.methods.chain.counts import Moved
 from jaxepi.methods.shared import sampled
@@ -214,7 +214,7 @@ def with_score_gradient(trajectory: Trajectory, trials: int | None) -> Trajector
     def scored(score: Array, x: Array) -> Array:
         n = trials or 1
         weight = (x - x.mean(0)) * (n / (n - 1)) if n > 1 else x
-        score = score.reshape(score.shape + (1,) * (x.ndim - score.ndim))
+        score = with_axes_last(score, x.ndim)
         return x + lax.stop_gradient(weight) * score
 
     counted = *snapshots[:2], snapshots.switches

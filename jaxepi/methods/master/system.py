@@ -13,7 +13,7 @@ from jaxtyping import Array
 from jaxepi._numerics.batching import as_block
 from jaxepi._numerics.faults import Faults, earliest, merge, require
 from jaxepi._numerics.guards import non_negative
-from jaxepi._numerics.sparsity import rows_at
+from jaxepi._numerics.rows import rows_at
 from jaxepi.methods.master import compositions
 from jaxepi.methods.master.space import AbstractSpace, Shares
 from jaxepi.methods.master.switched import Switched

@@ -18,8 +18,15 @@ from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.fusion import materialise
 from jaxepi._numerics.matrices import Matrix
 from jaxepi._numerics.random import numbered
-from jaxepi._numerics.rows import Index, scan_rows, sum_into, take, with_axes, within
-from jaxepi._numerics.sparsity import with_axes_last
+from jaxepi._numerics.rows import (
+    Index,
+    scan_rows,
+    sum_into,
+    take,
+    with_axes,
+    with_axes_last,
+    within,
+)
 from jaxepi.models.layout import Layout
 from jaxepi.models.table import Table
 

@@ -14,7 +14,7 @@ from jaxepi._numerics.arrays import as_shape, is_traced
 from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.compiling import compiled_small
 from jaxepi._numerics.guards import non_negative
-from jaxepi._numerics.rows import read_rows, within
+from jaxepi._numerics.rows import read_rows, with_axes_last, within
 from jaxepi._numerics.text import number
 from jaxepi.methods.shared.people import count_in, in_states, is_coded
 from jaxepi.models.layout import Layout
@@ -149,7 +149,7 @@ class State(eqx.Module):
         if self._parts.tangents is None:
             return x
         score = self._parts.tangents.score
-        return x * (1 + score.reshape(score.shape + (1,) * (x.ndim - score.ndim)))
+        return x * (1 + with_axes_last(score, x.ndim))
 
 
 def parts_of(state: State) -> Parts:
