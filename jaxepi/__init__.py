@@ -39,6 +39,12 @@ from jaxepi.inference.likelihoods import (
     Poisson,
 )
 from jaxepi.inference.reporting import reported
+from jaxepi.inference.reports import (
+    BetaBinomial,
+    Binomial,
+    FromDistribution,
+    RoundedNormal,
+)
 from jaxepi.methods.chain.method import Chain
 from jaxepi.methods.gillespie.method import Gillespie
 from jaxepi.methods.master.method import MasterEquation
@@ -50,6 +56,7 @@ from jaxepi.methods.shared.stepper import AbstractStepper, Flows
 from jaxepi.models.classic import SEIR, SEIRS, SI, SIR, SIRS, SIS
 from jaxepi.models.demography import Birth, Death, Inflow, Travel
 from jaxepi.models.model import Model
+from jaxepi.models.noise import Drift, WhiteNoise
 from jaxepi.models.rates import AbstractRate, After, Erlang, Prob
 from jaxepi.models.switches import Switch
 from jaxepi.models.transitions import Infection, Move, Threshold, Transition
@@ -80,13 +87,17 @@ __all__ = [
     "AbstractRate",
     "AbstractStepper",
     "After",
+    "BetaBinomial",
+    "Binomial",
     "Birth",
     "Bounded",
     "Chain",
     "Death",
+    "Drift",
     "Erlang",
     "Fit",
     "Flows",
+    "FromDistribution",
     "Gillespie",
     "Graph",
     "Groups",
@@ -106,6 +117,7 @@ __all__ = [
     "Prob",
     "Recurrence",
     "Responsive",
+    "RoundedNormal",
     "Run",
     "State",
     "Steps",
@@ -117,6 +129,7 @@ __all__ = [
     "UnitInterval",
     "Walkers",
     "WellMixed",
+    "WhiteNoise",
     "allocate",
     "beds",
     "check_contract",

@@ -10,12 +10,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, Int, UInt32
 
 from jaxepi._numerics.arrays import count_limit
 from jaxepi._numerics.fusion import on_cpu
-from jaxepi._numerics.random import uniform
+from jaxepi._numerics.random import normal, uniform
 
 _EXACT_BELOW_MEAN = 12.0
 _TERMS = 40  # Below that mean, larger values are rarer than one word in 2**32.
@@ -49,7 +48,7 @@ def poisson(
         return _count_tails(bits, jnp.exp(-mean), mean, 0.0)
 
     def by_expansion(bits: Array, mean: Array) -> Array:
-        offset, whole = _offset(_normal(bits), mean, 0.0, 1.0), jnp.floor(mean)
+        offset, whole = _offset(normal(bits), mean, 0.0, 1.0), jnp.floor(mean)
         return whole.astype(int) + jnp.floor(mean - whole + offset).astype(int)
 
     mean = jnp.minimum(mean, count_limit() * (1 - 2**-10))
@@ -101,14 +100,8 @@ def _count_tails(
 
 def _by_expansion(bits: Array, n: Array, p: Array) -> Array:
     """The Cornish-Fisher quantile with Sheppard's corrections, to order sd**-4."""
-    w, (whole, rest) = _normal(bits), _split_product(n, p)
+    w, (whole, rest) = normal(bits), _split_product(n, p)
     return whole + jnp.floor(rest + quantile_offset(w, n, p)).astype(n.dtype)
-
-
-def _normal(bits: Array) -> Array:
-    lower = bits >= jnp.uint32(2**31)
-    w = ndtri(uniform(jnp.where(lower, ~bits, bits)))
-    return jnp.where(lower, w, -w)
 
 
 def quantile_offset(w: Array, n: Array, p: Array) -> Array:

@@ -12,30 +12,35 @@ from jaxepi._numerics.programs import Program
 from jaxepi._numerics.schedules import AbstractFunction
 
 T = TypeVar("T")
-Align = Callable[[Any], Any]  # Puts labelled values in the order of the sites.
 
 
-def with_programs(tree: T, states: tuple[str, ...], align: Align) -> T:
+class Force(eqx.Module):
+    """A user's function of the infectious and the size of each site."""
+
+    fn: Callable[[jax.Array, jax.Array], Any]
+
+
+def with_programs(tree: T, states: tuple[str, ...], sites: Any) -> T:
     """The tree with each Python function as it is now. Call it before `compiled`.
 
     A module of arrays is a value already, and is not traced again at each call.
     """
     if not any(map(_is_function, jax.tree.leaves(tree, is_leaf=_is_function))):
         return tree
-    return _converted(tree, states, align, _holds_code)
+    return _converted(tree, states, sites, _holds_code)
 
 
-def with_array_leaves(tree: T, states: tuple[str, ...], align: Align) -> T:
+def with_array_leaves(tree: T, states: tuple[str, ...], sites: Any) -> T:
     """The tree with arrays for leaves, among them all that its functions close over.
 
     Custom derivative and batching rules see only their arguments, so a traced
     parameter inside a function has to become one.
     """
-    return jax.tree.map(jnp.asarray, _converted(tree, states, align, lambda _: True))
+    return jax.tree.map(jnp.asarray, _converted(tree, states, sites, lambda _: True))
 
 
 def _converted(
-    tree: T, states: tuple[str, ...], align: Align, chosen: Callable[[Any], bool]
+    tree: T, states: tuple[str, ...], sites: Any, chosen: Callable[[Any], bool]
 ) -> T:
     def convert(node: Any) -> Any:
         if not _is_function(node) or isinstance(node.fn, Program):
@@ -44,17 +49,22 @@ def _converted(
             return node
 
         def fn(*args: Any) -> jax.Array:
-            return align(read_labelled(node.fn(*args), "The value of a rate function"))
+            return sites.aligned(
+                read_labelled(node.fn(*args), "The value of a rate function")
+            )
 
         t = jax.ShapeDtypeStruct((), jnp.result_type(float))
-        args = (t, dict.fromkeys(states, t))[: 1 + node._responds]
+        if isinstance(node, Force):
+            args = (jax.ShapeDtypeStruct(sites.shape, t.dtype),) * 2
+        else:
+            args = (t, dict.fromkeys(states, t))[: 1 + node._responds]
         return eqx.tree_at(lambda n: n.fn, node, Program(fn, *args))
 
     return jax.tree.map(convert, tree, is_leaf=_is_function)
 
 
 def _is_function(node: Any) -> bool:
-    return isinstance(node, AbstractFunction)
+    return isinstance(node, AbstractFunction | Force)
 
 
 def _holds_code(fn: Any) -> bool:

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from jaxepi._numerics.fusion import materialise
@@ -153,6 +154,26 @@ def uniform(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Uniform strictly between 0 and 1, in steps of 2**-32 near 0."""
     u = (bits.astype(float) + 0.5) * 2.0**-32
     return jnp.minimum(u, 1 - jnp.finfo(u.dtype).epsneg)
+
+
+def exponential(bits: Array) -> Array:
+    """-log(uniform), in a third of the operations of a logarithm that takes any number."""
+    if (u := uniform(bits)).dtype != jnp.float32:
+        return -jnp.log(u)
+    word = lax.bitcast_convert_type(u, jnp.int32)
+    power = (word - np.float32(0.5**0.5).view(np.int32)) >> 23
+    near_one = lax.bitcast_convert_type(word - (power << 23), jnp.float32)
+    s, series = (near_one - 1) / (near_one + 1), 0.0
+    for k in (9, 7, 5, 3, 1):  # That of 2 artanh(s).
+        series = 2 / k + s * s * series
+    return power * -math.log(2) - s * series
+
+
+def normal(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Standard normal, by inversion. It falls as the word rises."""
+    lower = bits >= jnp.uint32(2**31)
+    w = ndtri(uniform(jnp.where(lower, ~bits, bits)))
+    return jnp.where(lower, w, -w)
 
 
 def eight_uniforms(words: Sequence[Array]) -> list[Array]:

@@ -40,6 +40,11 @@ class Schedules(eqx.Module):
         return self.rows._drifts
 
     @property
+    def steady(self) -> bool:
+        """Whether time alone leaves them as they are, between their jumps."""
+        return not (self.rows.fn.reads[0] if self.is_function else self.drifts)  # pyright: ignore
+
+    @property
     def repeats(self) -> bool:
         """Whether they have jumps that only `next_jump` tells, and none in `jumps`."""
         return self.rows._repeats

@@ -107,7 +107,7 @@ def _equilibrium(
         faults = merge(faults, require(margin >= 0, -margin, message))
     clock, flows = Clock(t, jnp.zeros((), int)), jnp.zeros(len(table.layout.pairs))
     parts = table.layout, dynamics.mixing.sites, clock, counts, flows
-    state = State(t, Parts(*parts, memory=switches and switches.memory))
+    state = State(t, Parts(*parts, memory=held.memory))
     return Equilibrium(state, *_stability(held, counts)), faults
 
 

@@ -15,6 +15,7 @@ from jaxepi.methods.shared.routing import expected_arrivals
 from jaxepi.methods.shared.start import first_memory
 from jaxepi.methods.shared.systems.mean_field import place
 from jaxepi.methods.shared.times import Times
+from jaxepi.models.memory import Memory
 from jaxepi.models.model import Model, flows_of
 
 
@@ -24,6 +25,7 @@ class Frozen(NamedTuple):
     dynamics: Dynamics
     t: Array
     dt: float | None
+    memory: Memory | None = None
 
     def totals(self, counts: Array) -> Array:
         totals = counts.reshape(len(counts), -1).sum(1)
@@ -47,12 +49,15 @@ class Frozen(NamedTuple):
 
 
 def frozen(setting: Setting, t: Array, dt: float | None) -> tuple[Frozen, Array]:
-    """With the switches as the first people set them; and those people."""
+    """With the switches as the first people set them, any drift where it stands, and white
+    noise at its mean; and those people."""
     dynamics = setting.dynamics()
     counts, held = place(setting.start, dynamics), Frozen(dynamics, t, dt)
-    earlier = dynamics.table.remembering(first_memory(setting.start, dynamics.table))
-    memory = earlier.switches and earlier.switches.after(held.totals(counts), t, dt)
-    return held._replace(dynamics=dynamics.remembering(memory)), counts
+    table = dynamics.table
+    memory = table.seen(first_memory(setting.start, table), held.totals(counts), t, dt)
+    if table.noises:
+        memory = memory._replace(noise=memory.noise.at[table.noises.drifts :].set(1))
+    return Frozen(dynamics.remembering(memory), t, dt, memory), counts
 
 
 def read_frozen(

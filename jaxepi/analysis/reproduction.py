@@ -1,5 +1,6 @@
 """The reproduction number, by the next-generation matrix."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -9,7 +10,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi._numerics.compiling import compiled
-from jaxepi._numerics.faults import Faults, enforce, merge
+from jaxepi._numerics.faults import Faults, enforce, for_each, merge, require
+from jaxepi._numerics.functions import Force
 from jaxepi._numerics.guards import divide
 from jaxepi._numerics.rows import sum_into, take, with_axes
 from jaxepi._numerics.settings import quiet_about_nan
@@ -17,8 +19,10 @@ from jaxepi.analysis.balance import balanced
 from jaxepi.analysis.equilibrium import vector_faults
 from jaxepi.analysis.frozen import frozen, read_frozen
 from jaxepi.analysis.generations import largest_root
+from jaxepi.methods.shared.dynamics import own_force
 from jaxepi.methods.shared.method import AbstractMethod, Init, Setting
 from jaxepi.models.model import Model, cases_of
+from jaxepi.models.table import Stack
 from jaxepi.populations.base import AbstractPopulation
 
 
@@ -85,6 +89,10 @@ def _r0(
 
     fixed = values_at(take(counts, infected))
     faults = merge(faults, dynamics.faults(fixed), vector_faults(held, counts))
+    faults = merge(
+        faults,
+        *(_slope_faults(s, dynamics.living(counts)) for s in table.stacks if s.force),
+    )
     new = np.isin(pairs, [layout.pair_index(*pair) for pair in cases.infections])
     if not new.any():
         return jnp.zeros(()), faults
@@ -133,6 +141,21 @@ def _r0(
     maps = (_hoisted(f, zero) for f in (progress, infect, *[carry] * bool(carries)))
     value, failed = largest_root(zero, *maps)
     return value, merge(faults, failed)
+
+
+def _slope_faults(stack: Stack, sizes: Array) -> Faults:
+    def check(force: Force, name: str) -> Faults:
+        def slope(x: float) -> Array:
+            at = functools.partial(own_force, force, sizes=sizes, signed=True)
+            return jax.jvp(at, (0 * sizes + x,), (0 * sizes + 1,))[1]
+
+        message = (
+            f"force of {name} has no finite slope at zero cases, so R0 is not defined. Add "
+            "imports within the power, as in (I + 1) ** alpha."
+        )
+        return require(slope(0.0) <= 1.01 * slope(1e-12) + 1e-30, sizes, message)
+
+    return for_each([rule.name for rule in stack.rules], check, stack.force)
 
 
 def _hoisted(linear: Callable[[Array], Array], zero: Array) -> Callable[[Array], Array]:

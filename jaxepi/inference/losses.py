@@ -40,6 +40,10 @@ class Loss:
 
     def value(self, expected: Array, observed: Array) -> Array:
         """What `fit` minimises."""
+        return self.each(expected, observed).sum()
+
+    def each(self, expected: Array, observed: Array) -> Array:
+        """The part of each observation, which is 0 for a missing one."""
         check_shapes(expected, observed)
         seen = ~jnp.isnan(observed)
         pair = (jnp.where(seen, x, self.filler(x, seen)) for x in (expected, observed))
@@ -48,7 +52,7 @@ class Loss:
                 f"log_prob of {type(self.likelihood).__name__} returns the shape "
                 f"{terms.shape}. Return one number for each observation: {seen.shape}."
             )
-        return terms.sum(where=seen)
+        return jnp.where(seen, terms, 0)
 
     def filler(self, x: Array, seen: Array) -> Any:
         """A value for the gaps, whose derivatives are finite: one that was seen."""

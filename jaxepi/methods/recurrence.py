@@ -47,6 +47,7 @@ def iterate(system: AbstractSystem, setting: Setting) -> Result:
     """Any system of equations, step by step."""
     times, dt, table = setting.times, setting.dt, system.dynamics.table
     recorder, underflow = setting.recorder(), system.underflow()
+    noise = setting.noise(table)
 
     def values_at(unknowns: Unknowns, memory: Any, clock: Clock) -> list[Array]:
         now = system.remembering(memory)
@@ -62,10 +63,12 @@ def iterate(system: AbstractSystem, setting: Setting) -> Result:
         both = each_move(table, make, (unknowns, incidence), system.moves_written_out)
         if table.pulses:
             memory = system.seen(both[0], memory, clock.now(dt), dt)
+        now = system.remembering(memory := noise.opened(memory, clock.tick))
         values, clock = values_at(both[0], memory, clock), clock.next()
-        if any(s.varies for s in system.dynamics.schedules):
-            faults = merge(faults, system.faults(values))
-        (counts, joint), flows = system.step(both[0], values, dt)
+        if system.dynamics.varies:
+            faults = merge(faults, now.faults(values))
+        (counts, joint), flows = now.step(both[0], values, dt)
+        memory = noise.closed(memory, clock.tick - 1, clock.tick)
         if underflow.stages.size:
             counts, flows = underflow.pushed(counts, counts), non_negative(flows)
             faults = merge(faults, underflow.faults(counts, clock.now(dt)))

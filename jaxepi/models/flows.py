@@ -41,6 +41,8 @@ class Flow(NamedTuple):
     rate: AbstractRate
     weights: tuple[Array, ...] | None = None  # Of each state in `by`, or of the parent.
     route: Matrix | None = None
+    noises: tuple[str, ...] = ()  # The names of those that multiply the rate.
+    force: Any = None  # A `Force`, in place of the share who are infectious.
 
     @property
     def is_stay(self) -> bool:

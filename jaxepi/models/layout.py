@@ -23,6 +23,12 @@ class Layout:
     reservoirs: tuple[str, ...] = ()
     routed: tuple[Pair, ...] = ()  # The pairs in which people may go to another site.
     switches: tuple[str, ...] = ()
+    drifts: tuple[str, ...] = ()
+    white_noises: tuple[str, ...] = ()
+
+    @property
+    def noises(self) -> tuple[str, ...]:
+        return self.drifts + self.white_noises
 
     @property
     def is_open(self) -> bool:

@@ -11,6 +11,7 @@ from jaxepi._numerics.text import number, table, warn
 from jaxepi.models.flows import Flow, Levels, Pulse
 from jaxepi.models.infected import Cases, Link, read_cases
 from jaxepi.models.layout import Layout
+from jaxepi.models.noise import Drift, noise_names, noises_in, with_copies_numbered
 from jaxepi.models.rates import Hazard
 from jaxepi.models.transitions import AbstractTransition
 
@@ -55,7 +56,8 @@ class Model(eqx.Module):
                     f"Model got {transition!r}. Pass each Infection, Transition or other "
                     "part as an argument of its own."
                 )
-        self.transitions, self.reservoirs = transitions, _listed(reservoirs)
+        self.transitions = with_copies_numbered(transitions)
+        self.reservoirs = _listed(reservoirs)
         self.infected = None if infected is None else _listed(infected)
         if states is None:
             states = _named_by(transitions)
@@ -89,6 +91,10 @@ class Model(eqx.Module):
         names = names_of(self)
         for name in (x.name for x in switches if names.count(x.name) > 1):
             raise ValueError(f"The name of Switch {name} is taken. Give it another.")
+        for name in (name for name, _ in noises_of(self) if name in names):
+            raise ValueError(
+                f'The name "{name}" of a noise is taken. Pass another name=.'
+            )
         _stages(flows_of(self)[0], states)
         _warn_of_misspelling(self)
 
@@ -96,7 +102,7 @@ class Model(eqx.Module):
         head = f"Model with the states {', '.join(self.states)}"
         head += f"; {', '.join(self.infected)} infected" if self.infected else ""
         head += f"; {', '.join(self.reservoirs)} in reservoirs" * bool(self.reservoirs)
-        rows = [_in_short(x._flows) for x in self.transitions]
+        rows = [_in_short(x._flows, noises_in(x)) for x in self.transitions]
         return f"{head}\n{table(rows)}" if rows else head
 
     def with_transitions(self, *transitions: AbstractTransition) -> "Model":
@@ -115,12 +121,13 @@ class Model(eqx.Module):
 
 def flows_of(model: Model) -> tuple[list[Flow], list[Pulse]]:
     living = tuple(s for s in model.states if s not in model.reservoirs)
-    every = [
-        x._replace(rule=x.rule._replace(parents=living))
-        if x.rule.parents is None
-        else x
-        for x in _declared(model.transitions)
-    ]
+    names, every = [name for name, _ in noises_of(model)], []
+    for part in model.transitions:
+        own = tuple(names.pop(0) for _ in names and noises_in(part))
+        for x in _declared([part]):
+            if x.rule.parents is None:
+                x = x._replace(rule=x.rule._replace(parents=living))
+            every.append(x._replace(noises=own) if own else x)
     flows = [x for x in every if isinstance(x, Flow)]
     return flows, [x for x in every if isinstance(x, Pulse)]
 
@@ -129,6 +136,12 @@ def switches_of(model: Model) -> list[Levels]:
     return [
         x for part in model.transitions for x in part._flows if isinstance(x, Levels)
     ]
+
+
+def noises_of(model: Model) -> list[tuple[str, Any]]:
+    """Each copy of a noise, with its name."""
+    every = noises_in(model.transitions)
+    return list(zip(noise_names(every), every, strict=True))
 
 
 def names_of(model: Model) -> tuple[str, ...]:
@@ -159,7 +172,9 @@ def layout_of(model: Model) -> Layout:
     )
     stages = _stages([x for x in every if isinstance(x, Flow)], states)
     rest = model.reservoirs, routed, names_of(model)[len(states) :]
-    return Layout(states, stages, pairs, cases_of(model).infected, *rest)
+    drifts = {name: isinstance(x, Drift) for name, x in noises_of(model)}
+    noises = (tuple(x for x in drifts if drifts[x] == kind) for kind in (True, False))
+    return Layout(states, stages, pairs, cases_of(model).infected, *rest, *noises)
 
 
 def _listed(states: Iterable[str]) -> tuple[str, ...]:
@@ -203,7 +218,7 @@ def _stages(flows: Sequence[Flow], states: Sequence[str]) -> tuple[int, ...]:
     return tuple(stays[s].stages if s in stays else 1 for s in states)
 
 
-def _in_short(flows: Sequence[Flow | Pulse | Levels]) -> tuple[str, str]:
+def _in_short(flows: Sequence[Flow | Pulse | Levels], noises: Any) -> tuple[str, str]:
     if isinstance(flow := flows[0], Levels):
         given = zip(flow._fields[2:], flow[2:], strict=True)
         text = ", ".join(f"{k} {number(x)}" for k, x in given if x is not None)
@@ -216,6 +231,11 @@ def _in_short(flows: Sequence[Flow | Pulse | Levels]) -> tuple[str, str]:
     text = "a function" if isinstance(x, Timed) else "at least " * rule.threshold + text
     text += f", {rate.stages}" * (rate._is_stay and not rate.per_step)
     text = text if isinstance(rate, Hazard) else f"{type(rate).__name__}({text})"
+    for noise in reversed(noises):
+        pull = [noise.reversion] if isinstance(noise, Drift) else []
+        text = ", ".join([text, *map(number, [noise.sigma, *pull])])
+        text = f"{type(noise).__name__}({text})"
+    text += " times its own force" * (flow.force is not None)
     if flow.route and flow.route.values is not None:
         text += f" times {number(flow.route.values)}"
     by = rule.by or [s for x in flows for s in x.rule.parents or ()]  # pyright: ignore

@@ -23,6 +23,7 @@ from jaxepi._numerics.guards import reaches
 from jaxepi._numerics.labels import read_labelled
 from jaxepi._numerics.names import Default
 from jaxepi._numerics.schedules import (
+    AbstractSchedule,
     Numbers,
     Schedule,
     ScheduleLike,
@@ -191,6 +192,12 @@ class After(AbstractRate):
         )
 
 
+class AbstractFactor(AbstractSchedule):
+    """A rate times a factor that the run supplies."""
+
+    rate: eqx.AbstractVar[Any]
+
+
 _HAZARD = jax.tree.structure(Hazard(0))  # pyright: ignore[reportArgumentType]
 Rate: TypeAlias = Schedule | AbstractRate
 RateLike: TypeAlias = ScheduleLike | AbstractRate
@@ -213,8 +220,19 @@ def as_rate(x: Any, name: str) -> Rate:
 
 
 def general(rate: Rate) -> AbstractRate:
-    # Each call of `simulate` does this, and a module's constructor is slow.
-    return rate if isinstance(rate, AbstractRate) else _HAZARD.unflatten([rate])
+    """The rate in the one form that the table reads, and without its factors."""
+    if isinstance(rate, AbstractFactor):
+        return general(rate.rate)
+    if not isinstance(rate, AbstractRate):
+        # Each call of `simulate` does this, and a module's constructor is slow.
+        return _HAZARD.unflatten([rate])
+    if not isinstance(rate.value, AbstractFactor):
+        return rate
+    if not isinstance(inner := general(rate.value), Hazard):
+        raise TypeError(
+            f"{type(rate).__name__} holds {type(inner).__name__}. Give it a plain rate."
+        )
+    return eqx.tree_at(lambda x: x.value, rate, inner.value)
 
 
 def fixed_faults(rate: AbstractRate, name: str) -> Faults:

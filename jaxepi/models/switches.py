@@ -1,12 +1,11 @@
 """Interventions with memory."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi._numerics.arrays import as_float
 from jaxepi._numerics.faults import Faults, for_each
@@ -14,10 +13,8 @@ from jaxepi._numerics.guards import epsilon
 from jaxepi._numerics.rows import take, total
 from jaxepi.models.flows import Levels, level_faults
 from jaxepi.models.layout import Layout
+from jaxepi.models.memory import ON, READY, SPENT, Memory
 from jaxepi.models.transitions import AbstractTransition, read_states
-
-# A switch is spent when its time has run out, and its count is still high.
-READY, ON, SPENT = 0, 1, 2
 
 
 class Switch(AbstractTransition):
@@ -78,17 +75,6 @@ class Switch(AbstractTransition):
         return [Levels(self.name, self.count, self.above, self.below, self.duration)]
 
 
-class Memory(NamedTuple):
-    """Where each switch stands, and when it last turned on."""
-
-    phase: Int[Array, "switches *trials"]
-    since: Float[Array, "switches *trials"]
-
-    @property
-    def on(self) -> Array:
-        return self.phase == ON
-
-
 class Switches(eqx.Module):
     """A model's switches at one moment. `totals` has the people in each state."""
 
@@ -111,15 +97,6 @@ class Switches(eqx.Module):
     def faults(self) -> Faults:
         return for_each(self.names, level_faults, self.above, self.below, self.duration)
 
-    def carried(self, names: Sequence[str], memory: Memory | None) -> Memory:
-        """The memory of an earlier run, whose switches had these names."""
-        if memory is None:
-            return self.memory
-        rows = [[*names, s].index(s) for s in self.names]
-        both = zip(memory, self.memory, strict=True)
-        fresh = ((x, jnp.broadcast_to(y[:1], x[:1].shape)) for x, y in both)
-        return Memory(*(take(jnp.concat(x), rows) for x in fresh))
-
     def expiry(self) -> Array:
         """The first time at which one that is on runs out, or infinity."""
         ends = self.memory.since + jnp.where(self.duration < np.inf, self.duration, 0)
@@ -127,13 +104,13 @@ class Switches(eqx.Module):
 
     def after(self, totals: Array, t: Array, dt: float | None = None) -> Memory:
         """The memory once they have seen these people. A second look changes nothing."""
-        (phase, since), n = self.memory, self._counts(totals)
+        (phase, since, _), n = self.memory, self._counts(totals)
         rounding = 4 * epsilon() * (abs(t) + abs(since)) if dt else 0
         over = t + jnp.minimum(rounding, (dt or 0) / 4) >= since + self.duration
         phase = jnp.where((phase == ON) & over, SPENT, phase)
         phase = jnp.where(self._margins(n, phase) < 0, _next(phase), phase)
         starts = (phase == ON) & ~self.memory.on
-        return Memory(phase, jnp.where(starts, t, since))
+        return self.memory._replace(phase=phase, since=jnp.where(starts, t, since))
 
     def margin(self, totals: Array, slack: float = 0.0) -> Array:
         """The fewest people by which a count is short of passing its next level.

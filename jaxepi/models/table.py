@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxepi._numerics.faults import Faults, for_each, merge, require_non_negative
+from jaxepi._numerics.functions import Force
 from jaxepi._numerics.matrices import Matrix
 from jaxepi._numerics.rows import (
     each_row,
@@ -26,13 +27,16 @@ from jaxepi._numerics.rows import (
     take,
     total,
     with_axes,
+    with_axes_last,
 )
 from jaxepi._numerics.stacked import Schedules
 from jaxepi.models.flows import Flow, Pulse, Rule, pulse_faults
 from jaxepi.models.layout import Layout
-from jaxepi.models.model import Model, flows_of, layout_of, switches_of
+from jaxepi.models.memory import Memory
+from jaxepi.models.model import Model, flows_of, layout_of, noises_of, switches_of
+from jaxepi.models.noise import Noises
 from jaxepi.models.rates import AbstractRate, fixed_faults
-from jaxepi.models.switches import Memory, Switches
+from jaxepi.models.switches import Switches
 
 # In a step, fixed chances take their shares first, and hazards compete for the rest.
 # Then each threshold, and last a fixed stay, acts on whoever remains.
@@ -59,6 +63,9 @@ class Stack(eqx.Module):
     schedules: Schedules
     weights: tuple[Array, ...] | None
     route: Matrix | None  # One for all the rules.
+    force: Force | None
+    factors: Array | None  # By which `noises` now multiply the values.
+    noises: tuple[tuple[str, ...], ...] = eqx.field(static=True)
     rules: tuple[Rule, ...] = eqx.field(static=True)
     positions: tuple[int, ...] = eqx.field(static=True)  # Among the model's flows.
     level: int = eqx.field(static=True)  # Its place in a step: `SHARES` and so on.
@@ -105,13 +112,20 @@ class Stack(eqx.Module):
                 ways.append((rate.advancing(value, stage[:-1]), len(stage) - 1))
             return jnp.concat([jnp.broadcast_to(x, (n, *value.shape)) for x, n in ways])
 
-        amounts = each_row(one, self.rate, values).astype(values.dtype)
+        amounts = each_row(one, self.rate, self._noisy(values)).astype(values.dtype)
         return amounts.reshape(-1, *values.shape[1:])
 
     def faults(self, values: Array) -> Faults:
         """Check values that the schedules take."""
         check = type(self.rate)._faults
+        values = self._noisy(values) if self.rate.per_step else values
         return for_each(self.schedules.names, check, self.rate, values)
+
+    def _noisy(self, values: Array) -> Array:
+        factors = self.factors
+        return (
+            values if factors is None else values * with_axes_last(factors, values.ndim)
+        )
 
     def named_weights(self) -> list[tuple[list[str], Array]]:
         return [
@@ -136,6 +150,7 @@ class Table(eqx.Module):
     stacks: tuple[Stack, ...]
     pulses: tuple[Pulses, ...]
     switches: Switches | None
+    noises: Noises | None
     layout: Layout = eqx.field(static=True)
     rows: tuple[Row, ...] = eqx.field(static=True)
 
@@ -143,9 +158,10 @@ class Table(eqx.Module):
         self.layout, (flows, pulses) = layout_of(model), flows_of(model)
         self.rows, levels, terms = rows_of(flows, self.layout)
         alike: dict[Any, list[int]] = {}
-        for i, (rule, *numbers, route) in enumerate(flows):
+        for i, (rule, *numbers, route, noises, force) in enumerate(flows):
             kind = len(rule.by), rule.source is None, bool(rule.parents), id(route)
-            alike.setdefault((structure(numbers), levels[i], kind), []).append(i)
+            key = structure((numbers, force)), levels[i], kind, len(noises)
+            alike.setdefault(key, []).append(i)
         self.stacks = tuple(_stack(flows, levels, terms, x) for x in alike.values())
 
         def kind_of(p: Pulse) -> Any:
@@ -160,6 +176,8 @@ class Table(eqx.Module):
         self.pulses = tuple(joined(list(group)) for _, group in groups)
         switches = switches_of(model)
         self.switches = Switches(switches, self.layout) if switches else None
+        names, copies = (self.layout.drifts, self.layout.white_noises), noises_of(model)
+        self.noises = Noises(copies, *names) if copies else None
 
     @property
     def columns(self) -> np.ndarray:
@@ -171,11 +189,34 @@ class Table(eqx.Module):
         """The stacks whose people go to other sites."""
         return [i for i, s in enumerate(self.stacks) if s.route]
 
+    @property
+    def first_memory(self) -> Memory | None:
+        """That of a new run, if it needs any."""
+        memory = self.switches.memory if self.switches else Memory()
+        if self.noises:
+            return memory._replace(noise=self.noises.at_rest)
+        return self.switches and memory
+
     def remembering(self, memory: Memory | None) -> "Table":
-        """The table, with its switches standing so."""
-        if memory is None:
-            return self
-        return eqx.tree_at(lambda table: table.switches.memory, self, memory)
+        """The table, with its switches and its noises standing so."""
+        table = self
+        if memory and self.switches:
+            table = eqx.tree_at(lambda x: x.switches.memory, table, memory)
+        if memory and self.noises:
+            own = {i: s.noises for i, s in enumerate(self.stacks) if s.noises[0]}
+            factors = [self.noises.factors(memory.noise, x) for x in own.values()]
+            table = eqx.tree_at(
+                lambda x: [x.stacks[i].factors for i in own], table, factors
+            )
+        return table
+
+    def seen(self, memory: Any, totals: Array, t: Array, dt: Any = None) -> Any:
+        """The memory, once any switches have seen the people in each state."""
+        if not (memory and self.switches):
+            return memory
+        return eqx.tree_at(lambda x: x.memory, self.switches, memory).after(
+            totals, t, dt
+        )
 
     def faults(self) -> Faults:
         """Check the values that are known without running the model."""
@@ -185,9 +226,8 @@ class Table(eqx.Module):
         for s in self.stacks:
             for names, x in s.named_weights():
                 faults.append(for_each(names, require_non_negative, x))
-        faults += [
-            x.faults() for x in (*(s.route for s in self.stacks), self.switches) if x
-        ]
+        parts = *(s.route for s in self.stacks), self.switches, self.noises
+        faults += [x.faults() for x in parts if x]
         for p in self.pulses:
             check = functools.partial(pulse_faults, p.counted)
             faults.append(for_each([r.name for r in p.rules], check, p.at, p.amounts))
@@ -272,9 +312,12 @@ def rows_of(
 def _stack(
     flows: Sequence[Flow], levels: list[int], terms: Any, own: list[int]
 ) -> Stack:
-    rules, rates, weights, routes = zip(*(flows[i] for i in own), strict=True)
+    rules, rates, weights, routes, noises, forces = zip(
+        *(flows[i] for i in own), strict=True
+    )
     schedules = Schedules([r.rate_name for r in rules], [rate.value for rate in rates])
     each = 2 * rates[0].stages - 1
     joined = [(j * each + a, row) for j, i in enumerate(own) for a, row in terms[i]]
-    parts = stack(rates), schedules, stack(weights), routes[0]
-    return Stack(*parts, rules, tuple(own), levels[own[0]], tuple(joined))
+    factors = jnp.ones(len(own)) if noises[0] else None
+    parts = stack(rates), schedules, stack(weights), routes[0], stack(forces), factors
+    return Stack(*parts, noises, rules, tuple(own), levels[own[0]], tuple(joined))

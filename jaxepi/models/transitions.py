@@ -1,7 +1,7 @@
 """The ways in which a person changes state."""
 
 import abc
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,9 +10,10 @@ from jaxtyping import Array, Float, Real
 
 from jaxepi._numerics.arrays import as_float, as_people, is_traced
 from jaxepi._numerics.faults import raise_known, require_non_negative
+from jaxepi._numerics.functions import Force
 from jaxepi._numerics.labels import read_labelled, unlabelled
 from jaxepi._numerics.matrices import Matrix, read_map
-from jaxepi._numerics.schedules import Numbers
+from jaxepi._numerics.schedules import Numbers, as_pytree
 from jaxepi._numerics.text import warn
 from jaxepi.models.flows import Flow, Levels, Pulse, Rule, level_faults, pulse_faults
 from jaxepi.models.rates import Hazard, Rate, RateLike, as_rate, fixed_faults, general
@@ -84,11 +85,15 @@ class Infection(AbstractChange):
         by: the infectious state; `target` by default. Or several of them, or a dict
             from each to its relative infectiousness, which is a number or an array of
             the population's shape (for the infectious person).
+        force: for groups, a function `force(infectious, size)` to take the place of the
+            share `infectious / size`, as in `lambda I, N: (I + 2) ** 0.97 / N`. Both have
+            the population's shape. `rate` and the contacts then act on it as ever.
     """
 
     rate: Rate
     by: tuple[str, ...] = eqx.field(static=True)
     infectiousness: tuple[Float[Array, "*#shape"], ...] | None
+    force: Force | None = None
 
     def __init__(
         self,
@@ -96,6 +101,8 @@ class Infection(AbstractChange):
         target: str,
         rate: RateLike,
         by: str | Sequence[str] | Mapping[str, Numbers] | None = None,
+        *,
+        force: Callable[[Array, Array], Any] | None = None,
     ):
         self._connect(source, target)
         self.rate = as_rate(rate, f"The rate of {self}")
@@ -104,6 +111,12 @@ class Infection(AbstractChange):
                 f"{self} has the rate {type(rate).__name__}, which is a length of stay. "
                 "Give the infection a rate or a Prob, and the stay to a Transition."
             )
+        if force is not None and (not callable(force) or general(self.rate).per_step):
+            raise TypeError(
+                f"force of {self} is {force!r:.80}. Pass a function of (infectious, size), "
+                "with a rate and no Prob."
+            )
+        self.force = None if force is None else Force(as_pytree(force))
         self.by = _read_by(self, by)
         self.infectiousness = (
             tuple(read_labelled(c, f"by[{s!r}] of {self}") for s, c in by.items())
@@ -113,7 +126,8 @@ class Infection(AbstractChange):
 
     @property
     def _flows(self) -> list[Flow]:
-        return [Flow(_rule(self, self.by), general(self.rate), self.infectiousness)]
+        rule, rate = _rule(self, self.by), general(self.rate)
+        return [Flow(rule, rate, self.infectiousness, force=self.force)]
 
 
 class Threshold(AbstractChange):

@@ -24,7 +24,7 @@ from jaxepi.models.transitions import kind_of
 
 FORMAT, VERSION = "jaxepi checkpoint", 1
 # Classes that only hold others, and that are left out of `kinds`.
-_HOLDERS = ("Model", "Timed", "PlainFunction", "Walls", "Spells")
+_HOLDERS = ("Model", "Timed", "Force", "PlainFunction", "Walls", "Spells")
 
 
 class Origin(NamedTuple):
@@ -122,7 +122,7 @@ def state_from(fields: Mapping[str, list[Any]], like: State) -> State:
     flows = np.array([fields["flows"][i] for i in pairs], x.flows.dtype)
     joint = fields["joint"]
     leaves = fields["t"] + fields["origin"] + fields["tick"] + joined(fields["people"])
-    rest = len(joint) - 1 - len(x.memory or ())
+    rest = len(joint) - 1 - len(jax.tree.leaves(x.memory))
     joint = [*joined(joint[:rest]), *joint[rest:]] if x.tangents else joint
     leaves += [flows, *fields["places"], *joint]
     return jax.tree.unflatten(jax.tree.structure(like), map(jnp.asarray, leaves))

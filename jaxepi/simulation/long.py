@@ -77,7 +77,9 @@ def simulate_long(
     @eqx.filter_jit
     def record(state: State) -> dict[str, Any]:
         return {
-            "totals": {s: state[s] for s in layout.states + layout.switches},
+            "totals": {
+                s: state[s] for s in layout.states + layout.switches + layout.drifts
+            },
             "flows": [
                 parts_of(state).flows[i] for i in files.alphabetical(layout.pairs)
             ],
@@ -118,16 +120,16 @@ def simulate_long(
             files.save(path, origin, len(records), arrays)
             written = time.monotonic()
     saved = _stacked(records)
-    totals = np.stack([saved["totals"][s] for s in model.states], -1)
     flows = np.array(saved["flows"], parts_of(state).flows.dtype).reshape(
         -1, len(instants)
     )
     flows = flows[np.argsort(files.alphabetical(layout.pairs)), 1:].T
     cases = cases_of(setting.converted().model)
-    on = [saved["totals"][s] for s in layout.switches]
-    snapshots = Snapshot(
-        to_jax(totals), switches=to_jax(np.stack(on, -1)) if on else None
+    totals, on, drifts = (
+        to_jax(np.stack([saved["totals"][s] for s in names], -1)) if names else None
+        for names in (layout.states, layout.switches, layout.drifts)
     )
+    snapshots = Snapshot(totals, switches=on, drifts=drifts)  # pyright: ignore
     result = Trajectory(snapshots, Incidence(to_jax(flows)), None, cases)
     reduced = jax.tree.map(jnp.asarray, saved["reduced"])
     return Run(jnp.asarray(instants), state, jnp.array(True), result), reduced

@@ -64,8 +64,10 @@ class Run(eqx.Module):
 
     def __getitem__(self, state: str) -> Real[Array, "*trials times"]:
         """The people in `state` at each time, summed over the population; or, for a
-        `Switch`, 1 while it is on."""
+        `Switch`, 1 while it is on; or, for a `Drift`, its x."""
         snapshots, layout = self._saved.snapshots, self._layout
+        if state in layout.drifts:
+            return read_rows(snapshots.drifts, -1, layout.drifts.index(state))
         if state in layout.switches:
             return read_rows(snapshots.switches, -1, layout.switches.index(state))
         return read_rows(snapshots.totals, -1, layout.index(state))

@@ -20,7 +20,7 @@ from jaxepi.methods.ode.method import ODE
 from jaxepi.methods.shared.method import AbstractMethod, Init, Result, Setting, prepare
 from jaxepi.methods.shared.recorder import Detail, Trajectory
 from jaxepi.methods.shared.state import State
-from jaxepi.models.model import Model
+from jaxepi.models.model import Model, noises_of
 from jaxepi.populations.base import AbstractPopulation
 from jaxepi.simulation import sharing
 from jaxepi.simulation.devices import over
@@ -58,7 +58,7 @@ def simulate(
         ts: increasing times at which to save, starting with the initial time. Under a
             discrete method each is a whole number of steps after the first.
         method: how time advances.
-        key: a JAX random key, for a stochastic method only.
+        key: a JAX random key, for a stochastic method or a model with noise.
         trials: draw this many runs, as `vmap` over `jax.random.split(key, trials)` does.
         detail: True also keeps counts and flows for each group, node or site;
             "counts" keeps the counts alone.
@@ -72,7 +72,8 @@ def simulate(
     Returns:
         A `Run`: `run["I"]` has shape (times,), or (trials, times).
     """
-    if trials is not None and not getattr(method, "stochastic", True):
+    noisy = isinstance(model, Model) and noises_of(model)
+    if trials is not None and not (noisy or getattr(method, "stochastic", True)):
         raise ValueError(
             f"trials is {trials}, but {type(method).__name__} is deterministic. Leave "
             "trials out, or pass the method Chain() and a key."

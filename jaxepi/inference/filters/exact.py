@@ -1,6 +1,7 @@
 """The exact likelihood of counts in a small population."""
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,14 +13,24 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxepi._numerics.autodiff import repeat
 from jaxepi._numerics.compiling import compiled
 from jaxepi._numerics.faults import Faults, earliest, enforce, merge
+from jaxepi._numerics.functions import with_programs
 from jaxepi._numerics.guards import epsilon
 from jaxepi._numerics.precision import in_float64
 from jaxepi._numerics.settings import quiet_about_nan
-from jaxepi.inference.filters.counts import log_weights, read_counts
-from jaxepi.inference.likelihoods import AbstractLikelihood
+from jaxepi.inference.filters.between import corridor_of, log_chance
+from jaxepi.inference.filters.corridor import Corridor
+from jaxepi.inference.filters.observations import (
+    Observations,
+    Present,
+    Saved,
+    read_observations,
+    read_series,
+)
 from jaxepi.methods.master.method import MasterEquation, space_of, with_tolerances
-from jaxepi.methods.shared.method import Init, Setting, prepare
+from jaxepi.methods.master.switched import Switched
+from jaxepi.methods.shared.method import Init, Setting, prepare, read_setting
 from jaxepi.methods.shared.people import by_state
+from jaxepi.methods.shared.recorder import Incidence, Snapshot
 from jaxepi.methods.shared.state import State, parts_of
 from jaxepi.models.model import Model
 from jaxepi.populations.base import AbstractPopulation
@@ -34,52 +45,72 @@ def exact_log_likelihood(
     population: AbstractPopulation,
     init: Init,
     ts: ArrayLike | Sequence[float],
-    observed: Mapping[str, Any],
-    likelihood: AbstractLikelihood | None = None,
+    observed: Any,
+    likelihood: Any = None,
     *,
     dt: float | None = None,
     cap: int | None = None,
+    observe: Callable[[Present], Any] | None = None,
 ) -> Float[Array, ""]:
     """The log-probability of counts seen along one run, by `MasterEquation(dt)`.
 
     It allows for the dependence between times, and is differentiable. It works in float64
-    whatever JAX's mode. Counts that cannot happen give minus infinity, as does a chance
-    below 1e-300 in one interval.
+    whatever JAX's mode, and counts that cannot happen give minus infinity.
+
+    Between exact counts of groups in continuous time, it visits only the configurations
+    that lead from each count to the next, and works on the log scale. Otherwise it follows
+    them all, and takes a chance below 1e-300 in one interval for none.
+
+    ```python
+    seen = {"S": [235, 201], "I": [14, 22]}
+    je.exact_log_likelihood(je.SIR(5, 3), je.WellMixed(261), {"I": 7}, [0, 0.5, 1], seen)
+    ```
 
     Args:
         model: as for `simulate`.
         population: as for `simulate`.
         init: as for `simulate`.
         ts: as for `simulate`.
-        observed: a dict from a state to its people at `ts[1:]`, or a DataFrame with such
-            columns. NaN means missing.
-        likelihood: `Poisson()` or `NegativeBinomial(k)`, for noise around the true
-            counts. By default they are seen exactly.
+        observed: as for `particle_filter`, but with no flows.
+        likelihood: as for `particle_filter`. By default the counts are exact.
         dt: the length of a step, or None for continuous time.
         cap: as for `MasterEquation`. Runs that pass it count as impossible.
+        observe: as for `particle_filter`.
     """
-    setting, faults = prepare(
-        MasterEquation(dt, cap=cap), model, population, init, ts, None
-    )
-    names, series, counted = read_counts(observed, len(setting.times.ts), likelihood)
-    seen = dict(zip(map(setting.layout.index, names), series, strict=True))
-    value, during = _likelihood.waited(setting, seen, likelihood)
+    method, given = MasterEquation(dt, cap=cap), (model, population, init, ts)
+    setting, faults = read_setting(method, *given, True)
+    seen, counted = read_observations(setting, observed, likelihood, observe)
+    if any(jax.tree.leaves(seen.reads.incidence)):
+        raise ValueError(
+            "observed holds a flow, and a configuration has only counts. Give the flow's "
+            "target a state of its own and observe that, or use particle_filter."
+        )
+    route = None
+    if all(x is None for x in (likelihood, observe, dt, cap)):
+        setting = setting.converted(with_programs)
+        with jax.ensure_compile_time_eval():
+            series = read_series(observed, setting, False)
+        route = corridor_of(setting, series)
+    if route is None:
+        value, during = _everywhere.waited(prepare(method, *given, None)[0], seen)
+    else:
+        value, during = _between.waited(setting, route)
     return enforce(value, merge(faults, counted, during))
 
 
 @compiled
-def _likelihood(setting: Setting, *rest: Any) -> Any:
+def _between(setting: Setting, route: Corridor) -> Any:
+    return in_float64(lambda args: log_chance(*args), (setting.converted(), route))
+
+
+@compiled
+def _everywhere(setting: Setting, seen: Observations) -> Any:
     """Under a poor guess, the chance of a count lies far below the smallest float32."""
     rtol = 1e-6 if epsilon() > 1e-10 else 1e-9
-    return in_float64(lambda args: _filter(rtol, *args), (setting.converted(), *rest))
+    return in_float64(lambda args: _filter(rtol, *args), (setting.converted(), seen))
 
 
-def _filter(
-    rtol: float,
-    setting: Setting,
-    seen: dict[int, Array],
-    likelihood: AbstractLikelihood | None,
-) -> tuple[Array, Faults]:
+def _filter(rtol: float, setting: Setting, seen: Observations) -> tuple[Array, Faults]:
     method, times, space = setting.method, setting.times, space_of(setting.method)
 
     def advance(start: Any, span: Any, atol: Array) -> tuple[State, Faults]:
@@ -87,13 +118,13 @@ def _filter(
         result, faults = setting.replace(method=solver, start=start, times=span).run()
         return result.final, faults
 
-    def log_weight(state: int, count: Array) -> Array:
-        pool = by_state(space.counts, space.plan.layout)[state]
-        return log_weights(likelihood, pool.reshape(-1, pool.shape[-1]).sum(0), count)
+    people, recorder = by_state(space.counts, setting.layout), setting.recorder()
+    on = space.on * 1.0 if isinstance(space, Switched) else None
+    each = Snapshot(recorder.totals(space.counts), people, switches=on)
 
-    def observe(state: State, interval: Any) -> tuple[State, Any]:
-        i, counts = interval
-        logs = sum((log_weight(*item) for item in counts.items()), jnp.zeros(()))
+    def observe(state: State, i: Array) -> tuple[State, Any]:
+        weigh = functools.partial(seen.log_probs, i, times.ts[i + 1])
+        logs = jax.vmap(weigh, -1)(Saved(each, Incidence(None))).sum(1, float)  # pyright: ignore
         top = lax.stop_gradient(logs.max(initial=-1e30))
         weights = jnp.exp(logs - top)
 
@@ -121,8 +152,7 @@ def _filter(
         return eqx.tree_at(_chances, end, p), (value, faults)
 
     state, before = advance(setting.start, times.span(0, 1), jnp.ones(()))
-    intervals = (jnp.arange(len(times.ts) - 1), seen)
-    _, (values, during) = lax.scan(observe, state, intervals)
+    _, (values, during) = lax.scan(observe, state, jnp.arange(len(times.ts) - 1))
     return values.sum(), merge(before, earliest(during))
 
 

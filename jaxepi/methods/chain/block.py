@@ -15,11 +15,12 @@ from jaxepi.methods.chain import counts, individuals
 from jaxepi.methods.shared import sampled
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.method import Result
+from jaxepi.methods.shared.noise import NoisePath
 from jaxepi.methods.shared.people import OneMove, each_move, is_coded
 from jaxepi.methods.shared.recorder import Incidence, Recorder, overflow_faults
 from jaxepi.methods.shared.start import Start, first_memory
 from jaxepi.methods.shared.state import State, parts_of
-from jaxepi.models.switches import Memory
+from jaxepi.models.memory import Memory
 
 
 class Carry(NamedTuple):
@@ -81,18 +82,20 @@ class Block(NamedTuple):
 
     def seen(self, carry: Carry) -> Carry:
         """Once the switches have seen the people."""
-        if not (switches := self.dynamics.table.remembering(carry.memory).switches):
+        if not (table := self.dynamics.table).switches:
             return carry
         now = self.recorder.totals(carry.people), carry.clock.now(self.dt), self.dt
-        return carry._replace(memory=switches.after(*now))
+        return carry._replace(memory=table.seen(carry.memory, *now))
 
     def step(self, carry: Carry) -> tuple[Carry, Any, Any]:
         """One step, once its moves are made and seen. It also gives who `Moved`, or what
         each individual did; and the contacts, if people move."""
         people, places, memory, scratch, clock, faults = carry
-        dynamics = self.dynamics
+        noise = NoisePath(self.dynamics.table.noises, self.seed, self.dt)
+        dynamics = self.dynamics.remembering(memory := noise.opened(memory, clock.tick))
+        memory = noise.closed(memory, clock.tick, clock.tick + 1)
         stream, values = Stream(self.seed, clock.tick), self._values(carry)
-        if any(s.varies for s in dynamics.schedules):
+        if dynamics.varies:
             faults = merge(faults, dynamics.faults(values))
         own = dynamics.own(values)
         contacts, places, scratch = dynamics.mixing.meet(places, scratch, own, stream)

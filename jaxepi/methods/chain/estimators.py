@@ -17,16 +17,17 @@ from jaxepi._numerics.batching import as_block, first_trial
 from jaxepi._numerics.faults import merge
 from jaxepi._numerics.random import Stream
 from jaxepi._numerics.rows import take, with_axes, with_axes_last
-from jaxepi.methods.chain.block import Block
+from jaxepi.methods.chain.block import Block, Carry
 from jaxepi.methods.chain.counts import Moved
 from jaxepi.methods.shared import sampled
 from jaxepi.methods.shared.checks import threshold_faults
 from jaxepi.methods.shared.discrete import traced_step_faults
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.method import Result
+from jaxepi.methods.shared.noise import NoisePath
 from jaxepi.methods.shared.people import OneMove, as_counts, each_move
 from jaxepi.methods.shared.recorder import Snapshot, Trajectory
-from jaxepi.methods.shared.start import Start, in_order, stacked
+from jaxepi.methods.shared.start import Start, first_memory, in_order, stacked
 from jaxepi.methods.shared.state import State, Tangents, parts_of
 from jaxepi.methods.shared.systems import mean_field
 
@@ -146,6 +147,15 @@ def follow(args: Any, reversible: bool) -> Result:
     fixed = Dynamics(as_block(fixed.table), fixed.mixing, True)
     block = Block(fixed, recorder, dt, seed[:, None])
 
+    noise = NoisePath(dynamics.table.noises, seed, dt)
+
+    def remembered(carry: Carry, own: Any) -> Any:
+        """The block's memory, but for noise that is drawn again here with its gradient."""
+        memory: Any = first_trial(carry.memory)
+        if own is None:
+            return memory
+        return memory._replace(noise=own.noise)
+
     def counts(people: Array, tangents: Tangents) -> Array:
         x = as_counts(people, recorder.layout, float)
         return x if tangents.counts is None else x + tangents.counts
@@ -160,44 +170,48 @@ def follow(args: Any, reversible: bool) -> Result:
             incidence = recorder.add_move(incidence, move, moved + more)
             return people, tangents, incidence
 
-        carry, *rest = state
+        carry, *rest, own = state
         clock, stream = first_trial(carry.clock), Stream(block.seed, carry.clock.tick)
         state = carry.people[..., 0], *rest
         people, tangents, incidence = each_move(dynamics.table, make, state)
         carry = block.seen(carry._replace(people=people[..., None]))
-        now = dynamics.remembering(first_trial(carry.memory))
+        own = noise.opened(own, clock.tick)
+        now = dynamics.remembering(remembered(carry, own))
         x = counts(people, tangents)
         carry, moved, contacts = block.step(carry)
         values = now.values(
             recorder.totals(x), lambda _, s, n: s.over_step(clock, dt, n)
         )
-        amounts, moved = dynamics.amounts(values, x, contacts), first_trial(moved)
-        weights = dynamics.link_weights(values)
+        amounts, moved = now.amounts(values, x, contacts), first_trial(moved)
+        weights = now.link_weights(values)
         tangents, more = estimator.step(tangents, x, moved, amounts, weights)
         incidence = recorder.add(incidence, block.flows(moved))
-        return carry, tangents, recorder.add(incidence, more)
+        own = noise.closed(own, clock.tick, clock.tick + 1)
+        return carry, tangents, recorder.add(incidence, more), own
 
     def interval(both: Any, steps: Array) -> Any:
         end = both[0].clock.tick[0] + steps
-        state = (*both, recorder.no_incidence(float))
+        state = (*both[:2], recorder.no_incidence(float), both[2])
         if reversible:
             turn = jax.checkpoint(step)
             state = repeat(lambda s: s[0].clock.tick[0] < end, turn, state, most)
         else:
             state = lax.fori_loop(0, steps, lambda _, s: step(s), state)
-        return state[:2], state[2]
+        return (*state[:2], state[3]), state[2]
 
     def snapshot(both: Any) -> Snapshot:
-        (people, *rest), tangents = first_trial(both[0][:3]), both[1]
-        saved = recorder.snapshot(counts(people, tangents), *rest)
+        (people, places), tangents = first_trial(both[0][:2]), both[1]
+        memory = remembered(both[0], both[2])
+        saved = recorder.snapshot(counts(people, tangents), places, memory)
         return saved._replace(score=tangents.score if tangents.counts is None else None)
 
     carry = block.start(*as_block(lax.stop_gradient((setting.start, clock))))
     first = as_counts(carry.people[..., 0], recorder.layout, float)
-    both = (carry, estimator.start(setting.start, first))
-    (end, tangents), *saved = recorder.scan(interval, snapshot, both, times.steps)
-    people, places, memory, _, clock, failed = first_trial(end._replace(scratch=None))
-    parts = {"places": places, "tangents": tangents, "memory": memory}
+    own = noise.noises and first_memory(setting.start, dynamics.table)
+    both = (carry, estimator.start(setting.start, first), own)
+    (end, tangents, own), *saved = recorder.scan(interval, snapshot, both, times.steps)
+    people, places, _, _, clock, failed = first_trial(end._replace(scratch=None))
+    parts = {"places": places, "tangents": tangents, "memory": remembered(end, own)}
     trajectory = recorder.trajectory(saved, clock.now(dt), clock, people, **parts)
     return trajectory, merge(faults, threshold_faults(dynamics), failed)
 

@@ -16,12 +16,12 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxepi._numerics.fusion import interleaved, materialise
-from jaxepi._numerics.random import below, uniform
+from jaxepi._numerics.random import below, exponential, uniform
 from jaxepi._numerics.rows import lookup, sum_into, take, total
 from jaxepi._numerics.scalar import entry, read
 from jaxepi.methods.gillespie.channels import AbstractFamily, Attempt, Effect, Rates
 from jaxepi.methods.gillespie.pools import Entry, Lists, Pools
-from jaxepi.methods.gillespie.timer import exponential, running_sum, widths
+from jaxepi.methods.gillespie.timer import running_sum, widths
 from jaxepi.models.infected import reachable
 from jaxepi.models.layout import Layout
 from jaxepi.populations.buckets import Buckets

@@ -15,14 +15,13 @@ from jaxepi._numerics.batching import block_width, each_trial, in_blocks, widen,
 from jaxepi._numerics.faults import Faults, any_failed, merge, require
 from jaxepi._numerics.fusion import interleaved, materialise
 from jaxepi._numerics.loops import fast_while
-from jaxepi._numerics.random import uniform
+from jaxepi._numerics.random import exponential, uniform
 from jaxepi._numerics.rows import rows_at, total, with_axes
 from jaxepi._numerics.scalar import read
 from jaxepi.methods.gillespie.engine import AbstractEngine, Progress
 from jaxepi.methods.gillespie.timer import (
     EventStream,
     Timer,
-    exponential,
     pick,
     running_sum,
     widths,

@@ -15,7 +15,7 @@ from jaxepi.methods.gillespie.timetable import Timetable
 from jaxepi.methods.shared import sampled
 from jaxepi.methods.shared.recorder import Incidence, Recorder
 from jaxepi.methods.shared.start import Amounts
-from jaxepi.models.switches import Memory
+from jaxepi.models.memory import Memory
 
 
 class Progress(NamedTuple):

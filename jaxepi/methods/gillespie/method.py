@@ -25,12 +25,14 @@ from jaxepi.methods.gillespie.timetable import Timetable
 from jaxepi.methods.shared.checks import read_cap, threshold_faults
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.method import AbstractMethod, Result, Setting
+from jaxepi.methods.shared.noise import NoisePath
 from jaxepi.methods.shared.people import OneMove, each_move
 from jaxepi.methods.shared.recorder import Recorder, Snapshot, overflow_faults
 from jaxepi.methods.shared.sampled import make_one_move
 from jaxepi.methods.shared.start import first_memory
 from jaxepi.methods.shared.state import State, parts_of
-from jaxepi.models.switches import Memory
+from jaxepi.models.memory import Memory
+from jaxepi.models.model import noises_of
 from jaxepi.populations.structure import AbstractMixing
 
 _SITES_AT_ONCE = 2**26  # On an accelerator, over all trials. Each has lists of its own.
@@ -69,6 +71,11 @@ class Gillespie(AbstractMethod):
         if (sites := math.prod(setting.mixing.shape)) >= 2**31:
             raise ValueError(
                 f"The population has {sites:,} sites. Use fewer than 2**31."
+            )
+        for name in (name for name, x in noises_of(setting.model) if x.dt is None):
+            raise ValueError(
+                f"The model's {name} changes at every instant, so Gillespie cannot be "
+                "exact. Give it dt=, the time for which it holds each value; or use Chain."
             )
         return self
 
@@ -109,6 +116,7 @@ class _Place(NamedTuple):
 def _trial(recorder: Recorder, cap: Any, shared: Any, own: Any) -> Result:
     (mixing, buckets, times), (table, start, clock, seed) = shared, own
     timetable, ts = Timetable(Dynamics(table, mixing)), times.ts
+    noise = NoisePath(table.noises, seed, None, clock.origin)
     parts = timetable, recorder, EventStream(seed, clock.tick)
     engine: Any = (
         Direct(*parts, cap=None) if buckets is None else Listed(*parts, buckets)
@@ -127,8 +135,7 @@ def _trial(recorder: Recorder, cap: Any, shared: Any, own: Any) -> Result:
         faults = merge(faults, cap_faults(engine.totals(people), cap))
 
     def seen(memory: Memory | None, people: Any, t: Array) -> Memory | None:
-        switches = table.remembering(memory).switches
-        return switches and switches.after(engine.totals(people), t)
+        return table.seen(memory, engine.totals(people), t) if memory else None
 
     def look_ahead(now: AbstractEngine, t: Array, stop: Array, people: Any) -> Any:
         timetable, totals = now.timetable, engine.totals(people)
@@ -146,8 +153,11 @@ def _trial(recorder: Recorder, cap: Any, shared: Any, own: Any) -> Result:
         progress = each_move(
             table, functools.partial(_move, engine, carry[1]), progress
         )
-        now = engine.remembering(memory := seen(memory, progress.people, t))
-        stop = now.timetable.next_stop(t, until)
+        memory = noise.opened(seen(memory, progress.people, t), t)
+        now = engine.remembering(memory)
+        stop = now.timetable.next_stop(
+            t, functools.reduce(jnp.minimum, noise.next_jumps(t), until)
+        )
         stretch, faults = look_ahead(now, t, stop, progress.people)
         progress = progress._replace(faults=merge(progress.faults, faults))
         progress = now.advance(timed(progress, t, stop), stretch, stop)
@@ -155,7 +165,8 @@ def _trial(recorder: Recorder, cap: Any, shared: Any, own: Any) -> Result:
             return progress, _Place(stop, None, None)
         whole = now.timetable.steady(jnp.array(True), engine.totals(progress.people))
         stop = jnp.where(whole, stop, jnp.maximum(stop - progress.timer.left, t))
-        return progress, _Place(stop, seen(memory, progress.people, stop), stop > t)
+        memory = seen(noise.closed(memory, t, stop), progress.people, stop)
+        return progress, _Place(stop, memory, stop > t)
 
     def interval(carry: tuple[Progress, _Place], until: Array) -> Any:
         progress, place = carry[0]._replace(incidence=none), carry[1]

@@ -1,14 +1,12 @@
 """Waiting for the next event, and the random numbers that go with it."""
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxepi._numerics.random import Purpose, numbered, threefry, uniform
+from jaxepi._numerics.random import Purpose, exponential, numbered, threefry
 from jaxepi._numerics.rows import FEW, scan_rows
 
 # Total rates are raised by this much, so that rounded shares never add up to over 1.
@@ -78,19 +76,6 @@ class Timer(NamedTuple):
             low,
             self.high + (low < self.low),
         )
-
-
-def exponential(bits: Array) -> Array:
-    """-log(uniform), in a third of the operations of a logarithm that takes any number."""
-    if (u := uniform(bits)).dtype != jnp.float32:
-        return -jnp.log(u)
-    word = lax.bitcast_convert_type(u, jnp.int32)
-    power = (word - np.float32(0.5**0.5).view(np.int32)) >> 23
-    near_one = lax.bitcast_convert_type(word - (power << 23), jnp.float32)
-    s, series = (near_one - 1) / (near_one + 1), 0.0
-    for k in (9, 7, 5, 3, 1):  # That of 2 artanh(s).
-        series = 2 / k + s * s * series
-    return power * -math.log(2) - s * series
 
 
 def widths(rates: Array, total: Array) -> Array:

@@ -21,7 +21,9 @@ class Timetable:
         self.dynamics, self.schedules = dynamics, dynamics.schedules
         self.drifts = any(s.drifts for s in self.schedules)
         self.switches = dynamics.table.switches
-        self.varies = any(s.varies for s in self.schedules) or bool(self.switches)
+        self.varies = any(s.varies for s in self.schedules) or bool(
+            self.switches or dynamics.table.noises
+        )
         for name in (s.names[0] for s in self.schedules if s.lacks_ceiling):
             raise ValueError(
                 f"{name} is a function of time, and Gillespie needs to know how high it "

@@ -73,6 +73,11 @@ class MasterEquation(AbstractMethod):
     def _prepared(self, setting: Setting) -> "MasterEquation":
         if setting.mixing.sites.grid is not None:
             raise ValueError("MasterEquation cannot follow Walkers. Use Chain.")
+        for name in setting.layout.noises:
+            raise ValueError(
+                f"MasterEquation cannot follow the model's {name}. Use Chain, and for a "
+                "likelihood particle_filter."
+            )
         if (
             isinstance(setting.start, State)
             and not parts_of(setting.start).distribution

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -10,13 +11,22 @@ from jaxtyping import Array
 
 from jaxepi._numerics.arrays import as_size, is_traced
 from jaxepi._numerics.clock import Clock
-from jaxepi._numerics.faults import Faults, for_each, merge, require
+from jaxepi._numerics.faults import (
+    Faults,
+    for_each,
+    merge,
+    require,
+    require_non_negative,
+)
+from jaxepi._numerics.functions import Force
+from jaxepi._numerics.rows import with_axes_last
 from jaxepi._numerics.schedules import known_values
 from jaxepi._numerics.text import warn
-from jaxepi.methods.shared.dynamics import Dynamics
+from jaxepi.methods.shared.dynamics import Dynamics, own_force
+from jaxepi.methods.shared.noise import PERIOD
 from jaxepi.methods.shared.start import require_whole
 from jaxepi.models.layout import Layout
-from jaxepi.models.model import Model, flows_of
+from jaxepi.models.model import Model, flows_of, noises_of
 from jaxepi.models.table import Table
 from jaxepi.populations.neighbours import LARGEST_THRESHOLD
 from jaxepi.populations.structure import AbstractMixing
@@ -43,12 +53,37 @@ def fixed_faults(dynamics: Dynamics, whole: bool) -> Faults:
     return merge(*faults, merge() if whole else threshold_faults(dynamics))
 
 
+def force_faults(dynamics: Dynamics) -> Faults:
+    """Try each force that a user wrote, from nobody infectious to everybody."""
+    sizes = dynamics.mixing.people().astype(float)
+
+    def check(force: Force, name: str) -> Faults:
+        dynamics.mixing.sites.check_shape(jnp.shape(force.fn(sizes, sizes)), name, True)
+        tried = with_axes_last(jnp.array([0, *np.logspace(-7, 0, 15)]), 1 + sizes.ndim)
+        x = jax.vmap(lambda n: own_force(force, n, sizes, False))(
+            jnp.ceil(tried * sizes)
+        )
+        return require_non_negative(x, f"A value of {name}")
+
+    stacks = [s for s in dynamics.table.stacks if s.force]
+    names = [[f"force of {rule.name}" for rule in s.rules] for s in stacks]
+    return merge(
+        *(for_each(n, check, s.force) for n, s in zip(names, stacks, strict=True))
+    )
+
+
 def read_cap(cap: Any) -> int | None:
     return None if cap is None else as_size(cap, "cap")
 
 
-def check_sites(layout: Layout, mixing: AbstractMixing) -> None:
-    """Refuse to add or remove people where each site holds just one."""
+def check_sites(model: Model, layout: Layout, mixing: AbstractMixing) -> None:
+    """Refuse what needs groups, where each site holds just one person."""
+    for flow in flows_of(model)[0] if mixing.individuals else ():
+        if flow.force:
+            raise ValueError(
+                f"force of {flow.rule.name} is a function of a group's counts, and each "
+                "site here is one person. Use WellMixed, Groups or Strata."
+            )
     if layout.is_open and mixing.individuals:
         first, last = layout.living[0], layout.living[-1]
         raise ValueError(
@@ -105,11 +140,34 @@ def check_time(model: Model, mixing: AbstractMixing, name: str, dt: Any) -> None
             )
 
 
+def check_noise(model: Model, name: str, dt: float | None, ts: Any) -> None:
+    """A noise must hold for whole steps; or, by default, for less than all else takes."""
+    for label, noise in noises_of(model):
+        steps = noise.dt / dt if noise.dt and dt else 1
+        if abs(steps - round(steps)) > 1e-6 * steps:
+            raise ValueError(
+                f"dt of {label} is {noise.dt:g}, and {name} takes steps of {dt:g}. Make "
+                "it a multiple of those, or leave it out."
+            )
+        if dt or noise.dt:
+            continue
+        rates = [x.rate.value for x in flows_of(model)[0] if x.rule.source]
+        known = [known_values(x)[0] for x in rates if not is_traced(x)]
+        known += [] if is_traced(noise) else [noise.reversion]
+        known += [] if is_traced(ts) else [0.5 / np.diff(ts)]
+        fastest = max((np.max(np.asarray(x), initial=0) for x in known), default=0)
+        if fastest > 0.5 / PERIOD:
+            warn(
+                f"Under {name}, {label} holds still for {PERIOD:g} at a time, which is "
+                f"long for these rates or saved times. Give it dt={0.1 / fastest:.1g}."
+            )
+
+
 def warn_of_long_steps(model: Model, name: str, dt: float | None) -> None:
     """A stage that is left at the rate r lasts x / (1 - exp(-x)) times too long in steps,
     where x = r dt. Only rates that are known before the run can be checked."""
     leaving: dict[Any, float] = {}
-    for rule, rate, _, route in flows_of(model)[0] if dt else ():
+    for rule, rate, _, route, *_ in flows_of(model)[0] if dt else ():
         unknown = rule.by or rate.per_step or is_traced((rate.value, route))
         if rule.source and not unknown:
             known = np.asarray(known_values(rate.value)[0])

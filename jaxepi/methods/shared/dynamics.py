@@ -13,11 +13,19 @@ from jaxtyping import Array
 
 from jaxepi._numerics.batching import as_block, each_trial
 from jaxepi._numerics.faults import Faults, for_each, merge, require
+from jaxepi._numerics.functions import Force
 from jaxepi._numerics.guards import chance_within, divide, epsilon, reaches, with_value
-from jaxepi._numerics.rows import each_row, sum_into, take, total, with_axes
+from jaxepi._numerics.rows import (
+    each_row,
+    sum_into,
+    take,
+    total,
+    with_axes,
+    with_axes_last,
+)
 from jaxepi._numerics.stacked import Schedules
 from jaxepi.methods.shared.people import in_states, is_coded
-from jaxepi.models.switches import Memory
+from jaxepi.models.memory import Memory
 from jaxepi.models.table import HAZARDS, SHARES, Stack, Table
 from jaxepi.populations.neighbours import countable, mean_infectiousness
 from jaxepi.populations.structure import (
@@ -27,6 +35,7 @@ from jaxepi.populations.structure import (
     scaled,
 )
 
+LEAST_CASES = 1e-36
 _ONE = 1 + 2.0**-22  # And rounding.
 _EMPTY = 1e-15  # A group of fewer is empty. The square of this is still a float32.
 
@@ -75,6 +84,12 @@ class Dynamics(eqx.Module):
             people |= dict(zip(switches.names, switches.memory.on, strict=True))
         args = [(s, people if s.responds else {}, *more) for s in self.schedules]
         return [self.lift(functools.partial(read, i), *x) for i, x in enumerate(args)]
+
+    @property
+    def varies(self) -> bool:
+        """Whether its values must be checked at each step."""
+        chancy = any(s.noises[0] and s.rate.per_step for s in self.table.stacks)
+        return chancy or any(s.varies for s in self.schedules)
 
     def own(self, values: Sequence[Array]) -> list[Array]:
         """The population's among the values."""
@@ -131,7 +146,10 @@ class Dynamics(eqx.Module):
         amounts = []
         for stack, value in zip(self.table.stacks, values, strict=False):
             x = self.lift(Stack.amounts, stack, value)
-            x = self._by_contact(stack, x, people, contacts) if stack.rules[0].by else x
+            if stack.force:
+                x = self._by_own_force(stack, x, people, contacts)
+            elif stack.rules[0].by:
+                x = self._by_contact(stack, x, people, contacts)
             amounts.append(x if stack.rules[0].source else self._arriving(stack, x))
         return amounts
 
@@ -221,6 +239,25 @@ class Dynamics(eqx.Module):
         shares = shares[..., None] if self.in_block else shares
         return with_axes(x, 1 + shares.ndim) * shares
 
+    def _by_own_force(
+        self, stack: Stack, x: Array, people: Array, contacts: AbstractContacts
+    ) -> Array:
+        def force(own: Force, present: list[Array], weights: Any) -> Array:
+            carriers = [*map(Carriers, present, weights or [None])]
+            infectious = mean_infectiousness(carriers).astype(float)
+            fn = functools.partial(own_force, signed=people.dtype.kind == "f")
+            return contacts.pressure(self.lift(fn, own, infectious, sizes) * sizes)
+
+        if self.table.layout.is_open:
+            sizes = self.living(people) if self.sizes is None else self.sizes
+        else:
+            sizes = with_axes_last(self.mixing.people().astype(float), people.ndim - 1)
+        present, rows = self.carriers(stack, people)
+        forces = each_row(
+            force, stack.force, [take(n, rows) for n in present], stack.weights
+        )
+        return with_axes(x, forces.ndim) * with_axes(forces, x.ndim)
+
     def _by_contact(
         self, stack: Stack, x: Array, people: Array, contacts: AbstractContacts
     ) -> Array:
@@ -245,6 +282,23 @@ class Dynamics(eqx.Module):
             return each_row(in_a_step, x, present, stack.weights)
         forces = take(each_row(force, present, stack.weights), own)
         return with_axes(x, forces.ndim) * with_axes(forces, x.ndim)
+
+
+def own_force(force: Force, infectious: Array, sizes: Array, signed: bool) -> Array:
+    """A user's force at each site. It sees no empty site, and no count below 0."""
+
+    def at(x: Array) -> Array:
+        return jnp.where(sizes > 0, force.fn(x, jnp.where(sizes > 0, sizes, 1)), 0)
+
+    if not signed:
+        return at(infectious)
+    # At 0 a power has no slope. Below it, the sign of an underflow must last.
+    size, none = (
+        jnp.where(infectious < 0, -infectious, infectious),
+        0 * sizes + LEAST_CASES,
+    )
+    above = at(with_value(size, jnp.maximum(size, LEAST_CASES)))
+    return jnp.where(infectious < 0, 2 * at(none) - above, above)
 
 
 def shares_of(sizes: Array) -> Array:

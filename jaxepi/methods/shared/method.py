@@ -15,16 +15,19 @@ from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.compiling import compiled
 from jaxepi._numerics.faults import Faults, enforce, merge
 from jaxepi._numerics.functions import with_array_leaves, with_programs
-from jaxepi._numerics.random import read_key
+from jaxepi._numerics.random import read_key, seed_from
 from jaxepi._numerics.settings import usual_settings
 from jaxepi.methods.shared.checks import (
+    check_noise,
     check_sites,
     check_time,
     fixed_faults,
+    force_faults,
     repeated_move_faults,
     warn_of_long_steps,
 )
 from jaxepi.methods.shared.dynamics import Dynamics
+from jaxepi.methods.shared.noise import NoisePath
 from jaxepi.methods.shared.recorder import Detail, Recorder, Trajectory
 from jaxepi.methods.shared.start import Start, check_sampled, read_start, start_faults
 from jaxepi.methods.shared.state import State, parts_of
@@ -148,29 +151,38 @@ class Setting:
             return parts_of(self.start).clock
         return Clock(self.times.ts[0], jnp.zeros((), int))
 
+    def noise(self, table: Table) -> NoisePath:
+        seed = table.noises and seed_from(self.key)
+        return NoisePath(table.noises, seed, self.dt, self.clock().origin)
+
     def replace(self, **changes: Any) -> "Setting":
         return dataclasses.replace(self, **changes)
 
     def converted(self, convert: Any = with_array_leaves) -> "Setting":
         """With its rate functions as programs."""
         parts = (self.model, self.population), self.layout.states + self.layout.switches
-        model, population = convert(*parts, self.mixing.sites.aligned)
+        model, population = convert(*parts, self.mixing.sites)
         return self.replace(model=model, population=population)
 
     def faults(self, dynamics: Dynamics, whole: bool) -> Faults:
         """Check whatever does not change during a run."""
         start = start_faults(self.start, self.times.ts[0], dynamics, whole)
-        return merge(fixed_faults(dynamics, whole), start)
+        return merge(fixed_faults(dynamics, whole), force_faults(dynamics), start)
 
-    def run(self) -> Result:
-        """One trial and all its checks. Call it under `jit`."""
+    def _faults_before(self) -> Faults:
+        dynamics, ts = self.dynamics(), self.times.ts
+        faults = self.faults(dynamics, self.method.whole_people)
+        if self.dt is None:
+            return merge(faults, self.noise(dynamics.table).faults(ts))
+        clock = Clock(ts[0], jnp.zeros((), int))
+        return merge(faults, repeated_move_faults(dynamics.table, clock, self.dt))
+
+    def run(self, checked: bool = True) -> Result:
+        """One trial and its checks; unless `checked`, only those that it makes on its way.
+        Call it under `jit`."""
         _check_single(self.start)
         setting = self.converted()
-        dynamics = setting.dynamics()
-        before = setting.faults(dynamics, self.method.whole_people)
-        if self.dt is not None:
-            clock = Clock(self.times.ts[0], jnp.zeros((), int))
-            before = merge(before, repeated_move_faults(dynamics.table, clock, self.dt))
+        before = setting._faults_before() if checked else merge()
         trajectory, during = self.method._solve(setting)
         return trajectory._replace(cases=cases_of(setting.model)), merge(before, during)
 
@@ -189,7 +201,7 @@ def read_setting(
     mixing = mixing_of(population := prepared(population))
     check_time(model, mixing, type(method).__name__, method._dt)
     mixing.check(method.stochastic)
-    check_sites(layout := layout_of(model), mixing)
+    check_sites(model, layout := layout_of(model), mixing)
     start = read_start(init, layout, mixing, whole)
     parts = mixing.sites.aligned((model, population, start))
     known = isinstance(ts, Times)
@@ -208,12 +220,19 @@ def prepare(
         raise ValueError(
             f"{name} is random and needs a key. Pass key=jax.random.key(0)."
         )
-    if not method.stochastic and key is not None:
+    if not (method.stochastic or setting.layout.noises) and key is not None:
         raise ValueError(
             f"{name} is deterministic and takes no key or trials. Leave them out, or "
             "pass the method Chain() to draw samples."
         )
     method, key = method._prepared(setting), None if key is None else read_key(key)
+    if setting.layout.noises:
+        if key is None:
+            raise ValueError(
+                f"The model's {setting.layout.noises[0]} is random, so {name} needs a key. "
+                "Pass key=jax.random.key(0)."
+            )
+        check_noise(setting.model, name, method._dt, setting.times.ts)
     if whole and method.stochastic and isinstance(init, State):
         check_sampled(init, setting.mixing)
     return setting.replace(method=method, key=key).converted(with_programs), faults

@@ -17,7 +17,7 @@ from jaxepi._numerics.rows import scan_rows, with_axes, within
 from jaxepi.methods.shared.people import OneMove, by_state, each_state, is_coded
 from jaxepi.methods.shared.state import Parts, State
 from jaxepi.models.layout import Layout
-from jaxepi.models.switches import Memory
+from jaxepi.models.memory import Memory
 from jaxepi.populations.sites import Sites
 
 T = TypeVar("T")
@@ -41,6 +41,7 @@ class Snapshot(NamedTuple):
     law: Law | None = None
     score: Array | None = None  # As in `Tangents`.
     switches: Real[Array, "switches *trials"] | None = None
+    drifts: Real[Array, "drifts *trials"] | None = None
 
 
 class Incidence(NamedTuple):
@@ -82,8 +83,12 @@ class Recorder(NamedTuple):
         kept = people if is_coded(people) else by_state(people, self.layout)
         kept, places = (kept, places) if self.detail else (None, None)
         totals = self.totals(people) if totals is None else totals
-        on = memory and memory.on.astype(totals.dtype)
-        return Snapshot(totals, kept, places, switches=on)
+        saved, drifts = Snapshot(totals, kept, places), len(self.layout.drifts)
+        if memory and self.layout.switches:
+            saved = saved._replace(switches=memory.on.astype(totals.dtype))
+        return (
+            saved._replace(drifts=memory.noise[:drifts]) if memory and drifts else saved
+        )
 
     def no_incidence(self, dtype: type, *trials: int) -> Incidence:
         pairs = len(self.layout.pairs)

@@ -17,13 +17,13 @@ from jaxepi._numerics.faults import (
 )
 from jaxepi._numerics.guards import epsilon
 from jaxepi._numerics.labels import read_labelled, split_table
-from jaxepi._numerics.rows import scan_rows
+from jaxepi._numerics.rows import scan_rows, take
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.people import is_coded
 from jaxepi.methods.shared.state import State, parts_of
 from jaxepi.methods.shared.times import slack
 from jaxepi.models.layout import Layout
-from jaxepi.models.switches import Memory
+from jaxepi.models.memory import Memory
 from jaxepi.models.table import Table
 from jaxepi.populations.sites import Sites
 from jaxepi.populations.structure import AbstractMixing
@@ -91,11 +91,25 @@ def in_reservoirs(amounts: Amounts, layout: Layout) -> Amounts:
 
 
 def first_memory(start: Start, table: Table) -> Memory | None:
-    """That of the switches, before they have seen the first people."""
-    if table.switches is None or not isinstance(start, State):
-        return table.switches and table.switches.memory
-    earlier = parts_of(start)
-    return table.switches.carried(earlier.layout.switches, earlier.memory)
+    """Before the switches have seen the first people. It is carried over by name."""
+    fresh = table.first_memory
+    if fresh is None or not isinstance(start, State) or not parts_of(start).memory:
+        return fresh
+    parts: Any = parts_of(start)
+    ours, theirs = (
+        (x.switches, x.switches, [(s, s in x.drifts) for s in x.noises])
+        for x in (table.layout, parts.layout)
+    )
+
+    def carried(new: Any, old: Any, names: Any, earlier: Any) -> Any:
+        if new is None or old is None:
+            return new
+        new = jnp.broadcast_to(new, (len(new), *old.shape[1:]))
+        return take(
+            jnp.concat([old, new]), [[*earlier, *names].index(s) for s in names]
+        )
+
+    return Memory(*map(carried, fresh, parts.memory, ours, theirs))
 
 
 def size_faults(counts: Array, whole: bool) -> Faults:

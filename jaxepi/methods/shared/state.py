@@ -18,7 +18,7 @@ from jaxepi._numerics.rows import read_rows, with_axes_last, within
 from jaxepi._numerics.text import number
 from jaxepi.methods.shared.people import count_in, in_states, is_coded
 from jaxepi.models.layout import Layout
-from jaxepi.models.switches import Memory
+from jaxepi.models.memory import Memory
 from jaxepi.populations.sites import Sites
 
 
@@ -82,8 +82,11 @@ class State(eqx.Module):
         return f"State(t = {number(np.mean(np.asarray(self.t)))}: {counts}{trials})"
 
     def __getitem__(self, state: str) -> Real[Array, "*trials"]:
-        """The number of people in `state`; or, for a `Switch`, 1 if it is on."""
-        layout = self._parts.layout
+        """The number of people in `state`; or, for a `Switch`, 1 if it is on; or, for a
+        `Drift`, its x."""
+        layout, memory = self._parts.layout, self._parts.memory
+        if memory and state in layout.drifts:
+            return read_rows(memory.noise, -1, layout.drifts.index(state))
         if state in layout.switches:
             return self._scored(
                 read_rows(self._switches(), -1, layout.switches.index(state))

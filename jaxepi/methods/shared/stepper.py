@@ -120,7 +120,8 @@ class AbstractStepper(AbstractMethod):
         return self
 
     def _solve(self, setting: Setting) -> Result:
-        system, key = MeanField(setting.dynamics(), False), setting.key
+        system = MeanField(setting.dynamics(), False)
+        key = setting.key if self.stochastic else None
         table, name = system.dynamics.table, type(self).__name__
         recorder = setting.recorder()
         if self.whole_people and key is not None:

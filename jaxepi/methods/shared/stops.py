@@ -21,7 +21,7 @@ from jaxepi.methods.shared.people import OneMove, each_move
 from jaxepi.methods.shared.recorder import Incidence, Snapshot
 from jaxepi.methods.shared.systems.base import AbstractSystem, Unknowns
 from jaxepi.methods.shared.times import Times
-from jaxepi.models.switches import Memory
+from jaxepi.models.memory import Memory
 
 # Between two stops, in reverse mode. Each factor of 16 doubles the time to trace.
 _MOST_PIECES, _MOST_WITH_SWITCHES_ALONE = 16**4, 16**2
@@ -84,7 +84,8 @@ def follow(
     times, dynamics, ts = setting.times, system.dynamics, setting.times.ts
     recorder = setting.recorder()
     repeating = [s for s in dynamics.schedules if s.repeats]
-    most = _MOST_PIECES if repeating else _MOST_WITH_SWITCHES_ALONE
+    noise = setting.noise(dynamics.table)
+    most = _MOST_PIECES if repeating or noise.noises else _MOST_WITH_SWITCHES_ALONE
     too_many = (
         f"Rates or contacts jump over {most:,} times before t = <value>, which is too "
         "many for a reverse gradient. Save more often."
@@ -92,7 +93,8 @@ def follow(
 
     def check(stretch: Stretch, t: Array, unknowns: Unknowns) -> Faults:
         return merge(
-            system.size_faults(unknowns), system.faults(stretch.values(t, unknowns))
+            system.size_faults(unknowns),
+            stretch.system.faults(stretch.values(t, unknowns)),
         )
 
     def chatter(turns: Array, t: Array) -> Faults:
@@ -101,8 +103,8 @@ def follow(
     def piece(until: Array, stop: Stop, state: Any) -> Any:
         """On to `until`, or to the next repeated jump or switch if that comes first."""
         c, turns, _ = state
-        now = system.remembering(c.memory)
-        jumps = [s.next_jump(c.t) for s in repeating]
+        now = system.remembering(memory := noise.opened(c.memory, c.t))
+        jumps = [s.next_jump(c.t) for s in repeating] + noise.next_jumps(c.t)
         jumps += [now.switches.expiry()] if now.switches else []
         jump = functools.reduce(jnp.minimum, jumps, jnp.inf)
         end, going = jnp.where(jump < until, jump, until), jump < until
@@ -120,16 +122,15 @@ def follow(
         faults = merge(
             c.faults, check(stretch, end, unknowns), more, chatter(turns, end)
         )
-        c = _Carry(
-            unknowns, system.seen(unknowns, c.memory, end), incidence, end, last, faults
-        )
+        memory = system.seen(unknowns, noise.closed(memory, c.t, end), end)
+        c = _Carry(unknowns, memory, incidence, end, last, faults)
         return c, turns, going & ~any_failed(faults)
 
     def reach(stop: Stop, c: _Carry) -> _Carry:
         until = jnp.where(any_failed(c.faults), c.t, stop.t)  # Fail once, and quickly.
         turn = functools.partial(piece, until, stop)
         state = c, jnp.zeros((), int), jnp.array(True)
-        if not (repeating or system.switches):
+        if not (repeating or system.switches or noise.noises):
             c, _, going = turn(state)
         elif reversible:
             c, _, going = repeat(lambda x: x[-1], turn, state, most)

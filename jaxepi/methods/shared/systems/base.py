@@ -14,7 +14,8 @@ from jaxepi.methods.shared.people import OneMove, by_state
 from jaxepi.methods.shared.recorder import Recorder, Snapshot
 from jaxepi.methods.shared.start import Start, first_memory, size_faults
 from jaxepi.methods.shared.systems.underflow import Underflow
-from jaxepi.models.switches import Memory, Switches
+from jaxepi.models.memory import Memory
+from jaxepi.models.switches import Switches
 
 Values = Sequence[Array]
 
@@ -66,11 +67,13 @@ class AbstractSystem(eqx.Module):
         self, unknowns: Unknowns, memory: Memory | None, t: Array, dt: Any = None
     ) -> Memory | None:
         """The memory, once the switches have seen these people."""
-        switches = memory and self.remembering(memory).switches
-        return switches.after(self.totals(unknowns), t, dt) if switches else None
+        if not self.switches:
+            return memory
+        return self.dynamics.table.seen(memory, self.totals(unknowns), t, dt)
 
     def first_memory(self, start: Start) -> Memory | None:
-        return self.switches and first_memory(start, self.dynamics.table)
+        table = self.dynamics.table
+        return (self.switches or table.noises) and first_memory(start, table)
 
     def underflow(self) -> Underflow:
         return Underflow(self.dynamics, False)

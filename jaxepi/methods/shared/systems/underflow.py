@@ -26,7 +26,11 @@ class Underflow:
         table, self.layout = dynamics.table, dynamics.table.layout
         rules = [rule for stack in table.stacks for rule in stack.rules]
         exposed = {rule.source for rule in rules if rule.by}
-        may_return = table.pulses or any(rule.target in exposed for rule in rules)
+        may_return = (
+            table.pulses
+            or table.noises
+            or any(rule.target in exposed for rule in rules)
+        )
         may_return = on and (may_return or any(s.varies for s in dynamics.schedules))
         self.stages = self.layout.stages_in(*self.layout.infected if may_return else ())
         # The smallest count whose share of the population is still a float.

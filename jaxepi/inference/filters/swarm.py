@@ -1,0 +1,160 @@
+"""The steps of a bootstrap filter: place the particles, advance and weigh them, resample."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxepi._numerics.faults import Faults, merge, require
+from jaxepi.inference.filters.observations import Observations, Saved, read_observations
+from jaxepi.methods.chain.method import Chain
+from jaxepi.methods.shared.method import Setting, prepare
+from jaxepi.methods.shared.recorder import Trajectory
+from jaxepi.methods.shared.state import State, parts_of
+from jaxepi.models.model import Model, noises_of
+
+SCORED = Chain(gradient="score")
+
+
+class Task(NamedTuple):
+    """A model and its data. Each particle brings its own key to the setting."""
+
+    setting: Setting
+    seen: Observations
+
+    @property
+    def intervals(self) -> int:
+        return len(self.setting.times.ts) - 1
+
+    def unscored(self) -> "Task":
+        """With the same samples, and no work for a gradient."""
+        if getattr(method := self.setting.method, "gradient", None) is None:
+            return self
+        method = dataclasses.replace(method, gradient=None)
+        return Task(self.setting.replace(method=method), self.seen)
+
+
+def read_task(
+    key: PRNGKeyArray,
+    model: Any,
+    population: Any,
+    init: Any,
+    ts: Any,
+    observed: Any,
+    likelihood: Any = None,
+    method: Any = SCORED,
+    *,
+    fraction: Any = 1.0,
+    observe: Any = None,
+) -> tuple[Task, Faults]:
+    """For the arguments of `particle_filter`."""
+    gradient = getattr(method, "gradient", None)
+    random = getattr(method, "stochastic", True) or (
+        isinstance(model, Model) and noises_of(model)
+    )
+    if not random or gradient not in (None, "score"):
+        raise ValueError(
+            f'method is {method}. Pass Chain(gradient="score") or Gillespie(), or put '
+            "WhiteNoise or Drift in the model."
+        )
+    setting, faults = prepare(method, model, population, init, ts, key)
+    seen, counted = read_observations(setting, observed, likelihood, observe, fraction)
+    if any(jax.tree.leaves((seen.reads.snapshot.people, seen.reads.incidence.sites))):
+        setting = setting.replace(
+            detail=True if seen.reads.incidence.sites else "counts"
+        )
+    return Task(setting, seen), merge(faults, counted)
+
+
+class Swarm(NamedTuple):
+    """Particles along a first axis. In iterated filtering, each has parameters of its own."""
+
+    states: State
+    params: Float[Array, "particles size"] | None
+    saved: Saved
+    score: Float[Array, " particles"] | None  # That of the latest interval.
+    logs: Float[Array, "particles entries"] | None
+    faults: Faults
+
+
+def placed(task_at: Callable[[Any], Task], params: Any, keys: PRNGKeyArray) -> Swarm:
+    """The particles at the first time."""
+
+    def one(params: Any, key: PRNGKeyArray, start: Any) -> Swarm:
+        setting = task_at(params).setting
+        setting = setting.replace(start=start or setting.start)
+        result, faults = setting.replace(times=setting.times.span(0, 1), key=key).run()
+        return _swarm(result, params, faults)
+
+    start = task_at(None if params is None else params[0]).setting.start
+    own = start if isinstance(start, State) and start.t.ndim else None
+    if own is not None and own.t.shape != keys.shape:
+        raise ValueError(
+            f"init holds trials of shape {own.t.shape}. Pass particles={len(own.t)}."
+        )
+    return jax.vmap(one)(params, keys, own)
+
+
+def advanced(
+    task_at: Callable[[Any], Task], states: State, params: Any, keys: Any, i: Array
+) -> Swarm:
+    """The particles at the end of interval `i`, with the log-probability of its data."""
+
+    def one(state: State, params: Any, key: PRNGKeyArray) -> Swarm:
+        setting, seen = task_at(params)
+        state = eqx.tree_at(_time, state, time)
+        span = setting.times.span(i, 2)
+        result, faults = setting.replace(start=state, times=span, key=key).run(False)
+        swarm = _swarm(result, params, faults)
+        logs = seen.log_probs(i, span.ts[1], swarm.saved.in_floats(setting.layout))
+        message = (
+            "The likelihood is NaN or infinite for a particle at t = <value>. See that it "
+            "holds for a true count of 0, as by adding 1e-6 to a mean."
+        )
+        sound = require(logs.sum() < jnp.inf, span.ts[1], message)
+        return swarm._replace(logs=logs, faults=merge(faults, sound))
+
+    # With one clock for all, what depends on the time alone is worked out once.
+    time = jax.tree.map(lambda x: x[0], _time(states))
+    return jax.vmap(one)(states, params, keys)
+
+
+def weighed(logs: Float[Array, " particles"]) -> tuple[Array, Array]:
+    """Weights that add up to 1, and the log of the mean likelihood. If no particle is
+    possible, all weigh the same."""
+    logs = jnp.where(logs < jnp.inf, logs, -jnp.inf)
+    top = logs.max()
+    weights = jnp.where(top > -jnp.inf, jnp.exp(logs - top), 1)
+    return weights / weights.sum(), top + jnp.log(weights.mean())
+
+
+def systematic(weights: Array, offset: Array, count: int) -> Int[Array, " count"]:
+    """The particles at `count` evenly spaced points of the summed weights."""
+    # Integers add up exactly, so a particle of no weight is never chosen.
+    edges = jnp.cumsum(jnp.round(weights * 2.0**30).astype(jnp.int32))
+    ends = jnp.ceil(edges * (count / edges[-1]) - offset).astype(jnp.int32)
+    ends = jnp.where(edges == edges[-1], count, jnp.minimum(ends, count))
+    # Counting is far quicker than a search.
+    passed = jnp.zeros(count + 1, jnp.int32).at[ends].add(1, mode="promise_in_bounds")
+    return jnp.cumsum(passed[:-1])
+
+
+def _time(state: State) -> Any:
+    return state.t, parts_of(state).clock
+
+
+def _swarm(result: Trajectory, params: Any, faults: Faults) -> Swarm:
+    snapshot = jax.tree.map(lambda x: x[-1], result.snapshots._replace(score=None))
+    flows = jax.tree.map(lambda x: x.sum(0, x.dtype), result.incidence)
+    state, score = result.final, None
+    if tangents := parts_of(state).tangents:
+        score = tangents.score
+        state = eqx.tree_at(
+            lambda x: parts_of(x).tangents.score, state, lax.stop_gradient(score)
+        )  # pyright: ignore
+    return Swarm(state, params, Saved(snapshot, flows), score, None, faults)

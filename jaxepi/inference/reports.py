@@ -1,0 +1,254 @@
+"""Likelihoods for a reported share of a count, and from other libraries' distributions."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import log_ndtr
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from jaxepi._numerics.arrays import as_float, library_for
+from jaxepi._numerics.binomial import binomial
+from jaxepi._numerics.faults import Faults, merge, raise_known, require
+from jaxepi._numerics.saddle_point import deviance, stirling_error
+from jaxepi._numerics.schedules import as_pytree
+from jaxepi.inference.constraints import (
+    Positive,
+    UnitInterval,
+    is_constraint,
+    unconstrained,
+)
+from jaxepi.inference.likelihoods import AbstractLikelihood
+from jaxepi.inference.losses import CountLoss, Loss
+
+_RANGES = {
+    "fraction": ("from 0 to 1", lambda x: (x >= 0) & (x <= 1)),
+    "concentration": ("positive and finite", lambda x: (x > 0) & (x < math.inf)),
+    "overdispersion": ("finite and not negative", lambda x: (x >= 0) & (x < math.inf)),
+    "floor": ("from 0 to 1", lambda x: (x >= 0) & (x <= 1)),
+}
+
+
+class AbstractReporting(AbstractLikelihood):
+    """Reports of a share of the true count, which these methods take as `expected`."""
+
+    def _read(self, **numbers: Any) -> None:
+        for name, x in numbers.items():
+            object.__setattr__(self, name, x if is_constraint(x) else as_float(x, name))
+        raise_known(_range_faults(self))
+
+    def _loss(self) -> Loss:
+        return _ReportingLoss(self)
+
+
+class Binomial(AbstractReporting):
+    """Each case is reported with the chance `fraction`, apart from all the others.
+
+    More reports than cases are impossible, so it suits the filters better than `fit`.
+
+    ```python
+    je.Binomial(0.4).log_likelihood([10, 25], [3, 12])
+    ```
+
+    Args:
+        fraction: from 0 to 1: a number, or an array that broadcasts against the data.
+    """
+
+    fraction: Any
+
+    def __init__(self, fraction: ArrayLike | UnitInterval):
+        self._read(fraction=fraction)
+
+    def log_prob(self, expected: Array, observed: Array) -> Array:
+        """The log-probability of each report, given the true count `expected`."""
+        p, missed = unconstrained(self.fraction), expected - observed
+        value = _log_binomial(observed, jnp.maximum(missed, 0), p, 1 - p)
+        return jnp.where(missed < 0, -jnp.inf, value)
+
+    def sample(self, key: PRNGKeyArray, expected: Array) -> Array:
+        """A report of each true count, which is rounded first."""
+        return _thinned(key, expected, unconstrained(self.fraction))
+
+
+class BetaBinomial(AbstractReporting):
+    """`Binomial`, with a chance that is drawn anew for each report from a beta law.
+
+    With n cases, p for `fraction` and c for `concentration`, a report has the mean n p and
+    the variance n p (1 - p) (c + n) / (c + 1).
+
+    ```python
+    je.BetaBinomial(0.4, 20.0).log_likelihood([10, 25], [3, 12])
+    ```
+
+    Args:
+        fraction: the mean chance, from 0 to 1.
+        concentration: the sum of the beta law's two shapes. A large one gives `Binomial`.
+    """
+
+    fraction: Any
+    concentration: Any
+
+    def __init__(
+        self, fraction: ArrayLike | UnitInterval, concentration: ArrayLike | Positive
+    ):
+        self._read(fraction=fraction, concentration=concentration)
+
+    def log_prob(self, expected: Array, observed: Array) -> Array:
+        """The log-probability of each report, given the true count `expected`."""
+        (a, b), missed = self._shapes(), jnp.maximum(expected - observed, 0)
+        later = a + observed, b + missed
+        p, q = (x / sum(later) for x in later)
+
+        def beta(a: Array, b: Array) -> Array:
+            return _log_binomial(a, b, p, q) + jnp.log(a) + jnp.log(b / (a + b))
+
+        # Bayes's rule at any one chance. At this one, no term is large.
+        value = _log_binomial(observed, missed, p, q) + beta(a, b) - beta(*later)
+        return jnp.where(expected < observed, -jnp.inf, value)
+
+    def sample(self, key: PRNGKeyArray, expected: Array) -> Array:
+        """A report of each true count, which is rounded first."""
+        first, second = jax.random.split(key)
+        chance = jax.random.beta(first, *self._shapes(), expected.shape)
+        return _thinned(second, expected, chance)
+
+    def _shapes(self) -> tuple[Array, Array]:
+        p, c = unconstrained((self.fraction, self.concentration))
+        return jnp.maximum(c * p, 1e-15), jnp.maximum(c * (1 - p), 1e-15)
+
+
+class RoundedNormal(AbstractReporting):
+    """A normal variable rounded to a whole number, with 0 for all that is below.
+
+    With n cases its mean is m = `fraction` n, and its variance is m (1 - `fraction` +
+    `overdispersion`**2 m). See He, Ionides and King, "Plug-and-play inference for disease
+    dynamics".
+
+    ```python
+    je.RoundedNormal(0.5, 0.1).log_likelihood([100, 2500], [44, 1310])
+    ```
+
+    Args:
+        fraction: the share that is reported, from 0 to 1.
+        overdispersion: the coefficient of variation of large reports.
+        floor: a tiny chance that is added to each report's, so that none is impossible.
+    """
+
+    fraction: Any
+    overdispersion: Any
+    floor: Any
+
+    def __init__(
+        self,
+        fraction: ArrayLike | UnitInterval,
+        overdispersion: ArrayLike | Positive = 0.0,
+        *,
+        floor: ArrayLike = 0.0,
+    ):
+        self._read(fraction=fraction, overdispersion=overdispersion, floor=floor)
+
+    def log_prob(self, expected: Array, observed: Array) -> Array:
+        """The log-probability of each report, given the true count `expected`."""
+        mean, variance = self._moments(expected)
+        half = 0.5 * jax.lax.rsqrt(jnp.maximum(variance, 1e-8))
+        z = 2 * half * (observed - mean)
+        # By symmetry, both ends lie where the distribution function keeps its digits.
+        z = jnp.where((z > 0) & (observed > 0), -z, z)
+        upper, narrow = log_ndtr(z + half), half * (1 + abs(z)) < 0.05
+        gap = jnp.where(narrow, -1, log_ndtr(z - half) - upper)
+        density = jnp.log(half * math.sqrt(2 / math.pi)) - z * z / 2
+        mass = jnp.where(
+            narrow,
+            density + half * half * (z * z - 1) / 6,
+            upper + jnp.log(-jnp.expm1(jnp.minimum(gap, -0.01))),
+        )
+        mass = jnp.where(observed > 0, mass, upper)
+        mass = jnp.where((variance == 0) & (abs(z) > half), -jnp.inf, mass)
+        some = self.floor > 0
+        floored = jnp.logaddexp(mass, jnp.log(jnp.where(some, self.floor, 1)))
+        return jnp.where(some, floored, mass)
+
+    def sample(self, key: PRNGKeyArray, expected: Array) -> Array:
+        """A report of each true count."""
+        mean, variance = self._moments(expected)
+        drawn = mean + jnp.sqrt(variance) * jax.random.normal(key, mean.shape)
+        return jnp.maximum(jnp.round(drawn), 0)
+
+    def _moments(self, expected: Array) -> tuple[Array, Array]:
+        p, spread = unconstrained((self.fraction, self.overdispersion))
+        mean = p * jnp.where(expected < 0, 0, expected)
+        return mean, mean * (1 - p + spread**2 * mean)
+
+
+class FromDistribution(AbstractLikelihood):
+    """Any distribution that has `log_prob` and `sample`, such as those of NumPyro.
+
+    ```python
+    import numpyro.distributions as dist
+
+    robust = je.FromDistribution(lambda mean: dist.StudentT(4, mean, 2.0))
+    ```
+
+    Args:
+        make: maps the expected values to the distribution of their observations.
+    """
+
+    make: Callable[[Array], Any]
+
+    def __init__(self, make: Callable[[Array], Any]):
+        if not callable(make) or hasattr(make, "log_prob"):
+            raise TypeError(
+                f"FromDistribution got {make!r:.80}. Pass a function from the expected "
+                "values to a distribution, such as lambda mean: dist.Poisson(mean)."
+            )
+        self.make = as_pytree(make)
+
+    def log_prob(self, expected: Array, observed: Array) -> Array:
+        """That of the distribution."""
+        return self.make(expected).log_prob(observed)
+
+    def sample(self, key: PRNGKeyArray, expected: Array) -> Array:
+        """That of the distribution."""
+        return self.make(expected).sample(key)
+
+
+class _ReportingLoss(CountLoss):
+    def faults(self, observed: Any) -> Faults:
+        return merge(super().faults(observed), _range_faults(self.likelihood))
+
+
+def _range_faults(likelihood: AbstractReporting) -> Faults:
+    def check(name: str, x: Any) -> Faults:
+        (words, holds), x = _RANGES[name], library_for(x).asarray(x)
+        message = f"{name} of {type(likelihood).__name__} is <value>. Make it {words}."
+        return require(holds(x), x, message)
+
+    return merge(*(check(k, unconstrained(x)) for k, x in vars(likelihood).items()))
+
+
+def _thinned(key: PRNGKeyArray, counts: Array, chance: Array) -> Array:
+    n = jnp.round(jnp.maximum(counts, 0)).astype(int)
+    return binomial(jax.random.bits(key, n.shape, jnp.uint32), n, chance, 1 - chance)
+
+
+def _log_binomial(k: Array, rest: Array, p: Array, q: Array) -> Array:
+    """The log-probability of `k` successes and `rest` failures, whole or not."""
+    never = ((k > 0) & (p == 0)) | ((rest > 0) & (q == 0))
+    both = (k > 0) & (rest > 0) & ~never
+    a, b = jnp.where(both, k, 1), jnp.where(both, rest, 1)
+    s, f, n = jnp.where(both, p, 0.5), jnp.where(both, q, 0.5), a + b
+    gap = a * f - b * s
+    inside = (
+        (stirling_error(n) - stirling_error(a) - stirling_error(b))
+        - (deviance(a, n * s, gap) + deviance(b, n * f, -gap))
+        - 0.5 * jnp.log(2 * math.pi * a * (b / n))
+    )
+
+    def log(x: Array, other: Array) -> Array:
+        near_one = jnp.log1p(-jnp.where(other < 0.5, other, 0))
+        return jnp.where(other < 0.5, near_one, jnp.log(jnp.where(x > 0, x, 1)))
+
+    edge = k * log(p, q) + rest * log(q, p)
+    return jnp.where(never, -jnp.inf, jnp.where(both, inside, edge))

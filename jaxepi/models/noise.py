@@ -1,0 +1,252 @@
+"""Rates that vary at random."""
+
+import collections
+import copy
+import math
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxepi._numerics.arrays import as_float
+from jaxepi._numerics.faults import (
+    Faults,
+    for_each,
+    merge,
+    raise_known,
+    require,
+    require_non_negative,
+)
+from jaxepi._numerics.rows import sum_into, take
+from jaxepi._numerics.schedules import known_values
+from jaxepi.models.rates import AbstractFactor, After, Rate, RateLike, as_rate, general
+
+T = TypeVar("T")
+
+
+class _Identity:
+    """Tells copies of one noise from equal noises, and never causes a compilation."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity)
+
+    def __hash__(self) -> int:
+        return 0
+
+
+class AbstractNoise(AbstractFactor):
+    """A rate times a random factor, which is one for the whole population."""
+
+    rate: Rate
+    sigma: Float[Array, ""]
+    name: str | None = eqx.field(static=True)
+    dt: float | None = eqx.field(static=True)
+    _identity: _Identity = eqx.field(static=True, repr=False)
+    _number: int | None = eqx.field(static=True, repr=False)  # Shared by its copies.
+    _wanders: ClassVar[bool]
+
+    def _read(self, rate: RateLike, sigma: Any, name: Any, dt: Any) -> None:
+        kind = type(self).__name__
+        self.rate = as_rate(rate, f"rate of {kind}")
+        if isinstance(general(self.rate), After):
+            raise TypeError(f"{kind} got After, which is no rate. Pass an Erlang stay.")
+        if not isinstance(name, str | None):
+            raise TypeError(f"name of {kind} is {name!r}. Pass a string.")
+        if dt is not None and not (
+            isinstance(dt, numbers.Real) and 0 < float(dt) < math.inf
+        ):
+            raise ValueError(f"dt of {kind} is {dt!r}. Pass a positive Python number.")
+        self.sigma, self.name = self._number_in(sigma, "sigma"), name
+        self.dt = None if dt is None else float(dt)
+        self._identity, self._number = _Identity(), None
+
+    def _number_in(self, x: Any, name: str) -> Array:
+        name = f"{name} of {type(self).__name__}"
+        if (x := as_float(x, name)).ndim:
+            raise ValueError(
+                f"{name} has shape {x.shape}. Pass one number, as the whole population "
+                "shares the noise."
+            )
+        raise_known(require_non_negative(x, name))
+        return x
+
+    def _known(self) -> tuple[Any, Faults]:
+        return known_values(general(self.rate).value)
+
+    def _at(self, t: Array, totals: Mapping[str, Array]) -> Array:
+        raise TypeError(
+            f"{type(self).__name__} is for the rate of a transition, and not for a "
+            "population. Put it around the rate of the Infection."
+        )
+
+
+class WhiteNoise(AbstractNoise):
+    """A rate with noise that has no memory: extra-demographic, or environmental, noise.
+
+    In each step of length dt, `rate` is multiplied by a new gamma variable of mean 1 and
+    variance `sigma`**2 / dt, one for the whole population. See Bretó, He, Ionides and
+    King, "Time series analysis via mechanistic models".
+
+    ```python
+    model = je.SIR(je.WhiteNoise(0.3, 0.1), 0.1)
+    ```
+
+    Args:
+        rate: in any form but `After`, or another noise.
+        sigma: the noise's strength, in the square root of the unit of time.
+        name: noises of one name are one noise, whatever rates they multiply. So is a
+            single object that stands in several transitions.
+        dt: how long the noise holds each value. By default that is one step of a
+            discrete method, or 1/16 under `ODE`. `Gillespie` needs it.
+    """
+
+    reversion = property(lambda self: jnp.zeros(()))
+    _wanders: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        rate: RateLike,
+        sigma: ArrayLike,
+        *,
+        name: str | None = None,
+        dt: float | None = None,
+    ):
+        self._read(rate, sigma, name, dt)
+
+
+class Drift(AbstractNoise):
+    """A rate that wanders: `rate` times exp(x), where dx = -`reversion` x dt + `sigma` dW.
+
+    x starts at 0, and is a Brownian motion or, with reversion, an Ornstein-Uhlenbeck
+    process. It is part of the state, so filters estimate it and forecasts carry it on.
+    Read it by its name, as in `run["drift"]`.
+
+    ```python
+    model = je.SIR(je.Drift(0.3, 0.05, reversion=0.02), 0.1)
+    ```
+
+    Args:
+        rate: in any form but `After`, or another noise.
+        sigma: the standard deviation of x's change in a unit of time, without reversion.
+        reversion: the rate at which x returns to 0, per unit time.
+        name: as for `WhiteNoise`. By default "drift", then "drift 2" and so on.
+        dt: as for `WhiteNoise`. At each multiple of it, x has exactly its law.
+    """
+
+    reversion: Float[Array, ""]
+    _wanders: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        rate: RateLike,
+        sigma: ArrayLike,
+        reversion: ArrayLike = 0.0,
+        *,
+        name: str | None = None,
+        dt: float | None = None,
+    ):
+        self._read(rate, sigma, name, dt)
+        self.reversion = self._number_in(reversion, "reversion")
+
+
+def noises_in(tree: Any) -> list[Any]:
+    """Every noise, and those within it."""
+    found = filter(_is_noise, jax.tree.leaves(tree, _is_noise))
+    return [y for x in found for y in (x, *noises_in(x.rate))]
+
+
+def with_copies_numbered(tree: T) -> T:
+    """Once numbered, the copies of a noise are known by the tree's structure."""
+    if not (every := [id(x._identity) for x in noises_in(tree)]):
+        return tree
+
+    def numbered(x: Any) -> Any:
+        if _is_noise(x):
+            x = copy.copy(x)
+            inner = jax.tree.map(numbered, x.rate, is_leaf=_is_noise)
+            vars(x).update(rate=inner, _number=every.index(id(x._identity)))
+        return x
+
+    return jax.tree.map(numbered, tree, is_leaf=_is_noise)
+
+
+def noise_names(noises: Sequence[Any]) -> list[str]:
+    """A name for each. Those that are one noise get the same."""
+    names, counts, first = {}, collections.Counter(), {}
+    keys = [
+        x.name or (-1 - i if x._number is None else x._number)
+        for i, x in enumerate(noises)
+    ]
+    for key, x in zip(keys, noises, strict=True):
+        kind = "drift" if x._wanders else "white noise"
+        while key not in names:
+            counts[kind] += x.name is None
+            name = x.name or kind + f" {counts[kind]}" * (counts[kind] > 1)
+            if x.name or name not in keys:
+                names[key] = name
+        if first.setdefault(key, (kind, x.dt)) != (kind, x.dt):
+            raise ValueError(
+                f"Two noises are named {x.name}, and differ in their kind or dt. Make them "
+                "alike, or name them apart."
+            )
+    return [names[key] for key in keys]
+
+
+class Noises(eqx.Module):
+    """A model's noises, with the drifts first."""
+
+    sigmas: Float[Array, " copies"]
+    reversions: Float[Array, " copies"]
+    at_rest: Float[Array, " noises"]  # The `Memory.noise` that changes no rate.
+    rows: tuple[int, ...] = eqx.field(static=True)  # Each copy's noise.
+    names: tuple[str, ...] = eqx.field(static=True)
+    drifts: int = eqx.field(static=True)
+    periods: tuple[float | None, ...] = eqx.field(static=True)
+
+    def __init__(self, copies: Sequence[tuple[str, Any]], drifts: Any, white: Any):
+        self.names, self.drifts = drifts + white, len(drifts)
+        self.rows = tuple(self.names.index(name) for name, _ in copies)
+        self.sigmas = jnp.stack([x.sigma for _, x in copies])
+        self.reversions = jnp.stack([x.reversion for _, x in copies])
+        self.at_rest = jnp.array([0] * len(drifts) + [1] * len(white), float)
+        self.periods = tuple(dict(copies)[name].dt for name in self.names)
+
+    def numbers(self) -> tuple[Array, Array]:
+        """Each noise's sigma and reversion. Means, so that copies get equal gradients."""
+        shares = [1 / self.rows.count(i) for i in self.rows]
+
+        def mean(x: Array) -> Array:
+            return sum_into(len(self.names), (self.rows, (x.T * jnp.array(shares)).T))
+
+        return mean(self.sigmas), mean(self.reversions)
+
+    def factors(self, noise: Array, wanted: Sequence[tuple[str, ...]]) -> Array:
+        """For each tuple of names, the product of their factors."""
+        each = jnp.concat([jnp.exp(noise[: self.drifts]), noise[self.drifts :]])
+        rows = [[*map(self.names.index, names)] for names in wanted]
+        return math.prod(take(each, column) for column in zip(*rows, strict=True))  # pyright: ignore
+
+    def faults(self) -> Faults:
+        def check(what: str) -> Callable[..., Faults]:
+            def one(x: Array, first: Array, name: str) -> Faults:
+                message = (
+                    f"{what} of {name} is <value> in one place, and differs in another. "
+                    "Give it one value, or name the noises apart."
+                )
+                same = require(~(abs(x - first) > 1e-5 * first), x, message)
+                return merge(require_non_negative(x, f"{what} of {name}"), same)
+
+            return one
+
+        names = [self.names[i] for i in self.rows]
+        first = [*map(self.rows.index, self.rows)]
+        both = ("sigma", self.sigmas), ("reversion", self.reversions)
+        return merge(*(for_each(names, check(k), x, take(x, first)) for k, x in both))
+
+
+def _is_noise(x: Any) -> bool:
+    return isinstance(x, AbstractNoise)
