@@ -53,7 +53,8 @@ def measles(p, ts, cases, size, born):
         )
 
     def imported(infectious, _):
-        return (infectious + p["iota"]) ** p["alpha"]
+        # On a CPU, this is far quicker than a power.
+        return jnp.exp(p["alpha"] * jnp.log(infectious + p["iota"]))
 
     model = je.Model(
         je.Infection(

@@ -4,20 +4,27 @@
 large n. Inversion vectorises, and similar (n, p) give similar draws from one word.
 """
 
+import functools
+import itertools
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
 from jaxepi._numerics.arrays import count_limit
-from jaxepi._numerics.fusion import on_cpu
+from jaxepi._numerics.fusion import materialise, on_cpu
 from jaxepi._numerics.random import normal, uniform
 
-_EXACT_BELOW_MEAN = 12.0
-_TERMS = 40  # Below that mean, larger values are rarer than one word in 2**32.
+# Below each mean, a value above its number of terms is rarer than one word in 2**32.
+_SHORT_BELOW_MEAN, _FEW_TERMS = 1.0, 12
+_EXACT_BELOW_MEAN, _TERMS = 12.0, 40
+_SHORT, _LONG, _EXPANSION = 1, 2, 4  # The forms, as bits.
+_WIDE = 256  # From this many trials on, each row repays branches of its own.
 
 
 @jax.jit  # Traced once for each shape, not once for each use.
@@ -32,8 +39,7 @@ def binomial(
     bits = jnp.where(flip, ~bits, bits)
     p = jnp.minimum(p, q)
     bits, n, p = jnp.broadcast_arrays(bits, n, p)
-    exact = (n * p < _EXACT_BELOW_MEAN) | (n <= _TERMS)
-    k = _either(exact, _by_summation, _by_expansion, bits, n, p)
+    k = _by_form(_form, _by_summation, _by_expansion, bits, n, p)
     k = jnp.clip(k, 0, n)
     return jnp.where(flip, n - k, k)
 
@@ -44,8 +50,8 @@ def poisson(
 ) -> Int[Array, "*shape"]:
     """The binomial's limit. A mean is cut to just below the largest integer."""
 
-    def by_summation(bits: Array, mean: Array) -> Array:
-        return _count_tails(bits, jnp.exp(-mean), mean, 0.0)
+    def by_summation(bits: Array, mean: Array, terms: int) -> Array:
+        return _count_tails(bits, jnp.exp(-mean), mean, 0.0, terms)
 
     def by_expansion(bits: Array, mean: Array) -> Array:
         offset, whole = _offset(normal(bits), mean, 0.0, 1.0), jnp.floor(mean)
@@ -53,48 +59,99 @@ def poisson(
 
     mean = jnp.minimum(mean, count_limit() * (1 - 2**-10))
     bits, mean = jnp.broadcast_arrays(bits, mean)
-    exact = mean < _EXACT_BELOW_MEAN
-    return jnp.maximum(_either(exact, by_summation, by_expansion, bits, mean), 0)
+    return jnp.maximum(_by_form(_form_at, by_summation, by_expansion, bits, mean), 0)
 
 
-def _either(
-    exact: Array, small: Callable[..., Array], large: Callable[..., Array], *args: Array
+def _form_at(mean: Array) -> Array:
+    form = jnp.where(mean < _EXACT_BELOW_MEAN, np.int32(_LONG), _EXPANSION)
+    return jnp.where(mean < _SHORT_BELOW_MEAN, _SHORT, form)
+
+
+def _form(n: Array, p: Array) -> Array:
+    most = jnp.where(n <= _TERMS, np.int32(_LONG), _EXPANSION)
+    return jnp.minimum(_form_at(n * p), jnp.where(n <= _FEW_TERMS, _SHORT, most))
+
+
+def _by_form(
+    form_of: Callable[..., Array],
+    summation: Callable[..., Array],
+    expansion: Callable[..., Array],
+    bits: Array,
+    *args: Array,
 ) -> Array:
-    def unless_unused(draw: Callable[..., Array], used: Array) -> Array:
-        if not on_cpu():
-            return draw(*args)
-        # Trials move in step, so for much of a run they all need the same way.
-        kind = args[1].dtype if args[1].dtype.kind == "i" else int
-        return lax.cond(
-            used.any(), draw, lambda *_: jnp.zeros(exact.shape, kind), *args
-        )
+    """Each entry by its own form. On a CPU, a form that none needs is skipped."""
 
-    return jnp.where(exact, unless_unused(small, exact), unless_unused(large, ~exact))
+    def fill(form: int, k: Array, bits: Array, *args: Array) -> Array:
+        if form == _EXPANSION:
+            return expansion(bits, *args).astype(k.dtype)
+        drawn = summation(bits, *args, _FEW_TERMS if form == _SHORT else _TERMS)
+        return jnp.where(form_of(*args) == form, drawn.astype(k.dtype), k)
+
+    def as_needed(bits: Array, *args: Array) -> Array:
+        kind = args[0].dtype if args[0].dtype.kind == "i" else int
+        k = materialise(form_of(*args).astype(kind))
+        used = _any_bits(k)
+        for form in (_EXPANSION, _LONG, _SHORT):
+            own = functools.partial(fill, form)
+            k = (
+                lax.cond(used & form, own, lambda k, *_: k, k, bits, *args)
+                if on_cpu()
+                else own(k, bits, *args)
+            )
+        return k
+
+    # Trials move in step, so for much of a run all those of a row need the same form.
+    if on_cpu() and bits.ndim == 2 and len(bits) > 1 and bits.shape[1] >= _WIDE:
+        return lax.map(lambda row: as_needed(*row), (bits, *args))
+    return as_needed(bits, *args)
 
 
-def _by_summation(bits: Array, n: Array, p: Array) -> Array:
+def _any_bits(x: Array) -> Array:
+    """The bitwise or. Rows that are written out vectorise, where a reduction does not."""
+    if not x.size % 8:
+        x = functools.reduce(operator.or_, jnp.split(x.ravel(), 8))
+    return jnp.bitwise_or.reduce(x.ravel())
+
+
+def _by_summation(bits: Array, n: Array, p: Array, terms: int) -> Array:
     tries, odds = n.astype(p.dtype), p / (1 - p)
-    none = jnp.exp(tries * jnp.log1p(-p))
-    return _count_tails(bits, none, (tries + 1) * odds, odds, n.dtype)
+    none = jnp.exp(tries * _log_complement(p))
+    return _count_tails(bits, none, (tries + 1) * odds, odds, terms)
 
 
-def _count_tails(
-    bits: Array, none: Array, top: Array, odds: Any, kind: Any = int
-) -> Array:
-    """The number of k >= 1 whose upper tail P(X >= k) exceeds a uniform draw.
+def _log_complement(p: Array) -> Array:
+    """log(1 - p) up to p = 1/2: in float32 by the series of artanh, which is quicker."""
+    if p.dtype != jnp.float32:
+        return jnp.log1p(-p)
+    s, series = p / (p - 2), 0.0
+    for k in range(13, 0, -2):
+        series = 2 / k + s * s * series
+    return s * series
 
-    P(X = 0) is `none`, and P(X = k) is `top / k - odds` times the term before.
+
+def _count_tails(bits: Array, none: Array, top: Array, odds: Any, terms: int) -> Array:
+    """The number of k from 1 to `terms` whose upper tail P(X >= k) exceeds a uniform draw.
+
+    P(X = 0) is `none`, and P(X = k) is `top / k - odds` times the term before. The tails
+    are found at every fourth k, and then among the four that hold the draw.
     """
-    ratios = [top * (1 / k) - odds for k in range(1, _TERMS + 1)]
-    # Two terms at a time, which halves the chains that the processor must wait on.
-    pairs: list[Any] = [(None, none)]
-    for a, b in zip(ratios[::2], ratios[1::2], strict=True):
-        pairs.append((pairs[-1][1] * a, pairs[-1][1] * (a * b)))
+    firsts, sums = [none], []
+    for k in range(0, terms, 4):
+        a, b, c, d = (top * (1 / (k + j)) - odds for j in range(1, 5))
+        before, after = a * b, c * d
+        sums.append(firsts[-1] * (a + before * (1 + c + after)))
+        firsts.append(firsts[-1] * (before * after))
     # Summing from the far end keeps small tails accurate to their last digits.
-    u, tail, count = uniform(bits), 0.0, jnp.zeros((), kind)
-    for odd, even in pairs[:0:-1]:
-        between, tail = tail + even, tail + (even + odd)
-        count = count + (u < between) + (u < tail)
+    tails = [*itertools.accumulate(reversed(sums), initial=0.0)][::-1]
+    u, count, term, tail = uniform(bits), jnp.zeros(bits.shape), none, tails[1]
+    for i in range(1, len(sums)):
+        later = (4.0 * i, firsts[i], tails[i + 1])
+        count, term, tail = map(
+            jnp.where, [u < tails[i]] * 3, later, (count, term, tail)
+        )
+    four = [term := term * (top / (count + j) - odds) for j in range(1, 5)]
+    for term in reversed(four):
+        count = jnp.where(u < (tail := tail + term), count + 1, count)
     return count
 
 

@@ -64,14 +64,30 @@ def runs_now(args: Any) -> bool:
     return outside and not is_traced(args) and not jax.config.jax_disable_jit  # pyright: ignore
 
 
+@functools.cache
+def _for_one_core() -> Any:
+    """The options of a program that runs `alone`, if this XLA knows them."""
+    options: Any = {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    }
+    try:
+        jax.jit(lambda: 0).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return None
+    return options
+
+
 class Executable:
     """A compiled function of the arrays in its arguments, for any thread to call."""
 
-    def __init__(self, traced: Any):
+    def __init__(self, traced: Any, alone: bool):
         # A tracer belongs to one thread.
         self.in_any_thread = not is_traced(traced.jaxpr.consts)
         self.shapes, self.rest = traced.out_info
-        self.call: Any = traced.lower().compile() if self.in_any_thread else None
+        self.call: Any = None
+        if self.in_any_thread:
+            self.call = traced.lower().compile(_for_one_core() if alone else None)
 
     def arrays(self, arrays: list[Any]) -> list[Any]:
         return self.call(arrays)[0]
@@ -108,18 +124,24 @@ class compiled(Generic[T]):
         jitted, arrays = self._find(args)
         return jitted.eval_shape(arrays)
 
-    def waited(self, *args: Any, progress: bool = False) -> T:
+    def waited(self, *args: Any, progress: bool = False, alone: bool = False) -> T:
         """The call, for work that may be long: Ctrl-C ends the wait for it."""
-        if not runs_now(args) or not (program := self.program(*args)).in_any_thread:
+        if (
+            not runs_now(args)
+            or not (program := self.program(*args, alone=alone)).in_any_thread
+        ):
             return self(*args)
         arrays = [*map(to_jax, split_arrays(args)[0])]
         (out,) = in_threads([lambda _: program.arrays(arrays)], progress)
         return program.rest.joined(out)
 
-    def program(self, *args: Any) -> "Executable":
-        """For arguments like these, compiled under this thread's JAX settings."""
+    def program(self, *args: Any, alone: bool = False) -> "Executable":
+        """For arguments like these, compiled under this thread's JAX settings.
+
+        A program that runs `alone` keeps each loop on one core, with the widest vectors.
+        """
         jitted, arrays = self._find(args)
-        return Executable(jitted.trace([*map(to_jax, arrays)]))
+        return Executable(jitted.trace([*map(to_jax, arrays)]), alone)
 
     def _find(self, args: tuple[Any, ...]) -> tuple[Any, list[Any]]:
         arrays, rest = split_arrays(args)

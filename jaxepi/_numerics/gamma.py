@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxepi._numerics.random import exponential, normal
+from jaxepi._numerics.random import normal, uniform
 
 # For each power of shape**-0.5: a polynomial in the normal score, and its divisor.
 _CUBE_ROOT = (
@@ -33,7 +33,7 @@ def unit_gamma(words: Sequence[Array], sd: Float[Array, "*#shape"]) -> Array:
     """A gamma variable of mean 1 and standard deviation `sd`, which may be 0."""
     variance = sd * sd
     log = sum(
-        exponential(word) * (variance / (1 + i * variance))
+        -jnp.log(uniform(word)) * (variance / (1 + i * variance))
         for i, word in enumerate(words[1:])
     )
     root = cube_root(normal(words[0]), sd * jax.lax.rsqrt(1 + 3 * variance))

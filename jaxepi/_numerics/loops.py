@@ -32,7 +32,7 @@ _PLAIN = """
     lt le gt ge eq ne select_n convert_element_type bitcast_convert_type stop_gradient
     iota broadcast_in_dim reshape squeeze transpose concatenate stack unstack split slice
     pad dynamic_slice dynamic_update_slice gather optimization_barrier
-    reduce_sum reduce_max reduce_min reduce_and reduce_or
+    reduce_sum reduce_max reduce_min reduce_and reduce_or argmax cumsum le_to lt_to
     jit cond while scan custom_jvp_call custom_vmap_call xla_metadata_value
 """.split()  # noqa: SIM905
 _LONG_REDUCTION = 4096  # From here on XLA calls a library, which one function cannot.
@@ -131,7 +131,10 @@ def _known(x: Any) -> Any:
 def _is_plain(jaxpr: Any) -> bool:
     def plain(eqn: Any) -> bool:
         name = eqn.primitive.name
-        long = name.startswith("reduce") and eqn.invars[0].aval.size >= _LONG_REDUCTION
+        reduces = name.startswith(("reduce", "arg", "cum")) and eqn.params.get(
+            "axes", True
+        )
+        long = reduces and eqn.invars[0].aval.size >= _LONG_REDUCTION
         return name in _PLAIN and not long
 
     return all(map(plain, jaxpr.eqns)) and all(map(_is_plain, subjaxprs(jaxpr)))

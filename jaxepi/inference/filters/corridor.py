@@ -19,7 +19,7 @@ _MOST_SUMMED = 10  # Of the series of one site, all of whose sums are tried.
 
 
 class Corridor(NamedTuple):
-    """For each interval, its configurations on a last axis. One past them stands for none."""
+    """For each interval, its configurations on a last axis. One past them means none."""
 
     people: Any  # (intervals, stages, *shape, configurations)
     origins: Any  # For each row and site: the configuration from which it leads here.

@@ -1,4 +1,4 @@
-"""The steps of a bootstrap filter: place the particles, advance and weigh them, resample."""
+"""The steps of a bootstrap filter: place, advance, weigh and resample the particles."""
 
 import dataclasses
 from collections.abc import Callable
@@ -11,6 +11,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxepi._numerics.faults import Faults, merge, require
+from jaxepi._numerics.fusion import materialise
+from jaxepi._numerics.random import Seeded, seed_from
+from jaxepi._numerics.rows import rows_at
 from jaxepi.inference.filters.observations import Observations, Saved, read_observations
 from jaxepi.methods.chain.method import Chain
 from jaxepi.methods.shared.method import Setting, prepare
@@ -19,6 +22,7 @@ from jaxepi.methods.shared.state import State, parts_of
 from jaxepi.models.model import Model, noises_of
 
 SCORED = Chain(gradient="score")
+_MANY = 256  # Fewer particles run as trials do, and so fill a block under `vmap`.
 
 
 class Task(NamedTuple):
@@ -72,7 +76,7 @@ def read_task(
 
 
 class Swarm(NamedTuple):
-    """Particles along a first axis. In iterated filtering, each has parameters of its own."""
+    """Particles along a first axis. In iterated filtering, each has its own parameters."""
 
     states: State
     params: Float[Array, "particles size"] | None
@@ -82,10 +86,16 @@ class Swarm(NamedTuple):
     faults: Faults
 
 
-def placed(task_at: Callable[[Any], Task], params: Any, keys: PRNGKeyArray) -> Swarm:
+def keys_of(key: PRNGKeyArray, particles: int) -> Seeded:
+    """A place in the swarm keeps its key, whoever stands in it."""
+    keys = jax.random.split(key, particles)
+    return Seeded(keys, jax.vmap(seed_from)(keys))
+
+
+def placed(task_at: Callable[[Any], Task], params: Any, keys: Seeded) -> Swarm:
     """The particles at the first time."""
 
-    def one(params: Any, key: PRNGKeyArray, start: Any) -> Swarm:
+    def one(params: Any, key: Any, start: Any) -> Swarm:
         setting = task_at(params).setting
         setting = setting.replace(start=start or setting.start)
         result, faults = setting.replace(times=setting.times.span(0, 1), key=key).run()
@@ -93,7 +103,7 @@ def placed(task_at: Callable[[Any], Task], params: Any, keys: PRNGKeyArray) -> S
 
     start = task_at(None if params is None else params[0]).setting.start
     own = start if isinstance(start, State) and start.t.ndim else None
-    if own is not None and own.t.shape != keys.shape:
+    if own is not None and own.t.shape != keys.key.shape:
         raise ValueError(
             f"init holds trials of shape {own.t.shape}. Pass particles={len(own.t)}."
         )
@@ -105,13 +115,16 @@ def advanced(
 ) -> Swarm:
     """The particles at the end of interval `i`, with the log-probability of its data."""
 
-    def one(state: State, params: Any, key: PRNGKeyArray) -> Swarm:
+    def one(state: State, params: Any, key: Any) -> Swarm:
         setting, seen = task_at(params)
         state = eqx.tree_at(_time, state, time)
         span = setting.times.span(i, 2)
-        result, faults = setting.replace(start=state, times=span, key=key).run(False)
+        width = _width(setting, len(keys.key))
+        own = setting.replace(start=state, times=span, key=key, width=width)
+        result, faults = own.run(checked=False)
         swarm = _swarm(result, params, faults)
-        logs = seen.log_probs(i, span.ts[1], swarm.saved.in_floats(setting.layout))
+        saved = swarm.saved.in_floats(setting.layout)
+        logs = materialise(seen.log_probs(i, span.ts[1], saved))
         message = (
             "The likelihood is NaN or infinite for a particle at t = <value>. See that it "
             "holds for a true count of 0, as by adding 1e-6 to a mean."
@@ -142,6 +155,17 @@ def systematic(weights: Array, offset: Array, count: int) -> Int[Array, " count"
     # Counting is far quicker than a search.
     passed = jnp.zeros(count + 1, jnp.int32).at[ends].add(1, mode="promise_in_bounds")
     return jnp.cumsum(passed[:-1])
+
+
+def _width(setting: Setting, particles: int) -> int | None:
+    """Blocks of counts are equal and long, since each is set up anew in every interval."""
+    if particles < _MANY or setting.dt is None or setting.mixing.individuals:
+        return None
+    return -(-particles // -(-particles // (3 * setting.side_by_side)))
+
+
+def chosen(tree: Any, rows: Array) -> Any:
+    return jax.tree.map(lambda x: rows_at(x, rows), tree)
 
 
 def _time(state: State) -> Any:

@@ -9,6 +9,8 @@ from jaxtyping import Array
 from jaxepi._numerics.batching import each_trial, widen
 from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.faults import Faults, merge
+from jaxepi._numerics.fusion import materialise
+from jaxepi._numerics.loops import fast_while
 from jaxepi._numerics.random import Stream
 from jaxepi._numerics.rows import sum_into
 from jaxepi.methods.chain import counts, individuals
@@ -39,6 +41,7 @@ class Block(NamedTuple):
     recorder: Recorder
     dt: float
     seed: Array
+    fused: bool = False  # Whether an interval's steps are compiled as one function.
 
     def run(
         self, start: Start, clock: Clock, steps: Array, constant: int | None
@@ -48,7 +51,10 @@ class Block(NamedTuple):
         def interval(carry: Carry, steps: Array) -> tuple[Carry, Incidence]:
             both = (carry, recorder.no_incidence(int, self.seed.shape[-1]))
             count = constant or steps
-            return lax.fori_loop(0, count, lambda _, c: self._recorded(*c), both)
+            if not self.fused:
+                return lax.fori_loop(0, count, lambda _, c: self._recorded(*c), both)
+            turn = lambda c: (c[0] + 1, self._recorded(*c[1]))  # noqa: E731
+            return fast_while(lambda c: c[0] < count, turn, (0, materialise(both)))[1]
 
         first, snapshot = self.start(start, clock), lambda c: recorder.snapshot(*c[:3])
         end, snapshots, incidence = recorder.scan(interval, snapshot, first, steps)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from jaxepi._numerics.batching import each_trial
@@ -13,7 +14,7 @@ from jaxepi._numerics.faults import Faults
 from jaxepi._numerics.fusion import materialise
 from jaxepi._numerics.guards import divide
 from jaxepi._numerics.random import Stream, numbered
-from jaxepi._numerics.rows import append, scan_rows, sum_into, take
+from jaxepi._numerics.rows import append, scan_rows, sum_into, take, total
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.routing import drawn_arrivals
 from jaxepi.methods.shared.start import size_faults
@@ -60,7 +61,10 @@ def growth_faults(table: Table, counts: Array, born: Any = ()) -> Faults:
     """Check, for each trial, that the people and the newborn can be counted."""
     if not table.layout.has_arrivals:
         return Faults()
-    every = (x.sum(range(x.ndim - 1), float) for x in (counts, *(x for _, x in born)))
+    every = (
+        total(lax.collapse(x, 0, -1).astype(float))
+        for x in (counts, *(x for _, x in born))
+    )
     return each_trial(lambda n: size_faults(n, True), sum(every))
 
 

@@ -70,7 +70,8 @@ class Chain(AbstractDiscreteMethod):
         def trials(shared: Any, block: Any) -> Result:
             (mixing, steps), (table, start, clock, seed) = shared, block
             seed = widen(seed, width(block))
-            runs = Block(Dynamics(table, mixing, True), recorder, self.dt, seed)
+            fused = setting.width is not None
+            runs = Block(Dynamics(table, mixing, True), recorder, self.dt, seed, fused)
             return runs.run(start, clock, steps, times.most if times.even else None)
 
         shared = (dynamics.mixing, times.steps)

@@ -130,6 +130,8 @@ class Setting:
     key: PRNGKeyArray | None
     layout: Layout = dataclasses.field(metadata={"static": True})
     detail: Detail = dataclasses.field(default=False, metadata={"static": True})
+    # The trials in a block, where many runs of one short interval follow each other.
+    width: int | None = dataclasses.field(default=None, metadata={"static": True})
     needed: Any = None  # False for a spare trial, which only fills up a chunk.
 
     mixing = property(lambda self: mixing_of(self.population))
@@ -138,7 +140,9 @@ class Setting:
     has_forward_mode = property(lambda self: self.method._has_forward_mode)
     extra_numbers = property(lambda self: self.method._extra_numbers)
     skips_spares = property(lambda self: self.method._skips_spares)
-    side_by_side = property(lambda self: self.method._side_by_side(self.mixing))
+    side_by_side = property(
+        lambda self: self.width or self.method._side_by_side(self.mixing)
+    )
 
     def dynamics(self) -> Dynamics:
         return Dynamics(Table(self.model), self.mixing)

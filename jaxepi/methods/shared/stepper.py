@@ -121,7 +121,7 @@ class AbstractStepper(AbstractMethod):
 
     def _solve(self, setting: Setting) -> Result:
         system = MeanField(setting.dynamics(), False)
-        key = setting.key if self.stochastic else None
+        key = getattr(setting.key, "key", setting.key) if self.stochastic else None
         table, name = system.dynamics.table, type(self).__name__
         recorder = setting.recorder()
         if self.whole_people and key is not None:

@@ -1,0 +1,166 @@
+"""One pass of a bootstrap filter, and what it keeps."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxepi._numerics.compiling import compiled
+from jaxepi._numerics.faults import Faults, earliest, merge
+from jaxepi._numerics.guards import with_value
+from jaxepi._numerics.settings import usual_settings
+from jaxepi.inference.filters.observations import Saved
+from jaxepi.inference.filters.result import Filtered
+from jaxepi.inference.filters.swarm import (
+    Swarm,
+    Task,
+    advanced,
+    chosen,
+    keys_of,
+    placed,
+    systematic,
+    weighed,
+)
+from jaxepi.methods.shared.method import Setting
+from jaxepi.methods.shared.recorder import Trajectory
+from jaxepi.methods.shared.state import State
+from jaxepi.models.model import cases_of
+from jaxepi.simulation.result import Run
+
+_HOPELESS = -27.0  # The log of 2e-12. `Poisson` gives less for 1 where 0 is expected.
+
+
+class Sizes(NamedTuple):
+    particles: int
+    draws: int = 2
+    trajectories: int = 0
+    detail: bool = False
+
+
+@compiled
+def bootstrap(task: Task, sizes: Sizes) -> tuple[Filtered, Faults]:
+    """`filtered`, which follows the score of its samples only for a gradient."""
+    if (plain := task.unscored()) is task:
+        return filtered(task, sizes)
+
+    def scored(task: Task) -> Array:
+        return filtered(task, Sizes(sizes.particles))[0].conditional
+
+    @eqx.filter_custom_jvp
+    def zeros(task: Task) -> Array:
+        return jnp.zeros(task.intervals)
+
+    @zeros.def_jvp
+    @usual_settings
+    def _(primals: Any, tangents: Any) -> Any:
+        """The same samples again, by the slower way that follows their score."""
+        return zeros(*primals), eqx.filter_jvp(scored, primals, tangents)[1]
+
+    arrays, rest = eqx.partition(plain, eqx.is_array)
+    found, faults = filtered(eqx.combine(lax.stop_gradient(arrays), rest), sizes)
+    slopes = zeros(task)
+    more = found.log_likelihood + slopes.sum(), found.conditional + slopes
+    return eqx.tree_at(lambda x: (x.log_likelihood, x.conditional), found, more), faults
+
+
+def filtered(task: Task, sizes: Sizes) -> tuple[Filtered, Faults]:
+    """The result, and the faults that the particles met. Call it under `jit`."""
+    setting, count = task.setting, sizes.particles
+    task = task._replace(setting=setting.replace(detail=sizes.detail or setting.detail))
+    own, shuffle = jax.random.split(setting.key)  # pyright: ignore[reportArgumentType]
+    keys, offsets = (
+        keys_of(own, count),
+        jax.random.uniform(shuffle, (task.intervals + 2,)),
+    )
+
+    def observe(carry: tuple[State, Array], i: Array) -> Any:
+        swarm: Any = advanced(lambda _: task, carry[0], None, keys, i)
+        logs, offset = swarm.logs.sum(1), offsets[i + 1]
+        weights, value = weighed(fixed := lax.stop_gradient(logs))
+        # Zeros, with the gradient of the log-probability of each path and its data.
+        paths = (
+            carry[1] + jnp.where(jnp.isfinite(fixed), logs - fixed, 0) + _score(swarm)
+        )
+        parents, possible = systematic(weights, offset, count), value > -jnp.inf
+        hopeless = ~possible | (swarm.logs < _HOPELESS).all(0).any()
+        numbers = (
+            value,
+            (weights * paths).sum(),
+            possible / (weights**2).sum(),
+            hopeless,
+        )
+        kept = _kept(setting, sizes, swarm, weights, offset), parents
+        return chosen((swarm.states, paths), parents), (
+            numbers,
+            *kept,
+            earliest(swarm.faults),
+        )
+
+    first = placed(lambda _: task, None, keys)
+    carry = first.states, jnp.zeros(count) + _score(first)
+    (final, _), (numbers, later, parents, faults) = lax.scan(
+        observe, carry, jnp.arange(task.intervals)
+    )
+    start = _kept(setting, sizes, first, jnp.full(count, 1 / count), offsets[0])
+    kept = jax.tree.map(lambda a, b: jnp.concat([a[None], b]), start, later)
+    values, slopes, effective, hopeless = numbers
+    conditional, final = (
+        with_value(jnp.diff(slopes, prepend=0), values),
+        lax.stop_gradient(final),
+    )
+    runs = _runs(setting, sizes, kept, parents, final, offsets[-1])
+    parts = conditional.sum(), effective, final, conditional, hopeless, *runs
+    return Filtered.tree_unflatten(None, parts), merge(
+        earliest(first.faults), earliest(faults)
+    )
+
+
+def _kept(
+    setting: Setting, sizes: Sizes, swarm: Swarm, weights: Array, offset: Array
+) -> Any:
+    """The mean, some draws, and all the particles if their paths are wanted."""
+    snapshot, flows = lax.stop_gradient(swarm.saved)
+    if not sizes.detail:
+        snapshot = snapshot._replace(people=None, places=None)
+        flows = flows._replace(sites=None)
+    saved = Saved(snapshot, flows)
+    floats = jax.vmap(lambda x: x.in_floats(setting.layout))(saved)
+    mean = jax.tree.map(lambda x: jnp.tensordot(weights, x, 1), floats)
+    drawn = chosen(saved, systematic(weights, offset, sizes.draws))
+    return mean, drawn, saved if sizes.trajectories else None
+
+
+def _runs(
+    setting: Setting,
+    sizes: Sizes,
+    kept: Any,
+    parents: Array,
+    final: State,
+    offset: Array,
+) -> tuple[Run, Run, Run | None]:
+    (mean, drawn, past), cases = kept, cases_of(setting.converted().model)
+
+    def some(n: int) -> Array:
+        return systematic(jnp.full(sizes.particles, 1 / sizes.particles), offset, n)
+
+    def run(saved: Saved, ends: Array | None = None) -> Run:
+        saved = saved._replace(incidence=jax.tree.map(lambda x: x[1:], saved.incidence))
+        last, ok = final, jnp.array(True)
+        if ends is not None:
+            saved = jax.tree.map(lambda x: x.swapaxes(0, 1), saved)
+            last, ok = chosen(final, ends), jnp.ones(len(ends), bool)
+        return Run(setting.times.ts, last, ok, Trajectory(*saved, None, cases))
+
+    paths = None
+    if sizes.trajectories:
+        ends = some(sizes.trajectories)
+        starts, lines = lax.scan(lambda j, x: (x[j],) * 2, ends, parents, reverse=True)
+        paths = run(jax.vmap(chosen)(past, jnp.concat([starts[None], lines])), ends)
+    return run(mean), run(drawn, some(sizes.draws)), paths
+
+
+def _score(swarm: Swarm) -> Any:
+    return 0 if swarm.score is None else swarm.score
