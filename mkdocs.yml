@@ -14,6 +14,7 @@ nav:
   - events.md
   - exact.md
   - fitting.md
+  - stochastic.md
   - composing.md
   - extending.md
   - data.md

@@ -22,7 +22,6 @@ TERM = je.Periodic(
     np.diff([0, 7, 100, 115, 199, 252, 300, 308, 356, 365.25]) * DAY, [0, 1] * 4 + [0]
 )
 ENTRY = je.Periodic(np.diff([0, 250.5, 251.5, 365.25]) * DAY, [0, 1 / DAY, 0])
-RATES = ["R0", "sigma", "gamma", "iota", "sigmaSE", "psi"]
 
 
 def read(folder, town):
@@ -74,6 +73,16 @@ def measles(p, ts, cases, size, born):
     return model, je.WellMixed(everyone), init, ts, seen, reports, je.Chain(DAY)
 
 
+def poor_guess(p):
+    """Each rate, and each share's odds, doubled or halved."""
+    rates = {"R0": 2, "sigma": 0.5, "gamma": 2, "iota": 0.5, "sigmaSE": 2, "psi": 0.5}
+    odds = {"rho": 0.5, "amplitude": 2, "cohort": 2}
+    guess = {name: je.Positive(p[name] * k) for name, k in rates.items()}
+    for name, k in odds.items():
+        guess[name] = je.UnitInterval(p[name] * k / (1 + p[name] * (k - 1)))
+    return guess | {name: je.Positive(p[name]) for name in ("S_0", "E_0", "I_0")}
+
+
 def plot(filtered, rho, ts, cases, town):
     low, _, high = je.summarise(rho * filtered.states.flow("I", "R")).quantiles
     years, (figure, axes) = 1950 + ts[1:], plt.subplots(figsize=(11, 4))
@@ -92,10 +101,20 @@ if __name__ == "__main__":
     parser.add_argument("--town", default="London")
     parser.add_argument("--particles", type=int, default=5000)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument(
+        "--search", type=int, metavar="PASSES", help="fit from a poor guess"
+    )
     args = parser.parse_args()
     estimates = pd.read_csv(args.folder / "estimates.csv", index_col=0)
     p, data = estimates.loc[args.town].to_dict(), read(args.folder, args.town)
     key = jax.random.key(args.seed)
+    if args.search:
+        options = {"key": key, "particles": args.particles, "iterations": args.search}
+        found = je.iterated_filter(
+            lambda x: measles(p | x, *data), poor_guess(p), **options
+        )
+        print(found)
+        p = p | found.params
     filtered = je.particle_filter(*measles(p, *data), key=key, particles=args.particles)
     print(f"log-likelihood {filtered.log_likelihood:.1f}")
     print(f"The published one is {p['loglik']}.")

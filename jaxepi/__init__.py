@@ -25,6 +25,8 @@ from jaxepi.analysis.reproduction import r0
 from jaxepi.contract.check import check_contract
 from jaxepi.inference.constraints import Positive, UnitInterval
 from jaxepi.inference.filters.exact import exact_log_likelihood
+from jaxepi.inference.filters.iterated import iterated_filter
+from jaxepi.inference.filters.mcmc import particle_mcmc
 from jaxepi.inference.filters.particles import particle_filter
 from jaxepi.inference.fit.fit import fit, maximise
 from jaxepi.inference.fit.forecast import forecast
@@ -146,9 +148,11 @@ __all__ = [
     "fit",
     "fit_logistic",
     "forecast",
+    "iterated_filter",
     "lockdown_effect",
     "maximise",
     "particle_filter",
+    "particle_mcmc",
     "peak",
     "plot",
     "profile",

@@ -6,7 +6,10 @@ import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
+
+from benchmarks.measles import LONDON
 
 TINY_RUNS = True
 pytestmark = pytest.mark.slow
@@ -23,10 +26,12 @@ EXAMPLES = {
         "ends at a share",
     ),
     "estimators": ("--trials 10 --cases 1", "straight_through"),
+    "eyam": ("", "log-likelihood -40.518"),
     "feedback": ("", "days in lockdown: 16"),
     "interventions": ("contacts.txt --doses 2 --trials 50 --steps 3", "from day 45.6"),
     "lockdown": ("--trials 20 --cases 1", "work times 0.2"),
     "mari_el": ("--last 2020-09-01", "SIMULATED"),
+    "measles": (". --town Here --particles 50", "log-likelihood -"),
     "migration": ("--side 20", "macro model: a peak of 0.403"),
     "neural_beta": ("--steps 5", "mean error in beta"),
     "nuts": ("--samples 400", "beta: 1.7"),
@@ -55,6 +60,11 @@ def test_an_example_runs(name, tmp_path, monkeypatch, capsys):
     np.savetxt("age_distribution.csv", [2e5, 4e5])
     for setting in ("household", "school", "work", "community"):
         np.savetxt(f"{setting}_setting.csv", [[0.3, 0.2], [0.1, 0.4]], delimiter=",")
+    for table, value in (("births", 900), ("population", 60_000)):
+        pd.DataFrame({"Here": value}, range(1944, 1965)).to_csv(f"{table}.csv")
+    weeks = pd.date_range("1950-01-06", periods=9, freq="7D")
+    pd.DataFrame({"Here": 9}, weeks).to_csv("cases.csv")
+    pd.DataFrame(LONDON | {"loglik": 0, "iota": 0.5}, ["Here"]).to_csv("estimates.csv")
     arguments, printed = EXAMPLES[name]
     monkeypatch.setattr(sys, "argv", [name, *arguments.split()])
     runpy.run_path(str(ROOT / f"examples/{name}.py"), run_name="__main__")

@@ -17,6 +17,7 @@ T = TypeVar("T")
 
 _FEW_INPUTS = 16
 _BRANCHING = 16
+_reversible = jax.make_user_context(None)
 
 
 def both_ways(
@@ -33,6 +34,8 @@ def both_ways(
     """
     if searching.value == "forward":
         return fn(args, False)
+    if _reversible.value is not None:  # An outer call has chosen already.
+        return fn(args, _reversible.value)
 
     @eqx.filter_custom_jvp
     def call(args: PyTree) -> T:
@@ -47,7 +50,8 @@ def both_ways(
         few = x.size <= _FEW_INPUTS
 
         def floats(x: Array) -> tuple[PyTree, PyTree]:
-            out = fn(eqx.combine(unravel(x), fixed), not few)
+            with _reversible(not few):
+                out = fn(eqx.combine(unravel(x), fixed), not few)
             return eqx.partition(out, eqx.is_inexact_array)
 
         def push(dx: Array) -> Any:

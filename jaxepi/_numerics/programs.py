@@ -57,6 +57,17 @@ class Program(eqx.Module):
         used = {id(atom) for atom in _operands(self.code.jaxpr)}
         return [id(var) in used for var in self.code.inputs]
 
+    def sources(self) -> list[list[bool]]:
+        """For each item that it returns, whether each leaf of its arguments feeds it."""
+        jaxpr, found = self.code.jaxpr, []
+        for item in self.code.key[1].unflatten(jaxpr.outvars):
+            needed = set(map(id, jax.tree.leaves(item)))
+            for eqn in reversed(jaxpr.eqns):
+                if needed.intersection(map(id, eqn.outvars)):
+                    needed.update(map(id, eqn.invars))
+            found.append([id(var) in needed for var in self.code.inputs])
+        return found
+
 
 class _Code:
     """A jaxpr. Two are equal if they differ only in the scalars at their top level."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import log_ndtr
+from jax.scipy.special import erfc
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxepi._numerics.arrays import as_float, library_for
@@ -156,15 +156,7 @@ class RoundedNormal(AbstractReporting):
         z = 2 * half * (observed - mean)
         # By symmetry, both ends lie where the distribution function keeps its digits.
         z = jnp.where((z > 0) & (observed > 0), -z, z)
-        upper, narrow = log_ndtr(z + half), half * (1 + abs(z)) < 0.05
-        gap = jnp.where(narrow, -1, log_ndtr(z - half) - upper)
-        density = jnp.log(half * math.sqrt(2 / math.pi)) - z * z / 2
-        mass = jnp.where(
-            narrow,
-            density + half * half * (z * z - 1) / 6,
-            upper + jnp.log(-jnp.expm1(jnp.minimum(gap, -0.01))),
-        )
-        mass = jnp.where(observed > 0, mass, upper)
+        mass = _log_normal_mass(z, half, observed > 0)
         mass = jnp.where((variance == 0) & (abs(z) > half), -jnp.inf, mass)
         some = self.floor > 0
         floored = jnp.logaddexp(mass, jnp.log(jnp.where(some, self.floor, 1)))
@@ -198,7 +190,7 @@ class FromDistribution(AbstractLikelihood):
     make: Callable[[Array], Any]
 
     def __init__(self, make: Callable[[Array], Any]):
-        if not callable(make) or hasattr(make, "log_prob"):
+        if not callable(make) or is_distribution(make):
             raise TypeError(
                 f"FromDistribution got {make!r:.80}. Pass a function from the expected "
                 "values to a distribution, such as lambda mean: dist.Poisson(mean)."
@@ -212,6 +204,10 @@ class FromDistribution(AbstractLikelihood):
     def sample(self, key: PRNGKeyArray, expected: Array) -> Array:
         """That of the distribution."""
         return self.make(expected).sample(key)
+
+
+def is_distribution(x: Any) -> bool:
+    return hasattr(x, "log_prob") and not isinstance(x, type)
 
 
 class _ReportingLoss(CountLoss):
@@ -252,3 +248,18 @@ def _log_binomial(k: Array, rest: Array, p: Array, q: Array) -> Array:
 
     edge = k * log(p, q) + rest * log(q, p)
     return jnp.where(never, -jnp.inf, jnp.where(both, inside, edge))
+
+
+def _log_normal_mass(z: Array, half: Array, bounded: Array) -> Array:
+    """That within `half` of `z`, which is not above 0; or, unless `bounded`, all below."""
+    top, edge = z + half, -11 if z.dtype == jnp.float32 else -35
+    narrow, far = bounded & (half * (1 + abs(z)) < 0.05), top < edge
+    upper, lower = (erfc(-x * 0.5**0.5) / 2 for x in (top, z - half))
+    # Far out, where those underflow, by the series of Mills's ratio.
+    x = jnp.where(far, top, edge)
+    s, rest = 1 / (x * x), -jnp.expm1(2 * half * (x - half + 1 / x))
+    tail = (1 - s * (1 - 3 * s * (1 - 5 * s))) / -x * jnp.where(bounded, rest, 1)
+    density = 2 * half * (1 + half * half * (z * z - 1) / 6)
+    factor = jnp.where(narrow, density, tail) / math.sqrt(2 * math.pi)
+    factor = jnp.where(narrow | far, factor, upper - bounded * lower)
+    return jnp.log(factor) - jnp.where(narrow, z, far * top) ** 2 / 2

@@ -7,10 +7,11 @@ import runpy
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxepi as je
-from tests.helpers import IN_BED
+from tests.helpers import IN_BED, KEY
 
 ROOT = pathlib.Path(__file__).parents[2]
 DATA = pathlib.Path(os.environ.get("JAXEPI_DATA", ROOT.parent / "shared/data"))
@@ -110,3 +111,16 @@ def test_althauss_three_ebola_fits(off, tmp_path, monkeypatch, capsys):
     runpy.run_path(str(ROOT / "examples/ebola.py"), run_name="__main__")
     found = re.findall(r"R0 (\S+) .*, converged", capsys.readouterr().out)
     assert found == ["1.51", "2.53", "1.59"]
+
+
+@pytest.mark.slow
+def test_measles_has_the_published_log_likelihoods():
+    """The paper's data differ a little from these, which moves London's by about 6."""
+    example = runpy.run_path(str(ROOT / "examples/measles.py"))
+    estimates = pd.read_csv(DATA / "measles/estimates.csv", index_col=0)
+    for town, within in (("Hastings", 4), ("Bristol", 4), ("London", 10)):
+        p, data = estimates.loc[town].to_dict(), example["read"](DATA / "measles", town)
+        found = je.particle_filter(
+            *example["measles"](p, *data), key=KEY, particles=10_000
+        )
+        assert abs(found.log_likelihood - p["loglik"]) < within, town

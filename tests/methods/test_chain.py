@@ -225,4 +225,4 @@ def test_a_users_vmap_runs_in_blocks_with_trials_last_and_one_byte_a_node():
 def test_the_sampler_is_compiled_and_run_once_a_step():
     text = compiled(je.WellMixed(1000), 512, 100).as_text()
     fusions = re.findall(r"^%fused_computation.*?^}", text, re.S | re.M)
-    assert sum(body.count(" compare(") >= 40 for body in fusions) == 1
+    assert sum(body.count(" multiply(") >= 100 for body in fusions) == 1

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxepi._numerics.autodiff import both_ways
 from jaxepi._numerics.compiling import compiled
 from jaxepi._numerics.faults import Faults, earliest, merge
-from jaxepi._numerics.guards import with_value
-from jaxepi._numerics.settings import usual_settings
+from jaxepi._numerics.fusion import materialise
 from jaxepi.inference.filters.observations import Saved
 from jaxepi.inference.filters.result import Filtered
 from jaxepi.inference.filters.swarm import (
@@ -42,26 +42,17 @@ class Sizes(NamedTuple):
 
 @compiled
 def bootstrap(task: Task, sizes: Sizes) -> tuple[Filtered, Faults]:
-    """`filtered`, which follows the score of its samples only for a gradient."""
-    if (plain := task.unscored()) is task:
+    """`filtered`, which does the work for a gradient only if one is taken."""
+    if not task.setting.differentiable:
         return filtered(task, sizes)
 
-    def scored(task: Task) -> Array:
-        return filtered(task, Sizes(sizes.particles))[0].conditional
+    def again(task: Task, _: bool) -> Array:
+        values = filtered(task, Sizes(sizes.particles))[0].conditional
+        return _gradient_of(values)
 
-    @eqx.filter_custom_jvp
-    def zeros(task: Task) -> Array:
-        return jnp.zeros(task.intervals)
-
-    @zeros.def_jvp
-    @usual_settings
-    def _(primals: Any, tangents: Any) -> Any:
-        """The same samples again, by the slower way that follows their score."""
-        return zeros(*primals), eqx.filter_jvp(scored, primals, tangents)[1]
-
-    arrays, rest = eqx.partition(plain, eqx.is_array)
+    arrays, rest = eqx.partition(task.unscored(), eqx.is_array)
     found, faults = filtered(eqx.combine(lax.stop_gradient(arrays), rest), sizes)
-    slopes = zeros(task)
+    slopes = both_ways(again, task, lambda _: jnp.zeros(task.intervals))
     more = found.log_likelihood + slopes.sum(), found.conditional + slopes
     return eqx.tree_at(lambda x: (x.log_likelihood, x.conditional), found, more), faults
 
@@ -108,7 +99,7 @@ def filtered(task: Task, sizes: Sizes) -> tuple[Filtered, Faults]:
     kept = jax.tree.map(lambda a, b: jnp.concat([a[None], b]), start, later)
     values, slopes, effective, hopeless = numbers
     conditional, final = (
-        with_value(jnp.diff(slopes, prepend=0), values),
+        values + _gradient_of(jnp.diff(slopes, prepend=0)),
         lax.stop_gradient(final),
     )
     runs = _runs(setting, sizes, kept, parents, final, offsets[-1])
@@ -128,7 +119,10 @@ def _kept(
         flows = flows._replace(sites=None)
     saved = Saved(snapshot, flows)
     floats = jax.vmap(lambda x: x.in_floats(setting.layout))(saved)
-    mean = jax.tree.map(lambda x: jnp.tensordot(weights, x, 1), floats)
+    # About one particle, so that a large count keeps its small differences.
+    mean = jax.tree.map(
+        lambda x: x[0] + (materialise((x - x[0]).T) @ weights).T, floats
+    )
     drawn = chosen(saved, systematic(weights, offset, sizes.draws))
     return mean, drawn, saved if sizes.trajectories else None
 
@@ -164,3 +158,12 @@ def _runs(
 
 def _score(swarm: Swarm) -> Any:
     return 0 if swarm.score is None else swarm.score
+
+
+@jax.custom_jvp
+def _gradient_of(x: Array) -> Array:
+    """Zeros with the derivatives of `x`, which is not even computed without them."""
+    return jnp.zeros(x.shape, x.dtype)
+
+
+_gradient_of.defjvp(lambda primals, tangents: (_gradient_of(*primals), *tangents))

@@ -16,7 +16,7 @@ from jaxepi._numerics.names import unknown
 from jaxepi._numerics.programs import Program
 from jaxepi._numerics.schedules import read_values
 from jaxepi.inference.likelihoods import AbstractLikelihood, LeastSquares, loss_of
-from jaxepi.inference.reports import FromDistribution
+from jaxepi.inference.reports import FromDistribution, is_distribution
 from jaxepi.methods.shared.method import Setting
 from jaxepi.methods.shared.people import as_counts, by_state, is_coded
 from jaxepi.methods.shared.recorder import Incidence, Snapshot, Trajectory
@@ -110,7 +110,7 @@ def read_observations(
         terms = []
         for key, row in zip(series, rows, strict=True):
             true = own[key] if key in own else _named(now, key, row.shape)
-            if hasattr(true, "log_prob"):
+            if is_distribution(true):
                 laws.add(key)
                 terms.append(_by_law(true, likelihoods[key], row, _title(key)))
             else:
@@ -173,7 +173,8 @@ def _likelihoods(given: Any, series: Mapping[Any, Any]) -> dict[Any, Any]:
             )
         if isinstance(x, AbstractLikelihood | None):
             return x
-        if not callable(x) or isinstance(x, type) or hasattr(x, "log_prob"):
+        unmade = isinstance(x, type) and issubclass(x, AbstractLikelihood)
+        if unmade or not callable(x) or is_distribution(x):
             raise TypeError(
                 f"likelihood is {x!r:.80}. Pass one such as Poisson(), a function from the "
                 "true counts to a distribution, or None."

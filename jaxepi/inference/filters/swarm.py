@@ -1,6 +1,7 @@
 """The steps of a bootstrap filter: place, advance, weigh and resample the particles."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -158,10 +159,11 @@ def systematic(weights: Array, offset: Array, count: int) -> Int[Array, " count"
 
 
 def _width(setting: Setting, particles: int) -> int | None:
-    """Blocks of counts are equal and long, since each is set up anew in every interval."""
+    """Blocks of counts with few spare places, in whole vectors, that fit the L1 cache."""
     if particles < _MANY or setting.dt is None or setting.mixing.individuals:
         return None
-    return -(-particles // -(-particles // (3 * setting.side_by_side)))
+    blocks = math.ceil(particles / (0.625 * setting.side_by_side))
+    return 16 * math.ceil(particles / blocks / 16)
 
 
 def chosen(tree: Any, rows: Array) -> Any:

@@ -26,7 +26,7 @@ from jaxepi.inference.fit.search.default import descend, for_default_search
 from jaxepi.inference.fit.search.descent import Descent, NoisyDescent
 from jaxepi.inference.fit.search.driver import Found, Status, for_each
 from jaxepi.inference.fit.search.restarts import RESTARTS
-from jaxepi.inference.fit.space import Space, Vector, read_guess
+from jaxepi.inference.fit.space import Space, Vector, read_guess, spread_starts
 from jaxepi.inference.fit.storage import Source
 from jaxepi.inference.likelihoods import AbstractLikelihood
 
@@ -175,7 +175,7 @@ def _solve(
         return _judged(problem.without_model(), found, nearby), None
 
     # The guess alone is followed by restarts, so more starts are never worse than one.
-    xs = (space.start + _spread_starts(starts, len(held))).astype(space.start.dtype)
+    xs = (space.start + spread_starts(starts, len(held))).astype(space.start.dtype)
     with progress_bar("fit", None, progress, unit=" steps") as bar:
         ends = for_each(search, xs, RESTARTS * (np.arange(starts) == 0), uses=problem)
     result = _result(problem, functions, tree, *ends)
@@ -185,18 +185,6 @@ def _solve(
     if not is_traced(result) and not result.converged:
         warn(result._complaint())
     return result
-
-
-def _spread_starts(starts: int, size: int) -> np.ndarray:
-    """Evenly spread points, by Roberts's sequence, which needs no key. The first is 0."""
-    root = 2.0
-    for _ in range(50):
-        root = (1 + root) ** (1 / (size + 1))
-    # Powers of 1,000 keep successive points apart when the root is near 1.
-    points = (
-        0.5 + np.outer(np.arange(starts) * 1000, root ** -np.arange(1, size + 1))
-    ) % 1
-    return 3 * points - 1.5
 
 
 def _result(

@@ -14,6 +14,8 @@ from jaxepi._numerics.names import one_of
 from jaxepi._numerics.settings import quiet_about_nan
 from jaxepi._numerics.student import t_score
 from jaxepi._numerics.waiting import progress_bar
+from jaxepi.inference.filters.iterated import FilterFit
+from jaxepi.inference.filters.profile import noisy_profile
 from jaxepi.inference.fit.optimum import (
     Spread,
     delivered,
@@ -51,7 +53,7 @@ class Profile(NamedTuple):
 
 @quiet_about_nan
 def profile(
-    fit: Fit,
+    fit: Fit | FilterFit,
     name: str,
     values: ArrayLike | Sequence[float] | None = None,
     *,
@@ -62,7 +64,8 @@ def profile(
     """Refit all other parameters at each value of one.
 
     Under `LeastSquares` the interval is that of the F test, which allows for the
-    estimated variance.
+    estimated variance. For the result of `iterated_filter`, the profile is smoothed, and
+    the interval is widened to allow for Monte Carlo error.
 
     Args:
         fit: one that converged, or ended on a bound.
@@ -73,6 +76,9 @@ def profile(
         progress: whether to show a bar once ten seconds have passed.
         throw: as for `uncertainty`.
     """
+    if isinstance(fit, FilterFit):
+        fields, faults = noisy_profile(fit, name, values, level, progress)
+        return delivered(Profile(*fields), faults, throw)
     level = as_numbers(level, "level")
     faults = faults_of(fit, level, throw)
     problem, names = runnable(fit), tuple(fit._problem.space.names)

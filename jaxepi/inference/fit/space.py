@@ -174,3 +174,15 @@ def entry_names(shapes: Shapes) -> list[str]:
         for name, shape in shapes
         for index in np.ndindex(shape)
     ]
+
+
+def spread_starts(starts: int, size: int) -> np.ndarray:
+    """Evenly spread points, by Roberts's sequence, which needs no key. The first is 0."""
+    root = 2.0
+    for _ in range(50):
+        root = (1 + root) ** (1 / (size + 1))
+    # Powers of 1,000 keep successive points apart when the root is near 1.
+    points = (
+        0.5 + np.outer(np.arange(starts) * 1000, root ** -np.arange(1, size + 1))
+    ) % 1
+    return 3 * points - 1.5
