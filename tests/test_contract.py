@@ -95,6 +95,11 @@ def is_open(pair):
     return pair[0] == "Strata" or pair[0].startswith("Open")
 
 
+def is_noisy(pair):
+    """Under `ODE`, a reverse gradient through noise and a switch is slow to trace."""
+    return pair[0] == "Strata" and pair[1] != "ODE"
+
+
 def method(pair):
     if pair == ("OpenWellMixed", "Master"):
         return je.MasterEquation(cap=7)
@@ -168,12 +173,15 @@ def disease(theta):
 
 
 def open_disease(pair, theta):
-    """With each way to come and go that the pair takes, a reservoir and a switch."""
+    """With each way to come and go that the pair takes, a reservoir, a switch, a force
+    of its own and noise."""
     beta, shed, sigma, caution, day, share = theta[:6]
     careful = je.Responsive(Lockdown(jnp.asarray(beta, float)))
+    noise = je.WhiteNoise(je.Drift(sigma, share, caution, dt=0.5), shed, dt=1)
+    onset = noise if is_noisy(pair) else sigma
     parts = [
-        je.Infection("S", "E", careful, by="I"),
-        je.Transition("E", "I", sigma),
+        je.Infection("S", "E", careful, by="I", force=lambda I, N: I / (N + 0.1 * I)),
+        je.Transition("E", "I", onset),
         je.Transition("I", "R", je.Steps([day], [0.2, 0.4])),
         je.Death(["S", "I"], caution / 4),
         je.Move("S", "V", at=[0.5, 3.0], fraction=share),
@@ -198,7 +206,7 @@ def open_disease(pair, theta):
 
 def run(pair, theta=THETA, ts=TS, init=None, key=KEY, people=None, **options):
     population = POPULATIONS[pair[0]](people or size(pair), theta[6])
-    if pair[1] in SAMPLED:
+    if pair[1] in SAMPLED or is_noisy(pair):
         options["key"] = key
     if init is None:
         init = {"I": 1, "E": 1} if "Master" in pair[1] else {"I": theta[7], "E": 2}

@@ -144,7 +144,6 @@ class RoundedNormal(AbstractReporting):
         self,
         fraction: ArrayLike | UnitInterval,
         overdispersion: ArrayLike | Positive = 0.0,
-        *,
         floor: ArrayLike = 0.0,
     ):
         self._read(fraction=fraction, overdispersion=overdispersion, floor=floor)

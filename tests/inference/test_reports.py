@@ -75,7 +75,7 @@ def test_certain_reports_and_the_floor():
 
 
 @pytest.mark.slow
-def test_fit_takes_them():
+def test_fit_takes_them(tmp_path):
     seen = np.array([3.0, 9, 4, 8])
     own = je.FromDistribution(lambda mean: dist.Normal(mean, 2.0))
     found = je.fit(lambda m: m * jnp.ones(4), 1.0, seen, own)
@@ -83,7 +83,8 @@ def test_fit_takes_them():
     assert_allclose(je.forecast(found, key=KEY, draws=20_000).std(), 5**0.5, 0.03)
     share = je.Binomial(je.UnitInterval(0.5))
     found = je.fit(lambda _: jnp.full(4, 20.0), {}, seen, share)
-    assert_allclose(found.likelihood.fraction, 0.3, 1e-3)
+    found.save(tmp_path / "fit.npz")
+    assert_allclose(je.Fit.load(tmp_path / "fit.npz").likelihood.fraction, 0.3, 1e-3)
 
 
 def test_the_far_tails_of_the_rounded_normal(precision):

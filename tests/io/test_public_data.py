@@ -115,7 +115,7 @@ def test_althauss_three_ebola_fits(off, tmp_path, monkeypatch, capsys):
 
 @pytest.mark.slow
 def test_measles_has_the_published_log_likelihoods():
-    """The paper's data differ a little from these, which moves London's by about 6."""
+    """London's false 0 is left out, where the paper scores a 76, so its value is higher."""
     example = runpy.run_path(str(ROOT / "examples/measles.py"))
     estimates = pd.read_csv(DATA / "measles/estimates.csv", index_col=0)
     for town, within in (("Hastings", 4), ("Bristol", 4), ("London", 10)):

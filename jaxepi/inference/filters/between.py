@@ -103,7 +103,7 @@ def _follow(args: Any, reversible: bool) -> tuple[Array, Faults]:
             earliest(block.faults(values)),
             require(terms <= _MOST_TERMS, pace, _TOO_FAST),
         )
-        faults = merge(faults or {}, *more)
+        faults = merge(faults or Faults(), *more)
         stay = jnp.log(pace - leaving)
         arrive = jax.vmap(_at)(_log(events), here.origins)
 

@@ -151,7 +151,7 @@ def _runs(
     paths = None
     if sizes.trajectories:
         ends = some(sizes.trajectories)
-        starts, lines = lax.scan(lambda j, x: (x[j],) * 2, ends, parents, reverse=True)
+        starts, lines = lax.scan(lambda j, x: (x[j], x[j]), ends, parents, reverse=True)
         paths = run(jax.vmap(chosen)(past, jnp.concat([starts[None], lines])), ends)
     return run(mean), run(drawn, some(sizes.draws)), paths
 

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -137,7 +138,7 @@ class _Steps(NamedTuple):
 def finished(
     family: Family,
     climb: Climb,
-    free: Bool[Array, " size"],
+    free: Bool[np.ndarray, " size"],
     optimizer: optax.GradientTransformation | None,
     key: PRNGKeyArray,
     steps: int,
@@ -167,7 +168,7 @@ def _optimizer(given: Any, steps: int) -> optax.GradientTransformation:
 
 
 @compiled_small
-def _first_steps(climb: Climb, free: Array, optimizer: Any, steps: int) -> Any:
+def _first_steps(climb: Climb, free: Any, optimizer: Any, steps: int) -> Any:
     variances, axes = jnp.linalg.eigh(climb.shape + jnp.diag(~free * 1e3))
     lengths = jnp.clip(3 * jnp.sqrt(abs(variances)), 0.02, 0.5)
     noise = jnp.nan_to_num(climb.values.std(1), nan=3.0)
@@ -202,7 +203,7 @@ def _stepped(
         change, state = _optimizer(optimizer, steps).update(
             -slope, now.state, 0 * slope
         )
-        x = now.x + axes @ (change * now.lengths / reach)
+        x = now.x + axes @ (jnp.asarray(change) * now.lengths / reach)
         factor = (drop / jnp.clip(fall, drop / 8, 64 * drop)) ** 0.25
         return _Steps(x, jnp.minimum(now.lengths * factor, 1), state), slope
 

@@ -155,7 +155,8 @@ def iterated_filter(
     public = family.params(top.x[0]), value, error, converged[0], history, reached
     arrays, rest = eqx.partition(public, eqx.is_array)
     search = Search(family, walk, keys[2], optimizer, iterations, steps)
-    found = FilterFit(*eqx.combine(enforce(arrays, faults), rest), space, top, search)
+    fields: Any = *eqx.combine(enforce(arrays, faults), rest), space, top, search
+    found = FilterFit(*fields)
     if not is_traced(found):
         _warn_of(found)
     return found

@@ -146,10 +146,7 @@ def read_series(observed: Any, setting: Setting, named: bool) -> dict[Any, Array
     series, intervals = {}, len(setting.times.ts) - 1
     for key, counts in observed.items():
         name = _title(key)
-        x = read_values(counts, name) if isinstance(counts, Mapping) else None
-        if hasattr(counts, "columns"):
-            x = Labelled(in_time(counts, name), tuple(counts.columns.tolist()), name)
-        x = in_time(counts, name) if x is None else setting.mixing.sites.aligned(x)
+        x = setting.mixing.sites.aligned(_read_one(counts, name))
         if x.shape[:1] != (intervals,):
             raise ValueError(
                 f"{name} has shape {x.shape}. Give a count for each of the "
@@ -157,6 +154,12 @@ def read_series(observed: Any, setting: Setting, named: bool) -> dict[Any, Array
             )
         series[key] = x
     return series
+
+
+def _read_one(counts: Any, name: str) -> Any:
+    if hasattr(counts, "columns"):
+        return Labelled(in_time(counts, name), tuple(counts.columns.tolist()), name)
+    return (read_values if isinstance(counts, Mapping) else in_time)(counts, name)
 
 
 def _title(key: Hashable) -> str:

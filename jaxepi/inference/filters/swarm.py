@@ -179,8 +179,6 @@ def _swarm(result: Trajectory, params: Any, faults: Faults) -> Swarm:
     flows = jax.tree.map(lambda x: x.sum(0, x.dtype), result.incidence)
     state, score = result.final, None
     if tangents := parts_of(state).tangents:
-        score = tangents.score
-        state = eqx.tree_at(
-            lambda x: parts_of(x).tangents.score, state, lax.stop_gradient(score)
-        )  # pyright: ignore
+        score, fixed = tangents.score, lax.stop_gradient(tangents)
+        state = eqx.tree_at(lambda x: parts_of(x).tangents, state, fixed)
     return Swarm(state, params, Saved(snapshot, flows), score, None, faults)

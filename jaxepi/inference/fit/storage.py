@@ -28,6 +28,7 @@ from jaxepi.inference.fit.problem import Functions, Problem
 from jaxepi.inference.fit.search.default import for_default_search
 from jaxepi.inference.fit.space import Space, read_guess
 from jaxepi.inference.likelihoods import LeastSquares, NegativeBinomial, Poisson
+from jaxepi.inference.reports import BetaBinomial, Binomial, RoundedNormal
 
 if TYPE_CHECKING:
     from jaxepi.inference.fit.result import Fit
@@ -41,7 +42,15 @@ _FIELDS = {
     **{name: f"_{name}" for name in ("status", "on_bound", "x")},
 }
 _LIKELIHOODS = {
-    kind.__name__: kind for kind in (Poisson, NegativeBinomial, LeastSquares)
+    kind.__name__: kind
+    for kind in (
+        Poisson,
+        NegativeBinomial,
+        LeastSquares,
+        Binomial,
+        BetaBinomial,
+        RoundedNormal,
+    )
 }
 
 

@@ -53,8 +53,11 @@ class Block(NamedTuple):
             count = constant or steps
             if not self.fused:
                 return lax.fori_loop(0, count, lambda _, c: self._recorded(*c), both)
-            turn = lambda c: (c[0] + 1, self._recorded(*c[1]))  # noqa: E731
-            return fast_while(lambda c: c[0] < count, turn, (0, materialise(both)))[1]
+            return fast_while(
+                lambda c: c[0] < count,
+                lambda c: (c[0] + 1, self._recorded(*c[1])),
+                (jnp.int32(0), materialise(both)),
+            )[1]
 
         first, snapshot = self.start(start, clock), lambda c: recorder.snapshot(*c[:3])
         end, snapshots, incidence = recorder.scan(interval, snapshot, first, steps)
