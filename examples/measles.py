@@ -47,9 +47,8 @@ def measles(p, ts, cases, size, born):
 
     def beta(t):
         season = 1 + p["amplitude"] * (TERM(t) / 0.7589 - 1)
-        return (
-            p["R0"] * season * -jnp.expm1(-(p["gamma"] + p["mu"]) * DAY) / DAY / size(t)
-        )
+        leaving = -jnp.expm1(-(p["gamma"] + p["mu"]) * DAY) / DAY
+        return p["R0"] * season * leaving / size(t)
 
     def imported(infectious, _):
         # On a CPU, this is far quicker than a power.

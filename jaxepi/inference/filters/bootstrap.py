@@ -40,6 +40,18 @@ class Sizes(NamedTuple):
     detail: bool = False
 
 
+class _Record(NamedTuple):
+    """Of one time."""
+
+    value: Array
+    slope: Array  # Zero, with the gradient of the log-likelihood so far.
+    effective: Array
+    unexplained: Array
+    kept: Any
+    parents: Array
+    faults: Faults
+
+
 @compiled
 def bootstrap(task: Task, sizes: Sizes) -> tuple[Filtered, Faults]:
     """`filtered`, which does the work for a gradient only if one is taken."""
@@ -62,51 +74,45 @@ def filtered(task: Task, sizes: Sizes) -> tuple[Filtered, Faults]:
     setting, count = task.setting, sizes.particles
     task = task._replace(setting=setting.replace(detail=sizes.detail or setting.detail))
     own, shuffle = jax.random.split(setting.key)  # pyright: ignore[reportArgumentType]
-    keys, offsets = (
-        keys_of(own, count),
-        jax.random.uniform(shuffle, (task.intervals + 2,)),
-    )
+    offsets = jax.random.uniform(shuffle, (task.intervals + 2,))
+    keys = keys_of(own, count)
 
-    def observe(carry: tuple[State, Array], i: Array) -> Any:
+    def observe(carry: tuple[State, Array], i: Array) -> tuple[Any, _Record]:
         swarm: Any = advanced(lambda _: task, carry[0], None, keys, i)
         logs, offset = swarm.logs.sum(1), offsets[i + 1]
         weights, value = weighed(fixed := lax.stop_gradient(logs))
         # Zeros, with the gradient of the log-probability of each path and its data.
-        paths = (
-            carry[1] + jnp.where(jnp.isfinite(fixed), logs - fixed, 0) + _score(swarm)
-        )
+        paths = carry[1] + _score(swarm)
+        paths += jnp.where(jnp.isfinite(fixed), logs - fixed, 0)
         parents, possible = systematic(weights, offset, count), value > -jnp.inf
-        hopeless = ~possible | (swarm.logs < _HOPELESS).all(0).any()
-        numbers = (
-            value,
-            (weights * paths).sum(),
-            possible / (weights**2).sum(),
-            hopeless,
+        record = _Record(
+            value=value,
+            slope=(weights * paths).sum(),
+            effective=possible / (weights**2).sum(),
+            unexplained=~possible | (swarm.logs < _HOPELESS).all(0).any(),
+            kept=_kept(setting, sizes, swarm, weights, offset),
+            parents=parents,
+            faults=earliest(swarm.faults),
         )
-        kept = _kept(setting, sizes, swarm, weights, offset), parents
-        return chosen((swarm.states, paths), parents), (
-            numbers,
-            *kept,
-            earliest(swarm.faults),
-        )
+        return chosen((swarm.states, paths), parents), record
 
     first = placed(lambda _: task, None, keys)
     carry = first.states, jnp.zeros(count) + _score(first)
-    (final, _), (numbers, later, parents, faults) = lax.scan(
-        observe, carry, jnp.arange(task.intervals)
-    )
+    carry, records = lax.scan(observe, carry, jnp.arange(task.intervals))
     start = _kept(setting, sizes, first, jnp.full(count, 1 / count), offsets[0])
-    kept = jax.tree.map(lambda a, b: jnp.concat([a[None], b]), start, later)
-    values, slopes, effective, hopeless = numbers
-    conditional, final = (
-        values + _gradient_of(jnp.diff(slopes, prepend=0)),
-        lax.stop_gradient(final),
+    kept = jax.tree.map(lambda a, b: jnp.concat([a[None], b]), start, records.kept)
+    conditional = records.value + _gradient_of(jnp.diff(records.slope, prepend=0))
+    final = lax.stop_gradient(carry[0])
+    runs = _runs(setting, sizes, kept, records.parents, final, offsets[-1])
+    parts = (
+        conditional.sum(),
+        records.effective,
+        final,
+        conditional,
+        records.unexplained,
     )
-    runs = _runs(setting, sizes, kept, parents, final, offsets[-1])
-    parts = conditional.sum(), effective, final, conditional, hopeless, *runs
-    return Filtered.tree_unflatten(None, parts), merge(
-        earliest(first.faults), earliest(faults)
-    )
+    faults = merge(earliest(first.faults), earliest(records.faults))
+    return Filtered.tree_unflatten(None, (*parts, *runs)), faults
 
 
 def _kept(
