@@ -12,6 +12,8 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from jaxepi._numerics.arrays import as_float, library_for
 from jaxepi._numerics.binomial import binomial
 from jaxepi._numerics.faults import Faults, merge, raise_known, require
+from jaxepi._numerics.guards import non_negative, with_value
+from jaxepi._numerics.random import uniform
 from jaxepi._numerics.saddle_point import deviance, stirling_error
 from jaxepi._numerics.schedules import as_pytree
 from jaxepi.inference.constraints import (
@@ -46,7 +48,8 @@ class AbstractReporting(AbstractLikelihood):
 class Binomial(AbstractReporting):
     """Each case is reported with the chance `fraction`, apart from all the others.
 
-    More reports than cases are impossible, so it suits the filters better than `fit`.
+    More reports than cases are impossible, so it suits the filters better than `fit`. A
+    true count that is not whole mixes the two nearest that are.
 
     ```python
     je.Binomial(0.4).log_likelihood([10, 25], [3, 12])
@@ -63,12 +66,13 @@ class Binomial(AbstractReporting):
 
     def log_prob(self, expected: Array, observed: Array) -> Array:
         """The log-probability of each report, given the true count `expected`."""
-        p, missed = unconstrained(self.fraction), expected - observed
-        value = _log_binomial(observed, jnp.maximum(missed, 0), p, 1 - p)
-        return jnp.where(missed < 0, -jnp.inf, value)
+        p = unconstrained(self.fraction)
+        return _mixed(
+            lambda missed: _log_binomial(observed, missed, p, 1 - p), expected, observed
+        )
 
     def sample(self, key: PRNGKeyArray, expected: Array) -> Array:
-        """A report of each true count, which is rounded first."""
+        """A report of each true count."""
         return _thinned(key, expected, unconstrained(self.fraction))
 
 
@@ -97,19 +101,22 @@ class BetaBinomial(AbstractReporting):
 
     def log_prob(self, expected: Array, observed: Array) -> Array:
         """The log-probability of each report, given the true count `expected`."""
-        (a, b), missed = self._shapes(), jnp.maximum(expected - observed, 0)
-        later = a + observed, b + missed
-        p, q = (x / sum(later) for x in later)
+        a, b = self._shapes()
 
-        def beta(a: Array, b: Array) -> Array:
-            return _log_binomial(a, b, p, q) + jnp.log(a) + jnp.log(b / (a + b))
+        def at(missed: Array) -> Array:
+            later = a + observed, b + missed
+            p, q = (x / sum(later) for x in later)
 
-        # Bayes's rule at any one chance. At this one, no term is large.
-        value = _log_binomial(observed, missed, p, q) + beta(a, b) - beta(*later)
-        return jnp.where(expected < observed, -jnp.inf, value)
+            def beta(a: Array, b: Array) -> Array:
+                return _log_binomial(a, b, p, q) + jnp.log(a) + jnp.log(b / (a + b))
+
+            # Bayes's rule at any one chance. At this one, no term is large.
+            return _log_binomial(observed, missed, p, q) + beta(a, b) - beta(*later)
+
+        return _mixed(at, expected, observed)
 
     def sample(self, key: PRNGKeyArray, expected: Array) -> Array:
-        """A report of each true count, which is rounded first."""
+        """A report of each true count."""
         first, second = jax.random.split(key)
         chance = jax.random.beta(first, *self._shapes(), expected.shape)
         return _thinned(second, expected, chance)
@@ -198,11 +205,19 @@ class FromDistribution(AbstractLikelihood):
 
     def log_prob(self, expected: Array, observed: Array) -> Array:
         """That of the distribution."""
-        return self.make(expected).log_prob(observed)
+        return self._law(expected).log_prob(observed)
 
     def sample(self, key: PRNGKeyArray, expected: Array) -> Array:
         """That of the distribution."""
-        return self.make(expected).sample(key)
+        return self._law(expected).sample(key)
+
+    def _law(self, expected: Array) -> Any:
+        if not is_distribution(law := self.make(expected)):
+            raise TypeError(
+                f"The likelihood's function returns {law!r:.80}. Return a distribution "
+                "with log_prob that JAX can trace: one of NumPyro's, and not of SciPy's."
+            )
+        return law
 
 
 def is_distribution(x: Any) -> bool:
@@ -224,8 +239,22 @@ def _range_faults(likelihood: AbstractReporting) -> Faults:
 
 
 def _thinned(key: PRNGKeyArray, counts: Array, chance: Array) -> Array:
-    n = jnp.round(jnp.maximum(counts, 0)).astype(int)
-    return binomial(jax.random.bits(key, n.shape, jnp.uint32), n, chance, 1 - chance)
+    bits, counts = jax.random.bits(key, (2, *counts.shape), jnp.uint32), counts.clip(0)
+    n = jnp.floor(counts).astype(int) + (uniform(bits[0]) < counts % 1)
+    return binomial(bits[1], n, chance, 1 - chance)
+
+
+def _mixed(at: Callable[[Array], Array], true: Array, observed: Array) -> Array:
+    """The log-probability `at` the number of missed cases, for the two nearest counts."""
+    true = non_negative(true)
+    whole = jax.lax.stop_gradient(jnp.floor(true))
+    part = with_value(true, jnp.clip(true - whole, 0, 1))
+    missed = jnp.stack([whole, whole + 1]) - observed
+    low, high = jnp.where(missed < 0, -jnp.inf, at(jnp.maximum(missed, 0)))
+    top = jax.lax.stop_gradient(jnp.where(part > 0, jnp.maximum(low, high), low))
+    scale = jnp.where(possible := top > -jnp.inf, top, 0)
+    low, high = (jnp.exp(jnp.minimum(x - scale, 30)) for x in (low, high))
+    return top + jnp.log(jnp.where(possible, (1 - part) * low + part * high, 1))
 
 
 def _log_binomial(k: Array, rest: Array, p: Array, q: Array) -> Array:

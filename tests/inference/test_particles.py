@@ -213,6 +213,7 @@ def test_a_node_of_a_graph_is_filtered():
         ({"I": [1]}, {"likelihood": {"R": None}}, "one for each series"),
         ({"I": [1]}, {"likelihood": dist.Poisson(1.0)}, "a function from the true"),
         ({"I": [1]}, {"observe": lambda now: {"ill": now["I"]}}, "series in observed"),
+        ({"I": [1]}, {"likelihood": stats.poisson}, "not of SciPy's"),
         ({"I": [1]}, {"method": je.ODE()}, "WhiteNoise or Drift"),
         (
             {"I": [1]},
@@ -229,3 +230,16 @@ def test_a_node_of_a_graph_is_filtered():
 def test_what_is_refused(observed, options, message):
     with pytest.raises((TypeError, ValueError, KeyError), match=message):
         je.particle_filter(*setting(THETA)[:3], [0, 5], observed, key=KEY, **options)
+
+
+def test_reporting_that_changes_in_time_and_is_not_scaled_twice():
+    given = je.Model(je.Transition("A", "B", 0.0)), je.WellMixed(5), {}, [0, 1, 2]
+    reports = je.Binomial([0.4, 0.7])
+    with pytest.warns(RuntimeWarning, match="order of its index"):
+        seen = {"A": pd.Series([2, 4], [2, 1])}
+        found = je.particle_filter(*given, seen, reports, key=KEY, particles=2)
+    assert_allclose(found.conditional, stats.binom.logpmf([2, 4], 5, [0.4, 0.7]), 1e-4)
+    with pytest.raises(ValueError, match="no fraction of its own"):
+        je.particle_filter(
+            *given, {"A": [2, 4]}, reports, key=KEY, particles=2, fraction=0.4
+        )

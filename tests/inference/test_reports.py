@@ -94,3 +94,13 @@ def test_the_far_tails_of_the_rounded_normal(precision):
     exact = upper + np.log1p(-1.0 * (k > 0) * np.exp(law.logcdf(z - 0.5) - upper))
     found = je.RoundedNormal(0.4).log_prob(jnp.full(6, 1e4), jnp.asarray(k))
     assert_allclose(found, exact, 1e-5)
+
+
+@pytest.mark.parametrize(("make", "pmf"), LAWS[:2])
+def test_a_count_that_is_not_whole_mixes_its_neighbours(make, pmf):
+    k = np.arange(5.0)
+    exact, law = 0.75 * pmf(k, 2) + 0.25 * pmf(k, 3), make()
+    found = eqx.filter_jit(law.log_prob)(jnp.full(5, 2.25), jnp.asarray(k))
+    assert_allclose(np.exp(found), exact, 1e-4)
+    drawn = np.asarray(eqx.filter_jit(law.sample)(KEY, jnp.full(50_000, 2.25)))
+    assert chi_square(np.bincount(drawn, minlength=5), 50_000 * exact) > 1e-4

@@ -15,8 +15,18 @@ from jaxepi._numerics.labels import Labelled, in_time
 from jaxepi._numerics.names import unknown
 from jaxepi._numerics.programs import Program
 from jaxepi._numerics.schedules import read_values
-from jaxepi.inference.likelihoods import AbstractLikelihood, LeastSquares, loss_of
-from jaxepi.inference.reports import FromDistribution, is_distribution
+from jaxepi._numerics.text import warn
+from jaxepi.inference.likelihoods import (
+    AbstractLikelihood,
+    LeastSquares,
+    NegativeBinomial,
+    loss_of,
+)
+from jaxepi.inference.reports import (
+    AbstractReporting,
+    FromDistribution,
+    is_distribution,
+)
 from jaxepi.methods.shared.method import Setting
 from jaxepi.methods.shared.people import as_counts, by_state, is_coded
 from jaxepi.methods.shared.recorder import Incidence, Snapshot, Trajectory
@@ -64,10 +74,9 @@ class Saved(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Observations:
-    """The series, each with a first axis of intervals, and their log-probability."""
+    """The log-probability of the data, which the program holds."""
 
-    series: list[Array]
-    program: Program  # Of the time, what is saved, and a row of each series.
+    program: Program  # Of the time, what is saved, and the interval's number.
     blank: Saved = dataclasses.field(metadata={"static": True})  # Its shapes.
 
     @property
@@ -83,7 +92,7 @@ class Observations:
             return jnp.zeros(like.shape) if x is None and like is not None else x
 
         whole = jax.tree.map(filled, self.blank, saved, is_leaf=lambda x: x is None)
-        return self.program(t, whole, [x[i] for x in self.series])
+        return self.program(t, whole, jnp.asarray(i, jnp.int32))
 
 
 def read_observations(
@@ -98,7 +107,7 @@ def read_observations(
     likelihoods = _likelihoods(likelihood, series)
     fraction, laws = as_float(fraction, "fraction").reshape(()), set()
 
-    def log_probs(t: Array, saved: Saved, rows: list[Array]) -> Array:
+    def log_probs(t: Array, saved: Saved, i: Array) -> Array:
         parts = Parts(setting.layout, setting.mixing.sites, None, None, None)  # pyright: ignore
         now = Present(t, Run(t, State(t, parts), t, Trajectory(*saved, None)))
         own = {} if observe is None else observe(now)
@@ -108,29 +117,41 @@ def read_observations(
         for key in (key for key in own if key not in series):
             raise unknown("series in observed:", key, list(series))
         terms = []
-        for key, row in zip(series, rows, strict=True):
+        for key, x in series.items():
+            row = (
+                jax.lax.dynamic_index_in_dim(x, i, keepdims=False)
+                if len(x)
+                else jnp.zeros(x.shape[1:])
+            )
             true = own[key] if key in own else _named(now, key, row.shape)
             if is_distribution(true):
                 laws.add(key)
                 terms.append(_by_law(true, likelihoods[key], row, _title(key)))
             else:
                 true = fraction * _shaped(true, row.shape, _title(key))
-                terms.append(_by_likelihood(true, likelihoods[key], row))
+                terms.append(
+                    _by_likelihood(true, _at_time(likelihoods[key], x, i), row)
+                )
         return jnp.concat([x.ravel() for x in terms])
 
     blank = _blank(setting)
-    rows = [_like(*x.shape[1:]) for x in series.values()]
-    program = Program(log_probs, _like(), blank, rows)
-    noisy = not laws and all(x is not None for x in likelihoods.values())
+    program = Program(log_probs, _like(), blank, jax.ShapeDtypeStruct((), jnp.int32))
+    noisy = not (
+        laws
+        or any(isinstance(x, AbstractReporting | None) for x in likelihoods.values())
+    )
     ok = (fraction > 0) & (fraction <= 1) & ((fraction == 1) | noisy)
-    message = "fraction is <value>. Pass one above 0 and up to 1, and a likelihood."
+    message = (
+        "fraction is <value>. Pass one above 0 and up to 1, and a likelihood that has no "
+        "fraction of its own, such as Poisson()."
+    )
     faults = [
         _faults(x, likelihoods[k], _title(k))
         for k, x in series.items()
         if k not in laws
     ]
     faults = merge(*faults, require(ok, fraction, message))
-    return Observations(list(series.values()), program, blank), faults
+    return Observations(program, blank), faults
 
 
 def read_series(observed: Any, setting: Setting, named: bool) -> dict[Any, Array]:
@@ -150,13 +171,22 @@ def read_series(observed: Any, setting: Setting, named: bool) -> dict[Any, Array
         if x.shape[:1] != (intervals,):
             raise ValueError(
                 f"{name} has shape {x.shape}. Give a count for each of the "
-                f"{intervals} times after the first."
+                f"{intervals} times after the first, along its first axis."
             )
         series[key] = x
     return series
 
 
 def _read_one(counts: Any, name: str) -> Any:
+    index = counts.axes[0] if hasattr(counts, "axes") else None
+    if (
+        index is not None
+        and index.dtype.kind in "iuf"
+        and not index.is_monotonic_increasing
+    ):
+        warn(
+            f"{name} is not in the order of its index, and is taken as it is. Sort it."
+        )
     if hasattr(counts, "columns"):
         return Labelled(in_time(counts, name), tuple(counts.columns.tolist()), name)
     return (read_values if isinstance(counts, Mapping) else in_time)(counts, name)
@@ -213,6 +243,18 @@ def _shaped(true: Any, shape: tuple[int, ...], name: str) -> Array:
     return true.reshape(shape)
 
 
+def _at_time(likelihood: Any, series: Array, i: Array) -> Any:
+    """A parameter that has the series' axes has a row for each time."""
+
+    def row(x: Any) -> Any:
+        timed = eqx.is_array(x) and x.ndim == series.ndim and len(x) in (1, len(series))
+        return jnp.asarray(x)[jnp.minimum(i, len(x) - 1)] if timed else x
+
+    if isinstance(likelihood, AbstractReporting | NegativeBinomial):
+        return jax.tree.map(row, likelihood)
+    return likelihood
+
+
 def _by_likelihood(true: Array, likelihood: Any, row: Array) -> Array:
     if likelihood is None:
         return jnp.where(~jnp.isnan(row) & (true != row), -jnp.inf, 0.0)
@@ -241,7 +283,10 @@ def _faults(x: Any, likelihood: Any, name: str) -> Faults:
         return faults
     xp = library_for(x)
     ok = xp.isnan(x := xp.asarray(x)) | ((x >= 0) & (x == xp.floor(x)))
-    return merge(require(ok, x, f"{name} holds <value>. Give whole counts."), faults)
+    return merge(
+        require(ok, x, f"{name} holds <value>. Give whole counts from 0 up, or NaN."),
+        faults,
+    )
 
 
 def _like(*shape: int) -> Any:

@@ -70,7 +70,8 @@ def particle_filter(
         method: `Chain` or `Gillespie`; or `Recurrence` or `ODE`, if the model has noise.
         key: a JAX random key.
         particles: how many runs to follow.
-        fraction: a factor on each true count, before the likelihood sees it.
+        fraction: the share of each true count that is reported on average, for a
+            likelihood that has no fraction of its own.
         observe: for series that are no single state or flow. It takes one particle, which
             reads like a `Run` at the one time `t`, and returns a dict from each such
             series to its true value, or to its whole distribution.

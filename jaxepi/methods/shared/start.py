@@ -55,8 +55,8 @@ def init_name(state: str) -> str:
 def require_whole(x: Array, name: str) -> Faults:
     """A fault unless a stochastic method can count `x` people exactly."""
     part = (
-        f"{name} is <value>, but this method counts whole people. Pass a whole number, or "
-        "use ODE or Recurrence."
+        f"{name} is <value>, but this method counts whole people. Pass a whole number, as "
+        "jnp.round gives, or use ODE or Recurrence."
     )
     large = (
         f"{name} is <value>, but counts are integers below {count_limit():,.0f}. "
