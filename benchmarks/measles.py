@@ -33,7 +33,7 @@ def example():
 
 @functools.cache
 def setup(folder):
-    data = example()["read"](folder, "London")
+    data = example()["read"](folder, "London", np.nan)  # As pypomp cleans them.
     return lambda p: example()["measles"](LONDON | p, *data)
 
 

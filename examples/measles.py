@@ -24,7 +24,7 @@ TERM = je.Periodic(
 ENTRY = je.Periodic(np.diff([0, 250.5, 251.5, 365.25]) * DAY, [0, 1 / DAY, 0])
 
 
-def read(folder, town):
+def read(folder, town, correction=76):
     """The times, the reports, and smooth curves of the size and of births a year."""
     cases, births, sizes = (
         pd.read_csv(folder / f"{name}.csv", index_col=0)[town]
@@ -32,7 +32,7 @@ def read(folder, town):
     )
     cases = cases["1950":"1964"].astype(float)
     if town == "London":
-        cases[cases.index == "1955-08-26"] = np.nan  # A false 0.
+        cases[cases.index == "1955-08-26"] = correction  # The paper's, for a false 0.
     days = (pd.to_datetime(cases.index) - pd.Timestamp("1950")).days
     ts, grid = np.append(days[0] - 7, days) * DAY, np.arange(-1, 170) / 12
     size, born = (
@@ -84,11 +84,14 @@ def poor_guess(p):
 
 def plot(filtered, rho, ts, cases, town):
     low, _, high = je.summarise(rho * filtered.states.flow("I", "R")).quantiles
-    years, (figure, axes) = 1950 + ts[1:], plt.subplots(figsize=(11, 4))
+    years, (figure, axes) = (
+        1950 + ts[1:],
+        plt.subplots(figsize=(11, 4), layout="constrained"),
+    )
     axes.fill_between(years, low, high, alpha=0.4, label="filtered, 95% band")
     axes.plot(years, rho * filtered.mean.flow("I", "R"), lw=0.8, label="filtered mean")
     axes.plot(years, cases, "k.", ms=2, label="reported")
-    axes.set(ylabel="reports a week", yscale="asinh", ylim=0)
+    axes.set(ylabel="reports a week", yscale="symlog", ylim=-0.1)
     axes.set_title(f"Measles in {town}", parse_math=False)
     figure.legend(loc="outside upper right", ncols=3)
     figure.savefig("measles.png", dpi=130)

@@ -115,10 +115,9 @@ def test_althauss_three_ebola_fits(off, tmp_path, monkeypatch, capsys):
 
 @pytest.mark.slow
 def test_measles_has_the_published_log_likelihoods():
-    """London's false 0 is left out, where the paper scores a 76, so its value is higher."""
     example = runpy.run_path(str(ROOT / "examples/measles.py"))
     estimates = pd.read_csv(DATA / "measles/estimates.csv", index_col=0)
-    for town, within in (("Hastings", 4), ("Bristol", 4), ("London", 10)):
+    for town, within in (("Hastings", 4), ("Bristol", 4), ("London", 5)):
         p, data = estimates.loc[town].to_dict(), example["read"](DATA / "measles", town)
         found = je.particle_filter(
             *example["measles"](p, *data), key=KEY, particles=10_000
