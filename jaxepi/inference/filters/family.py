@@ -84,17 +84,14 @@ def read_family(
     return Family(space, tree[0], program, tuple(initial.tolist()), particles), faults
 
 
-def estimated(family: Family, x: Vector, key: PRNGKeyArray) -> tuple[Array, Faults]:
+@compiled
+def estimate(family: Family, point: tuple[Vector, PRNGKeyArray]) -> Array:
     """The log-likelihood by one filter: minus infinity where the model fails."""
+    x, key = point
     task = family(x)
     task = task._replace(setting=task.setting.replace(key=key))
     found, faults = filtered(task, Sizes(family.particles))
-    return jnp.where(any_failed(faults), -jnp.inf, found.log_likelihood), faults
-
-
-@compiled
-def estimate(family: Family, point: tuple[Vector, PRNGKeyArray]) -> Array:
-    return estimated(family, *point)[0]
+    return jnp.where(any_failed(faults), -jnp.inf, found.log_likelihood)
 
 
 def keys_for(key: PRNGKeyArray, number: Any, count: int) -> PRNGKeyArray:

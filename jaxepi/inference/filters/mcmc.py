@@ -20,7 +20,7 @@ from jaxepi._numerics.waiting import progress_bar
 from jaxepi.inference.filters.family import (
     Family,
     Setup,
-    estimated,
+    estimate,
     keys_for,
     read_family,
 )
@@ -187,7 +187,7 @@ def _steps(shared: Any, own: Any) -> Any:
     def step(state: Any, keys: PRNGKeyArray) -> Any:
         def log_density(x: Vector) -> Array:
             return jnp.nan_to_num(
-                prior(x) + estimated(family, x, keys[0])[0],
+                prior(x) + estimate(family, (x, keys[0])),
                 nan=-jnp.inf,
                 neginf=-jnp.inf,
             )
