@@ -7,6 +7,7 @@ from jaxepi import plot
 from jaxepi import released as _released
 from jaxepi._numerics.patterns import Periodic
 from jaxepi._numerics.schedules import Bounded, Knots, Responsive, Steps
+from jaxepi.analysis.backtest import backtest
 from jaxepi.analysis.budget import allocate
 from jaxepi.analysis.chunks import summarise_trials
 from jaxepi.analysis.distributions import (
@@ -22,10 +23,13 @@ from jaxepi.analysis.hospital import beds
 from jaxepi.analysis.lockdown import lockdown_effect
 from jaxepi.analysis.outcomes import final_size, peak, risk
 from jaxepi.analysis.reproduction import r0
+from jaxepi.analysis.rt import rt
+from jaxepi.analysis.scores import pool, score
 from jaxepi.contract.check import check_contract
 from jaxepi.inference.constraints import Positive, UnitInterval
 from jaxepi.inference.filters.exact import exact_log_likelihood
 from jaxepi.inference.filters.iterated import iterated_filter
+from jaxepi.inference.filters.kalman.filter import kalman_filter
 from jaxepi.inference.filters.mcmc import particle_mcmc
 from jaxepi.inference.filters.particles import particle_filter
 from jaxepi.inference.fit.fit import fit, maximise
@@ -40,6 +44,7 @@ from jaxepi.inference.likelihoods import (
     NegativeBinomial,
     Poisson,
 )
+from jaxepi.inference.renewal import cori_rt
 from jaxepi.inference.reporting import reported
 from jaxepi.inference.reports import (
     BetaBinomial,
@@ -133,10 +138,12 @@ __all__ = [
     "WellMixed",
     "WhiteNoise",
     "allocate",
+    "backtest",
     "beds",
     "check_contract",
     "compare",
     "configurations",
+    "cori_rt",
     "critical_share",
     "distribution",
     "equilibrium",
@@ -149,16 +156,20 @@ __all__ = [
     "fit_logistic",
     "forecast",
     "iterated_filter",
+    "kalman_filter",
     "lockdown_effect",
     "maximise",
     "particle_filter",
     "particle_mcmc",
     "peak",
     "plot",
+    "pool",
     "profile",
     "r0",
     "reported",
     "risk",
+    "rt",
+    "score",
     "simulate",
     "simulate_long",
     "summarise",

@@ -52,6 +52,10 @@ class Program(eqx.Module):
         return [var.aval.shape for var in self.code.inputs]
 
     @property
+    def out_shapes(self) -> list[tuple[int, ...]]:
+        return [var.aval.shape for var in self.code.jaxpr.outvars]
+
+    @property
     def reads(self) -> list[bool]:
         """Whether it does anything with each leaf of its arguments."""
         used = {id(atom) for atom in _operands(self.code.jaxpr)}

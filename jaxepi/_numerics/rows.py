@@ -42,7 +42,7 @@ def with_axes(x: Any, ndim: int) -> Array:
     return x.reshape(len(x), *(1,) * (ndim - x.ndim), *x.shape[1:])
 
 
-def with_axes_last(x: Array, ndim: int) -> Array:
+def with_axes_last(x: Any, ndim: int) -> Array:
     return x.reshape(x.shape + (1,) * (ndim - x.ndim))
 
 

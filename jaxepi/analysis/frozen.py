@@ -48,14 +48,18 @@ class Frozen(NamedTuple):
         return table.arrivals(expected_arrivals(table, weights, moved))
 
 
-def frozen(setting: Setting, t: Array, dt: float | None) -> tuple[Frozen, Array]:
+def frozen(
+    setting: Setting, t: Array, dt: float | None, memory: Memory | None = None
+) -> tuple[Frozen, Array]:
     """With the switches as the first people set them, any drift where it stands, and white
-    noise at its mean; and those people."""
+    noise at its mean, unless `memory` has them all; and those people."""
     dynamics = setting.dynamics()
     counts, held = place(setting.start, dynamics), Frozen(dynamics, t, dt)
     table = dynamics.table
-    memory = table.seen(first_memory(setting.start, table), held.totals(counts), t, dt)
-    if table.noises:
+    if memory is None:
+        memory = first_memory(setting.start, table)
+        memory = table.seen(memory, held.totals(counts), t, dt)
+    if memory and table.noises:
         memory = memory._replace(noise=memory.noise.at[table.noises.drifts :].set(1))
     return Frozen(dynamics.remembering(memory), t, dt, memory), counts
 

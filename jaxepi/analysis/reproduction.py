@@ -21,6 +21,7 @@ from jaxepi.analysis.frozen import frozen, read_frozen
 from jaxepi.analysis.generations import largest_root
 from jaxepi.methods.shared.dynamics import own_force
 from jaxepi.methods.shared.method import AbstractMethod, Init, Setting
+from jaxepi.models.memory import Memory
 from jaxepi.models.model import Model, cases_of
 from jaxepi.models.table import Stack
 from jaxepi.populations.base import AbstractPopulation
@@ -56,15 +57,20 @@ def r0(
     setting, when, dt = read_frozen("r0", model, population, init, t, method)
     given = setting.start if isinstance(setting.start, dict) else None
     settle = init is None or bool(given and {*given} <= {*model.reservoirs})
-    return enforce(*_r0(setting, when, dt, settle))
+    return enforce(*reproduction_number(setting, when, dt, settle))
 
 
 @compiled
-def _r0(
-    setting: Setting, t: Array, dt: float | None, settle: bool
+def reproduction_number(
+    setting: Setting,
+    t: Array,
+    dt: float | None,
+    settle: bool,
+    memory: Memory | None = None,
 ) -> tuple[Array, Faults]:
+    """With `settle`, at the disease-free equilibrium, and not at the setting's start."""
     setting = setting.converted()
-    held, counts = frozen(setting, t, dt)
+    held, counts = frozen(setting, t, dt, memory)
     cases = cases_of(setting.model).certain("r0")
     dynamics, table, layout = held.dynamics, held.dynamics.table, setting.layout
     faults = setting.faults(dynamics, False)

@@ -11,7 +11,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxepi._numerics.arrays import as_float, library_for
+from jaxepi._numerics.binomial import poisson
 from jaxepi._numerics.faults import Faults, enforce, merge, raise_known, require
+from jaxepi._numerics.fusion import materialise
+from jaxepi._numerics.gamma import unit_gamma
 from jaxepi._numerics.saddle_point import deviance, stirling_error
 from jaxepi._numerics.settings import quiet_about_nan
 from jaxepi.inference.constraints import Positive, is_constraint, unconstrained
@@ -85,7 +88,7 @@ class Poisson(AbstractLikelihood):
 
     def sample(self, key: PRNGKeyArray, expected: Array) -> Array:
         """A count for each mean."""
-        return jax.random.poisson(key, expected)
+        return poisson(jax.random.bits(key, jnp.shape(expected), jnp.uint32), expected)
 
     def _loss(self) -> Loss:
         return _PoissonLoss(self)
@@ -122,10 +125,9 @@ class NegativeBinomial(AbstractLikelihood):
 
     def sample(self, key: PRNGKeyArray, expected: Array) -> Array:
         """A count for each mean."""
-        r, keys = unconstrained(self.dispersion), jax.random.split(key)
-        return jax.random.poisson(
-            keys[0], expected * jax.random.gamma(keys[1], r, expected.shape) / r
-        )
+        bits, *words = jax.random.bits(key, (5, *jnp.shape(expected)), jnp.uint32)
+        factor = unit_gamma(words, unconstrained(self.dispersion) ** -0.5)
+        return poisson(bits, materialise(expected * factor))
 
     def _loss(self) -> Loss:
         return _NegativeBinomialLoss(self)

@@ -22,7 +22,7 @@ from jaxepi.inference.constraints import (
     is_constraint,
     unconstrained,
 )
-from jaxepi.inference.likelihoods import AbstractLikelihood
+from jaxepi.inference.likelihoods import AbstractLikelihood, NegativeBinomial
 from jaxepi.inference.losses import CountLoss, Loss
 
 _RANGES = {
@@ -218,6 +218,32 @@ class FromDistribution(AbstractLikelihood):
                 "with log_prob that JAX can trace: one of NumPyro's, and not of SciPy's."
             )
         return law
+
+
+class _Thinned(AbstractLikelihood):
+    """Smooth in the true count n, with the mean m = `fraction` n and the variance
+    `scale` m + m**2 / `dispersion`: a multiple of a negative binomial count."""
+
+    fraction: Array
+    scale: Array
+    dispersion: Array
+
+    def log_prob(self, expected: Array, observed: Array) -> Array:
+        scale = jnp.maximum(self.scale, 0.01)
+        law = NegativeBinomial(jnp.minimum(self.dispersion, 1e9))
+        logs = law.log_prob(self.fraction * expected / scale, observed / scale)
+        return logs - jnp.log(scale) * (observed > 0)
+
+
+def smoothed(likelihood: Any) -> AbstractLikelihood:
+    """For the binomial laws, a stand-in with their mean and variance."""
+    if not isinstance(likelihood, Binomial | BetaBinomial):
+        return likelihood
+    p = unconstrained(likelihood.fraction)
+    if isinstance(likelihood, Binomial):
+        return _Thinned(p, 1 - p, jnp.array(1e9))
+    c = unconstrained(likelihood.concentration)
+    return _Thinned(p, (1 - p) * c / (c + 1), (p * (c + 1) + 1e-9) / (1 - p + 1e-9))
 
 
 def is_distribution(x: Any) -> bool:

@@ -7,6 +7,7 @@ if importlib.util.find_spec("pandas") is None:
 
 from jaxepi.io.counts import read_counts
 from jaxepi.io.export import to_pandas, to_xarray
+from jaxepi.io.hub import read_hub, read_vintages, to_hub
 from jaxepi.io.matrices import read_matrix, read_sizes
 from jaxepi.io.networks import Contacts, read_contacts, read_edges
 from jaxepi.io.series import CountSeries
@@ -17,8 +18,11 @@ __all__ = [
     "read_contacts",
     "read_counts",
     "read_edges",
+    "read_hub",
     "read_matrix",
     "read_sizes",
+    "read_vintages",
+    "to_hub",
     "to_pandas",
     "to_xarray",
 ]

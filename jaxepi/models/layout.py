@@ -4,8 +4,10 @@ import dataclasses
 import functools
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxepi._numerics.names import UnknownName, one_of
+from jaxepi._numerics.rows import read_rows
 from jaxepi.models.infected import Pair, reachable
 
 
@@ -25,10 +27,34 @@ class Layout:
     switches: tuple[str, ...] = ()
     drifts: tuple[str, ...] = ()
     white_noises: tuple[str, ...] = ()
+    noise_shapes: tuple[
+        tuple[int, ...], ...
+    ] = ()  # () if the whole population shares it.
 
     @property
     def noises(self) -> tuple[str, ...]:
         return self.drifts + self.white_noises
+
+    @functools.cached_property
+    def noise_entries(self) -> list[tuple[str, tuple[int, ...]]]:
+        """For each row of `Memory.noise`: its noise, and its index among the groups."""
+        shapes = zip(self.noises, self.noise_shapes, strict=True)
+        return [(name, i) for name, shape in shapes for i in np.ndindex(shape)]
+
+    @property
+    def drift_rows(self) -> int:
+        """How many of those rows, which come first, are of drifts."""
+        return sum(name in self.drifts for name, _ in self.noise_entries)
+
+    def noise_rows(self, name: str) -> np.ndarray:
+        """Those of one noise, in its shape."""
+        rows = np.flatnonzero([own == name for own, _ in self.noise_entries])
+        return rows.reshape(self.noise_shapes[self.noises.index(name)])
+
+    def read_noise(self, rows: Array, name: str) -> Array:
+        """One noise's values, from an array that ends in an axis of those rows."""
+        own = self.noise_rows(name)
+        return rows[..., own] if own.ndim else read_rows(rows, -1, int(own))
 
     @property
     def is_open(self) -> bool:

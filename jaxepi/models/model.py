@@ -172,9 +172,11 @@ def layout_of(model: Model) -> Layout:
     )
     stages = _stages([x for x in every if isinstance(x, Flow)], states)
     rest = model.reservoirs, routed, names_of(model)[len(states) :]
-    drifts = {name: isinstance(x, Drift) for name, x in noises_of(model)}
-    noises = (tuple(x for x in drifts if drifts[x] == kind) for kind in (True, False))
-    return Layout(states, stages, pairs, cases_of(model).infected, *rest, *noises)
+    noises = dict(noises_of(model))
+    drifts = tuple(name for name, x in noises.items() if isinstance(x, Drift))
+    white = tuple(name for name in noises if name not in drifts)
+    rest += drifts, white, tuple(noises[name].sigma.shape for name in drifts + white)
+    return Layout(states, stages, pairs, cases_of(model).infected, *rest)
 
 
 def _listed(states: Iterable[str]) -> tuple[str, ...]:

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi._numerics.arrays import as_float
@@ -21,8 +22,10 @@ from jaxepi._numerics.faults import (
     require,
     require_non_negative,
 )
+from jaxepi._numerics.labels import read_labelled, unlabelled
 from jaxepi._numerics.rows import sum_into, take
-from jaxepi._numerics.schedules import known_values
+from jaxepi._numerics.schedules import Numbers, known_values
+from jaxepi.models.layout import Layout
 from jaxepi.models.rates import AbstractFactor, After, Rate, RateLike, as_rate, general
 
 T = TypeVar("T")
@@ -39,10 +42,10 @@ class _Identity:
 
 
 class AbstractNoise(AbstractFactor):
-    """A rate times a random factor, which is one for the whole population."""
+    """A rate times a random factor, of which there is one for each entry of `sigma`."""
 
     rate: Rate
-    sigma: Float[Array, ""]
+    sigma: Float[Array, "*shape"]
     name: str | None = eqx.field(static=True)
     dt: float | None = eqx.field(static=True)
     _identity: _Identity = eqx.field(static=True, repr=False)
@@ -60,19 +63,10 @@ class AbstractNoise(AbstractFactor):
             isinstance(dt, numbers.Real) and 0 < float(dt) < math.inf
         ):
             raise ValueError(f"dt of {kind} is {dt!r}. Pass a positive Python number.")
-        self.sigma, self.name = self._number_in(sigma, "sigma"), name
+        self.sigma, self.name = read_labelled(sigma, f"sigma of {kind}"), name
+        raise_known(require_non_negative(unlabelled(self.sigma), f"sigma of {kind}"))
         self.dt = None if dt is None else float(dt)
         self._identity, self._number = _Identity(), None
-
-    def _number_in(self, x: Any, name: str) -> Array:
-        name = f"{name} of {type(self).__name__}"
-        if (x := as_float(x, name)).ndim:
-            raise ValueError(
-                f"{name} has shape {x.shape}. Pass one number, as the whole population "
-                "shares the noise."
-            )
-        raise_known(require_non_negative(x, name))
-        return x
 
     def _known(self) -> tuple[Any, Faults]:
         return known_values(general(self.rate).value)
@@ -88,7 +82,7 @@ class WhiteNoise(AbstractNoise):
     """A rate with noise that has no memory: extra-demographic, or environmental, noise.
 
     In each step of length dt, `rate` is multiplied by a new gamma variable of mean 1 and
-    variance `sigma`**2 / dt, one for the whole population. See Bretó, He, Ionides and
+    variance `sigma`**2 / dt. See Bretó, He, Ionides and
     King, "Time series analysis via mechanistic models".
 
     ```python
@@ -97,7 +91,9 @@ class WhiteNoise(AbstractNoise):
 
     Args:
         rate: in any form but `After`, or another noise.
-        sigma: the noise's strength, in the square root of the unit of time.
+        sigma: the noise's strength, in the square root of the unit of time. One number
+            gives one noise for the whole population. A value for each group gives each
+            group an independent noise of its own.
         name: noises of one name are one noise, whatever rates they multiply. So is a
             single object that stands in several transitions.
         dt: how long the noise holds each value. By default that is one step of a
@@ -110,7 +106,7 @@ class WhiteNoise(AbstractNoise):
     def __init__(
         self,
         rate: RateLike,
-        sigma: ArrayLike,
+        sigma: Numbers,
         *,
         name: str | None = None,
         dt: float | None = None,
@@ -132,6 +128,8 @@ class Drift(AbstractNoise):
     Args:
         rate: in any form but `After`, or another noise.
         sigma: the standard deviation of x's change in a unit of time, without reversion.
+            One number gives one x for the whole population. A value for each group gives
+            each group an independent x, and `run["drift"]` then ends in the groups' axes.
         reversion: the rate at which x returns to 0, per unit time.
         name: as for `WhiteNoise`. By default "drift", then "drift 2" and so on.
         dt: as for `WhiteNoise`. At each multiple of it, x has exactly its law.
@@ -143,14 +141,19 @@ class Drift(AbstractNoise):
     def __init__(
         self,
         rate: RateLike,
-        sigma: ArrayLike,
+        sigma: Numbers,
         reversion: ArrayLike = 0.0,
         *,
         name: str | None = None,
         dt: float | None = None,
     ):
         self._read(rate, sigma, name, dt)
-        self.reversion = self._number_in(reversion, "reversion")
+        self.reversion = as_float(reversion, "reversion of Drift")
+        if self.reversion.ndim:
+            raise ValueError(
+                f"reversion of Drift has shape {self.reversion.shape}. Pass one number."
+            )
+        raise_known(require_non_negative(self.reversion, "reversion of Drift"))
 
 
 def noises_in(tree: Any) -> list[Any]:
@@ -188,47 +191,54 @@ def noise_names(noises: Sequence[Any]) -> list[str]:
             name = x.name or kind + f" {counts[kind]}" * (counts[kind] > 1)
             if x.name or name not in keys:
                 names[key] = name
-        if first.setdefault(key, (kind, x.dt)) != (kind, x.dt):
+        if first.setdefault(key, own := (kind, x.dt, x.sigma.shape)) != own:
             raise ValueError(
-                f"Two noises are named {x.name}, and differ in their kind or dt. Make them "
-                "alike, or name them apart."
+                f"Two noises are named {x.name}, and differ in their kind, their dt or the "
+                "shape of sigma. Make them alike, or name them apart."
             )
     return [names[key] for key in keys]
 
 
 class Noises(eqx.Module):
-    """A model's noises, with the drifts first."""
+    """A model's noises, with the drifts first. Each has a row for each of its factors."""
 
     sigmas: Float[Array, " copies"]
     reversions: Float[Array, " copies"]
     at_rest: Float[Array, " noises"]  # The `Memory.noise` that changes no rate.
-    rows: tuple[int, ...] = eqx.field(static=True)  # Each copy's noise.
+    rows: tuple[int, ...] = eqx.field(static=True)  # Each copy's row.
     names: tuple[str, ...] = eqx.field(static=True)
     drifts: int = eqx.field(static=True)
     periods: tuple[float | None, ...] = eqx.field(static=True)
 
-    def __init__(self, copies: Sequence[tuple[str, Any]], drifts: Any, white: Any):
-        self.names, self.drifts = drifts + white, len(drifts)
-        self.rows = tuple(self.names.index(name) for name, _ in copies)
-        self.sigmas = jnp.stack([x.sigma for _, x in copies])
-        self.reversions = jnp.stack([x.reversion for _, x in copies])
-        self.at_rest = jnp.array([0] * len(drifts) + [1] * len(white), float)
-        self.periods = tuple(dict(copies)[name].dt for name in self.names)
+    def __init__(self, copies: Sequence[tuple[str, Any]], layout: Layout):
+        entries, self.drifts = layout.noise_entries, layout.drift_rows
+        self.names = tuple(f"{name}{list(i) or ''}" for name, i in entries)
+        self.rows = tuple(
+            row
+            for name, _ in copies
+            for row in layout.noise_rows(name).ravel().tolist()
+        )
+        self.sigmas = jnp.concat([jnp.ravel(x.sigma) for _, x in copies])
+        self.reversions = jnp.concat(
+            [jnp.full(x.sigma.size, x.reversion) for _, x in copies]
+        )
+        self.at_rest = jnp.asarray(np.arange(len(entries)) >= self.drifts, float)
+        self.periods = tuple(dict(copies)[name].dt for name, _ in entries)
 
     def numbers(self) -> tuple[Array, Array]:
-        """Each noise's sigma and reversion. Means, so that copies get equal gradients."""
-        shares = [1 / self.rows.count(i) for i in self.rows]
+        """Each row's sigma and reversion. Means, so that copies get equal gradients."""
+        shares = 1 / np.bincount(self.rows)[[*self.rows]]
 
         def mean(x: Array) -> Array:
             return sum_into(len(self.names), (self.rows, (x.T * jnp.array(shares)).T))
 
         return mean(self.sigmas), mean(self.reversions)
 
-    def factors(self, noise: Array, wanted: Sequence[tuple[str, ...]]) -> Array:
-        """For each tuple of names, the product of their factors."""
+    def factors(self, noise: Array, wanted: Sequence[Sequence[np.ndarray]]) -> Array:
+        """For each list of `Layout.noise_rows`, the product of their factors."""
         each = jnp.concat([jnp.exp(noise[: self.drifts]), noise[self.drifts :]])
-        rows = [[*map(self.names.index, names)] for names in wanted]
-        return math.prod(take(each, column) for column in zip(*rows, strict=True))  # pyright: ignore
+        rows = np.array([np.broadcast_arrays(*own) for own in wanted])
+        return math.prod(take(each, column) for column in rows.swapaxes(0, 1))  # pyright: ignore
 
     def faults(self) -> Faults:
         def check(what: str) -> Callable[..., Faults]:

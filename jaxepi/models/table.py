@@ -27,7 +27,6 @@ from jaxepi._numerics.rows import (
     take,
     total,
     with_axes,
-    with_axes_last,
 )
 from jaxepi._numerics.stacked import Schedules
 from jaxepi.models.flows import Flow, Pulse, Rule, pulse_faults
@@ -104,6 +103,7 @@ class Stack(eqx.Module):
         return self.route.per_group(links.by_start(weights) + least)
 
     def _amounts(self, values: Array) -> Array:
+        values = self._noisy(values)
         stage = jnp.arange(self.rate.stages).reshape(-1, *(1,) * (values.ndim - 1))
 
         def one(rate: AbstractRate, value: Array) -> Array:
@@ -112,7 +112,7 @@ class Stack(eqx.Module):
                 ways.append((rate.advancing(value, stage[:-1]), len(stage) - 1))
             return jnp.concat([jnp.broadcast_to(x, (n, *value.shape)) for x, n in ways])
 
-        amounts = each_row(one, self.rate, self._noisy(values)).astype(values.dtype)
+        amounts = each_row(one, self.rate, values).astype(values.dtype)
         return amounts.reshape(-1, *values.shape[1:])
 
     def faults(self, values: Array) -> Faults:
@@ -122,10 +122,10 @@ class Stack(eqx.Module):
         return for_each(self.schedules.names, check, self.rate, values)
 
     def _noisy(self, values: Array) -> Array:
-        factors = self.factors
-        return (
-            values if factors is None else values * with_axes_last(factors, values.ndim)
-        )
+        if self.factors is None:
+            return values
+        ndim = max(values.ndim, self.factors.ndim)
+        return with_axes(values, ndim) * with_axes(self.factors, ndim)
 
     def named_weights(self) -> list[tuple[list[str], Array]]:
         return [
@@ -160,7 +160,8 @@ class Table(eqx.Module):
         alike: dict[Any, list[int]] = {}
         for i, (rule, *numbers, route, noises, force) in enumerate(flows):
             kind = len(rule.by), rule.source is None, bool(rule.parents), id(route)
-            key = structure((numbers, force)), levels[i], kind, len(noises)
+            shapes = tuple(self.layout.noise_rows(name).shape for name in noises)
+            key = structure((numbers, force)), levels[i], kind, shapes
             alike.setdefault(key, []).append(i)
         self.stacks = tuple(_stack(flows, levels, terms, x) for x in alike.values())
 
@@ -176,8 +177,8 @@ class Table(eqx.Module):
         self.pulses = tuple(joined(list(group)) for _, group in groups)
         switches = switches_of(model)
         self.switches = Switches(switches, self.layout) if switches else None
-        names, copies = (self.layout.drifts, self.layout.white_noises), noises_of(model)
-        self.noises = Noises(copies, *names) if copies else None
+        copies = noises_of(model)
+        self.noises = Noises(copies, self.layout) if copies else None
 
     @property
     def columns(self) -> np.ndarray:
@@ -204,7 +205,10 @@ class Table(eqx.Module):
             table = eqx.tree_at(lambda x: x.switches.memory, table, memory)
         if memory and self.noises:
             own = {i: s.noises for i, s in enumerate(self.stacks) if s.noises[0]}
-            factors = [self.noises.factors(memory.noise, x) for x in own.values()]
+            rows = (
+                [[*map(self.layout.noise_rows, x)] for x in y] for y in own.values()
+            )
+            factors = [self.noises.factors(memory.noise, x) for x in rows]
             table = eqx.tree_at(
                 lambda x: [x.stacks[i].factors for i in own], table, factors
             )

@@ -1,7 +1,7 @@
 """Plots, which take and return Matplotlib axes, and animations."""
 
-from jaxepi.plot.curves import trajectories
+from jaxepi.plot.curves import fan, trajectories
 from jaxepi.plot.grids import animate, snapshot
 from jaxepi.plot.networks import lockdown_map, network
 
-__all__ = ["animate", "lockdown_map", "network", "snapshot", "trajectories"]
+__all__ = ["animate", "fan", "lockdown_map", "network", "snapshot", "trajectories"]

@@ -36,8 +36,7 @@ def trajectories(
         origin: the date at t = 0, for dates on the axis. By default, that of the data.
         ax: where to draw; by default a new figure.
     """
-    if any(not 0 < band <= 1 for band in bands):
-        raise ValueError(f"bands is {bands}. Give shares of 0 to 1, such as 0.9.")
+    _check_bands(bands)
     ok = np.asarray(run.ok).ravel()
     if not ok.any():
         raise ValueError("Every trial failed. Simulate with throw=True to see why.")
@@ -69,12 +68,7 @@ def trajectories(
     for name, values in curves.items():
         (label, colour), t = look(name), ts[len(ts) - values.shape[1] :]
         if len(values) > 1:
-            for band in bands:
-                low, high = np.quantile(
-                    values, [0.5 - band / 2, 0.5 + band / 2], axis=0
-                )
-                ax.fill_between(t, low, high, color=colour, alpha=0.2, linewidth=0)
-            shares = " and ".join(f"{100 * band:g}%" for band in bands)
+            shares = _shade(ax, t, values, bands, colour)
             label += f": median, {shares} of trials" if bands else ": median"
         style = "-" if isinstance(name, str) else "--"
         ax.plot(t, np.median(values, axis=0), style, color=colour, label=label)
@@ -95,6 +89,80 @@ def trajectories(
         date_axis(ax)
     legend_above(ax, ax.get_legend_handles_labels()[0])
     return ax
+
+
+def fan(
+    draws: Any,
+    times: Any,
+    *,
+    observed: Any = None,
+    bands: Sequence[float] = (0.5, 0.8, 0.95),
+    label: str = "forecast",
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """A fan chart: the median and central bands of a forecast, or of any draws over time.
+
+    Call it again on the same axes to add a scenario, which gets the next colour.
+
+    ```python
+    je.plot.fan(ahead.reports["S", "I"], range(29, 43), observed=(range(1, 29), counts))
+    ```
+
+    Args:
+        draws: shape (draws, times).
+        times: numbers or dates, one for each of those.
+        observed: data to mark: a pandas Series, a `CountSeries`, or (times, values).
+        bands: the share of the draws that each band holds.
+        label: for the legend. Fans of one label share their colour and their entry.
+        ax: where to draw; by default a new figure.
+    """
+    _check_bands(bands)
+    values, t = np.asarray(draws, float), np.asarray(times)
+    if values.ndim != 2 or t.shape != values.shape[1:]:
+        raise ValueError(
+            f"draws has shape {values.shape}, and times {t.shape}. Pass (draws, times) for "
+            "one place, and a time for each column: ts[1:] for reports or flows."
+        )
+    if hasattr(observed, "dates") or hasattr(observed, "axes"):
+        observed = (
+            observed.dates if hasattr(observed, "dates") else observed.index,
+            observed,
+        )
+    if observed is not None and not (
+        isinstance(observed, tuple) and len(observed) == 2
+    ):
+        raise TypeError(
+            f"observed is {observed!r:.80}. Pass (times, values), or a pandas Series."
+        )
+    ax, label = axes(ax), literal(label)
+    earlier = [x for x in ax.lines if x.get_gid() == f"fan {label}"]
+    own: Any = {"color": earlier[0].get_color()} if earlier else {}
+    (line,) = ax.plot(t, np.median(values, axis=0), gid=f"fan {label}", **own)
+    shares = _shade(ax, t, values, bands, line.get_color())
+    if not earlier:
+        line.set_label(f"{label}: median" + f", {shares}" * bool(shares))
+    if observed is not None:
+        when, seen = np.asarray(observed[0]), np.ma.asarray(observed[1], float)
+        ax.plot(
+            when, seen, "k.", markersize=6 if len(seen) < 100 else 2, label="observed"
+        )
+    if t.dtype.kind == "M":
+        date_axis(ax)
+    legend_above(ax, ax.get_legend_handles_labels()[0])
+    return ax
+
+
+def _check_bands(bands: Sequence[float]) -> None:
+    if any(not 0 < band <= 1 for band in bands):
+        raise ValueError(f"bands is {bands}. Give shares of 0 to 1, such as 0.9.")
+
+
+def _shade(ax: "Axes", t: Any, values: Any, bands: Sequence[float], colour: Any) -> str:
+    """Draw the central bands, and name them."""
+    for band in bands:
+        low, high = np.quantile(values, [0.5 - band / 2, 0.5 + band / 2], axis=0)
+        ax.fill_between(t, low, high, color=colour, alpha=0.2, linewidth=0)
+    return " and ".join(f"{100 * band:g}%" for band in bands)
 
 
 def _values(run: Run, name: Series) -> np.ndarray:

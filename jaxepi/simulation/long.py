@@ -126,7 +126,11 @@ def simulate_long(
     flows = flows[np.argsort(files.alphabetical(layout.pairs)), 1:].T
     cases = cases_of(setting.converted().model)
     totals, on, drifts = (
-        to_jax(np.stack([saved["totals"][s] for s in names], -1)) if names else None
+        to_jax(
+            np.concat([saved["totals"][s].reshape(len(instants), -1) for s in names], 1)
+        )
+        if names
+        else None
         for names in (layout.states, layout.switches, layout.drifts)
     )
     snapshots = Snapshot(totals, switches=on, drifts=drifts)  # pyright: ignore

@@ -67,7 +67,7 @@ class Run(eqx.Module):
         `Switch`, 1 while it is on; or, for a `Drift`, its x."""
         snapshots, layout = self._saved.snapshots, self._layout
         if state in layout.drifts:
-            return read_rows(snapshots.drifts, -1, layout.drifts.index(state))
+            return layout.read_noise(snapshots.drifts, state)
         if state in layout.switches:
             return read_rows(snapshots.switches, -1, layout.switches.index(state))
         return read_rows(snapshots.totals, -1, layout.index(state))

@@ -16,7 +16,7 @@ _SPARE_BYTES, _SPARE_DRAWS = 2**28, 2**28
 
 def check_size(setting: Setting, trials: int) -> None:
     """Refuse a result that could never fit, before any work is done."""
-    if (needed := trials * _trial_bytes(setting)) > (memory := _memory()):
+    if (needed := trials * _trial_bytes(setting)) > (memory := available_memory()):
         times, sites = len(setting.times.ts), math.prod(setting.mixing.shape)
         raise MemoryError(
             f"Saving {times:,} times of {trials:,} trials on {sites:,} sites with "
@@ -79,7 +79,7 @@ def _trial_bytes(setting: Setting) -> int:
     return len(setting.times.ts) * each_time + final
 
 
-def _memory() -> float:
+def available_memory() -> float:
     statistics = [device.memory_stats() or {} for device in jax.local_devices()]
     limits = [x.get("bytes_limit", 0) for x in statistics]
     if not sum(limits) and hasattr(os, "sysconf"):

@@ -198,7 +198,7 @@ def test_a_long_run_keeps_its_noise_in_a_checkpoint(tmp_path):
     [
         (lambda: je.Drift(0.3, -1), "sigma of Drift is -1"),
         (lambda: je.Drift(0.3, 1, np.nan), "reversion of Drift is nan"),
-        (lambda: je.WhiteNoise(0.3, [1, 2]), "Pass one number"),
+        (lambda: je.Drift(0.3, 1, [1, 2]), "Pass one number"),
         (lambda: je.WhiteNoise(je.After(3), 1), "which is no rate"),
         (lambda: je.SIR(je.Drift(-0.3, 1), 0.1), "is -0.3"),
         (lambda: je.SIR(je.Drift(0.3, 1, name="I"), 0.1), "is taken"),
@@ -233,3 +233,27 @@ def test_what_is_refused(call, message):
 def test_rates_per_year_get_a_warning_that_names_a_dt():
     with pytest.warns(RuntimeWarning, match="Give it dt=0.003"):
         je.ODE().init(je.SIR(je.WhiteNoise(30, 0.1), 20), je.WellMixed(9), {}, key=KEY)
+
+
+@pytest.mark.parametrize(("method", "dt"), METHODS)
+def test_a_sigma_for_each_group_gives_each_its_own_drift(method, dt):
+    """Labels come in another order, and a total inflow is still shared by size."""
+    own = je.Drift(8.0, {"b": 0.2, "a": 0.6}, name="own", dt=0.25)
+    model = je.Model(je.Inflow("A", je.Drift(own, 0.3, dt=0.25)))
+    towns = je.Groups({"a": 1, "b": 3}, np.eye(2))
+    options = {"key": KEY, "trials": 20_000, "detail": True}
+    run = je.simulate(model, towns, {}, [0, 1], method, **options)
+    x, variances = run["own"][:, 1], np.array([0.36, 0.04])
+    assert_array_equal(run.final["own"], x)
+    assert_mean(x**2, variances)
+    assert_mean(x[:, 0] * x[:, 1], 0)
+    assert_mean(x * run["drift"][:, 1:], 0)
+    factors = np.exp(np.outer(np.arange(0, 1, 0.25), variances + 0.09) / 2).mean(0)
+    assert_mean(run.detail_flow(None, "A")[:, 0], np.array([2, 6]) * factors)
+
+
+def test_a_sigma_that_fits_no_groups_is_refused():
+    model = je.SIR(je.Drift(0.3, [0.1, 0.1, 0.1]), 0.1)
+    for population in (je.WellMixed(9), je.Groups([4, 5], np.eye(2)), je.Lattice((3,))):
+        with pytest.raises(ValueError, match=r"sigma of drift has shape \(3,\)"):
+            je.simulate(model, population, {"I": 1}, [0, 1], je.Chain(), key=KEY)

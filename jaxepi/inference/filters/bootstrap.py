@@ -12,7 +12,7 @@ from jaxepi._numerics.autodiff import both_ways
 from jaxepi._numerics.compiling import compiled
 from jaxepi._numerics.faults import Faults, earliest, merge
 from jaxepi._numerics.fusion import materialise
-from jaxepi.inference.filters.observations import Saved
+from jaxepi.inference.filters.observations import HOPELESS, Saved
 from jaxepi.inference.filters.result import Filtered
 from jaxepi.inference.filters.swarm import (
     Swarm,
@@ -29,8 +29,6 @@ from jaxepi.methods.shared.recorder import Trajectory
 from jaxepi.methods.shared.state import State
 from jaxepi.models.model import cases_of
 from jaxepi.simulation.result import Run
-
-_HOPELESS = -27.0  # The log of 2e-12. `Poisson` gives less for 1 where 0 is expected.
 
 
 class Sizes(NamedTuple):
@@ -89,7 +87,7 @@ def filtered(task: Task, sizes: Sizes) -> tuple[Filtered, Faults]:
             value=value,
             slope=(weights * paths).sum(),
             effective=possible / (weights**2).sum(),
-            unexplained=~possible | (swarm.logs < _HOPELESS).all(0).any(),
+            unexplained=~possible | (swarm.logs < HOPELESS).all(0).any(),
             kept=_kept(setting, sizes, swarm, weights, offset),
             parents=parents,
             faults=earliest(swarm.faults),
@@ -112,7 +110,7 @@ def filtered(task: Task, sizes: Sizes) -> tuple[Filtered, Faults]:
         records.unexplained,
     )
     faults = merge(earliest(first.faults), earliest(records.faults))
-    return Filtered.tree_unflatten(None, (*parts, *runs)), faults
+    return Filtered.tree_unflatten(None, (*parts, *runs, None)), faults
 
 
 def _kept(

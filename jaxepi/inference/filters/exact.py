@@ -24,8 +24,8 @@ from jaxepi.inference.filters.observations import (
     Present,
     Saved,
     read_observations,
-    read_series,
 )
+from jaxepi.inference.filters.series import read_series
 from jaxepi.methods.master.method import MasterEquation, space_of, with_tolerances
 from jaxepi.methods.master.switched import Switched
 from jaxepi.methods.shared.method import Init, Setting, prepare, read_setting
@@ -124,7 +124,7 @@ def _filter(rtol: float, setting: Setting, seen: Observations) -> tuple[Array, F
 
     def observe(state: State, i: Array) -> tuple[State, Any]:
         weigh = functools.partial(seen.log_probs, i, times.ts[i + 1])
-        logs = jax.vmap(weigh, -1)(Saved(each, Incidence(None))).sum(1, float)  # pyright: ignore
+        logs = jax.vmap(weigh, -1)(Saved(each, Incidence(None)))[0].sum(1, float)  # pyright: ignore
         top = lax.stop_gradient(logs.max(initial=-1e30))
         weights = jnp.exp(logs - top)
 

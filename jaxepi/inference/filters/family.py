@@ -61,7 +61,7 @@ def read_family(
         except TypeError as error:
             raise TypeError(
                 f"setup must return the arguments of particle_filter from model to method, "
-                f"as a tuple; or as a dict, which may have observe too: {error}."
+                f"as a tuple; or as a dict, which may have observe or delay too: {error}."
             ) from None
         return read_task(key, *args, **named)
 

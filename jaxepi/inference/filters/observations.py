@@ -1,38 +1,45 @@
 """What was seen along one run, and how likely it is in each state of the model."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
-from jaxepi._numerics.arrays import as_float, library_for
+from jaxepi._numerics.arrays import as_float, is_traced, library_for
 from jaxepi._numerics.faults import Faults, merge, require
-from jaxepi._numerics.labels import Labelled, in_time
 from jaxepi._numerics.names import unknown
 from jaxepi._numerics.programs import Program
-from jaxepi._numerics.schedules import read_values
-from jaxepi._numerics.text import warn
+from jaxepi._numerics.text import number, warn
+from jaxepi.inference.filters.series import (
+    at_time,
+    read_likelihoods,
+    read_series,
+    reporting_of,
+    title,
+)
 from jaxepi.inference.likelihoods import (
-    AbstractLikelihood,
-    LeastSquares,
-    NegativeBinomial,
     loss_of,
 )
+from jaxepi.inference.reporting import Reporting
 from jaxepi.inference.reports import (
-    AbstractReporting,
-    FromDistribution,
     is_distribution,
+    smoothed,
 )
 from jaxepi.methods.shared.method import Setting
 from jaxepi.methods.shared.people import as_counts, by_state, is_coded
-from jaxepi.methods.shared.recorder import Incidence, Snapshot, Trajectory
+from jaxepi.methods.shared.recorder import Detail, Incidence, Snapshot, Trajectory
 from jaxepi.methods.shared.state import Parts, State
 from jaxepi.models.layout import Layout
 from jaxepi.simulation.result import Run
+
+HOPELESS = -27.0  # The log of 2e-12. `Poisson` gives less for 1 where 0 is expected.
+Due: TypeAlias = tuple[Array, ...] | None
 
 
 class Present(eqx.Module):
@@ -74,25 +81,72 @@ class Saved(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Observations:
-    """The log-probability of the data, which the program holds."""
+    """The data, and their log-probability. Tuples have an entry for each series."""
 
-    program: Program  # Of the time, what is saved, and the interval's number.
+    # Of the time, what is saved, and the interval's number: the true values, and the
+    # log-probabilities of those series for which `observe` gives a distribution.
+    truths: Program
+    scores: Program  # Of the expected reports and that number: the others'.
+    reporting: tuple[Reporting, ...]
     blank: Saved = dataclasses.field(metadata={"static": True})  # Its shapes.
+    keys: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
+    laws: frozenset[Any] = dataclasses.field(metadata={"static": True})  # Their keys.
+    shapes: tuple[tuple[int, ...], ...] = dataclasses.field(metadata={"static": True})
 
     @property
     def reads(self) -> Saved:
         """Whether it uses each of the things that can be saved."""
         structure = jax.tree.structure(self.blank)
-        return structure.unflatten(self.program.reads[1 : 1 + structure.num_leaves])
+        return structure.unflatten(self.truths.reads[1 : 1 + structure.num_leaves])
 
-    def log_probs(self, i: Array, t: Array, saved: Saved) -> Float[Array, " entries"]:
-        """That of each number seen in interval `i`, for one run. A missing one gives 0."""
+    @property
+    def detail(self) -> Detail:
+        """What a run must keep for it."""
+        reads = self.reads
+        return bool(reads.incidence.sites) or (
+            "counts" if reads.snapshot.people else False
+        )
+
+    def first_due(self, earlier: Due = None) -> Due:
+        """The reports on their way at the start: those of an earlier filter, or none."""
+        pairs = zip(self.reporting, self.shapes, strict=True)
+        due = tuple(jnp.zeros((len(x.delay), *shape)) for x, shape in pairs)
+        theirs, ours = (
+            [x.shape for x in y if len(x) > 1] for y in (earlier or (), due)
+        )
+        if theirs and theirs != ours:
+            raise ValueError(
+                f"init has reports on their way of the shapes {theirs}, and these series "
+                f"would have {ours}. Pass the same series and delay as before."
+            )
+        return earlier if theirs else due
+
+    def reports(
+        self, i: Any, t: Array, saved: Saved, due: Due
+    ) -> tuple[tuple[Array, ...], list[Array]]:
+        """What is due after interval `i` of one run, and the logs that `observe` gives."""
 
         def filled(like: Any, x: Any) -> Any:
             return jnp.zeros(like.shape) if x is None and like is not None else x
 
         whole = jax.tree.map(filled, self.blank, saved, is_leaf=lambda x: x is None)
-        return self.program(t, whole, jnp.asarray(i, jnp.int32))
+        truths, logs = self.truths(t, whole, jnp.asarray(i, jnp.int32))
+        each = zip(self.reporting, due or [None] * len(truths), truths, strict=True)
+        return tuple(one.due(earlier, x, i) for one, earlier, x in each), logs
+
+    def expected(self, i: Any, t: Array, due: Any) -> tuple[Array, ...]:
+        """The reports that the data of interval `i` scatter around."""
+        pairs = zip(self.reporting, due, strict=True)
+        return tuple(one.share(i, t) * x[0] for one, x in pairs)
+
+    def log_probs(
+        self, i: Array, t: Array, saved: Saved, due: Due = None
+    ) -> tuple[Float[Array, " entries"], Due]:
+        """That of each number seen in interval `i`, for one run, and what is then due. A
+        missing number gives 0."""
+        later, logs = self.reports(i, t, saved, due)
+        logs += self.scores(self.expected(i, t, later), jnp.asarray(i, jnp.int32))
+        return jnp.concat([x.ravel() for x in logs]), due and later
 
 
 def read_observations(
@@ -100,14 +154,23 @@ def read_observations(
     observed: Any,
     likelihood: Any,
     observe: Callable[[Present], Any] | None,
-    fraction: Any = 1.0,
+    smooth: bool = False,
+    **reporting: Any,
 ) -> tuple[Observations, Faults]:
-    """For the arguments of `particle_filter`."""
+    """For the arguments of `particle_filter`. With `smooth`, each series must have a
+    likelihood, and one that is smooth in the true value stands in where it is not."""
     series = read_series(observed, setting, observe is not None)
-    likelihoods = _likelihoods(likelihood, series)
-    fraction, laws = as_float(fraction, "fraction").reshape(()), set()
+    likelihoods, laws = read_likelihoods(likelihood, series), set()
 
-    def log_probs(t: Array, saved: Saved, i: Array) -> Array:
+    def row_of(key: Any, i: Array) -> Array:
+        x = series[key]
+        return (
+            lax.dynamic_index_in_dim(x, i, 0, False)
+            if len(x)
+            else jnp.zeros(x.shape[1:])
+        )
+
+    def truths(t: Array, saved: Saved, i: Array) -> Any:
         parts = Parts(setting.layout, setting.mixing.sites, None, None, None)  # pyright: ignore
         now = Present(t, Run(t, State(t, parts), t, Trajectory(*saved, None)))
         own = {} if observe is None else observe(now)
@@ -116,112 +179,55 @@ def read_observations(
         own = own if isinstance(own, Mapping) else dict.fromkeys(series, own)
         for key in (key for key in own if key not in series):
             raise unknown("series in observed:", key, list(series))
-        terms = []
+        values, logs = [], []
         for key, x in series.items():
-            row = (
-                jax.lax.dynamic_index_in_dim(x, i, keepdims=False)
-                if len(x)
-                else jnp.zeros(x.shape[1:])
-            )
-            true = own[key] if key in own else _named(now, key, row.shape)
+            true = own[key] if key in own else _named(now, key, x.shape[1:])
             if is_distribution(true):
                 laws.add(key)
-                terms.append(_by_law(true, likelihoods[key], row, _title(key)))
-            else:
-                true = fraction * _shaped(true, row.shape, _title(key))
-                terms.append(
-                    _by_likelihood(true, _at_time(likelihoods[key], x, i), row)
-                )
-        return jnp.concat([x.ravel() for x in terms])
+                logs.append(_by_law(true, likelihoods[key], row_of(key, i), title(key)))
+                true = jnp.zeros(x.shape[1:])
+            values.append(_shaped(true, x.shape[1:], title(key)))
+        return values, logs
 
-    blank = _blank(setting)
-    program = Program(log_probs, _like(), blank, jax.ShapeDtypeStruct((), jnp.int32))
-    noisy = not (
-        laws
-        or any(isinstance(x, AbstractReporting | None) for x in likelihoods.values())
-    )
-    ok = (fraction > 0) & (fraction <= 1) & ((fraction == 1) | noisy)
-    message = (
-        "fraction is <value>. Pass one above 0 and up to 1, and a likelihood that has no "
-        "fraction of its own, such as Poisson()."
-    )
-    faults = [
-        _faults(x, likelihoods[k], _title(k))
-        for k, x in series.items()
-        if k not in laws
-    ]
-    faults = merge(*faults, require(ok, fraction, message))
-    return Observations(program, blank), faults
+    def scores(expected: Any, i: Array) -> list[Array]:
+        def one(key: Any, x: Array) -> Array:
+            own = at_time(likelihoods[key], series[key].shape, i)
+            return _by_likelihood(x, smoothed(own) if smooth else own, row_of(key, i))
 
+        return [one(*x) for x in zip(series, expected, strict=True) if x[0] not in laws]
 
-def read_series(observed: Any, setting: Setting, named: bool) -> dict[Any, Array]:
-    """If `observe` says what a lone series is, it needs no name."""
-    observed = dict(observed.items()) if hasattr(observed, "columns") else observed
-    observed = (
-        {"": observed} if named and not isinstance(observed, Mapping) else observed
-    )
-    if not isinstance(observed, Mapping) or not observed:
-        raise TypeError(
-            f'observed is {observed!r:.80}. Pass a dict such as {{"I": counts}}.'
-        )
-    series, intervals = {}, len(setting.times.ts) - 1
-    for key, counts in observed.items():
-        name = _title(key)
-        x = setting.mixing.sites.aligned(_read_one(counts, name))
-        if x.shape[:1] != (intervals,):
+    blank, index = _blank(setting), jax.ShapeDtypeStruct((), jnp.int32)
+    first, each, faults = Program(truths, _like(), blank, index), [], []
+    for key, x in series.items():
+        if smooth and likelihoods[key] is None:
             raise ValueError(
-                f"{name} has shape {x.shape}. Give a count for each of the "
-                f"{intervals} times after the first, along its first axis."
+                f"{title(key)} has no likelihood, and a Kalman filter needs one. Pass one "
+                "such as Poisson(), or a function from the true value to a distribution."
             )
-        series[key] = x
-    return series
-
-
-def _read_one(counts: Any, name: str) -> Any:
-    index = counts.axes[0] if hasattr(counts, "axes") else None
-    if (
-        index is not None
-        and index.dtype.kind in "iuf"
-        and not index.is_monotonic_increasing
-    ):
-        warn(
-            f"{name} is not in the order of its index, and is taken as it is. Sort it."
-        )
-    if hasattr(counts, "columns"):
-        return Labelled(in_time(counts, name), tuple(counts.columns.tolist()), name)
-    return (read_values if isinstance(counts, Mapping) else in_time)(counts, name)
-
-
-def _title(key: Hashable) -> str:
-    return "observed" + (f'["{key}"]' if isinstance(key, str) else f"[{key}]") * (
-        key != ""
+        own, failed = reporting_of(key, series, likelihoods[key], setting, reporting)
+        each.append(own)
+        faults += [
+            failed,
+            *[_faults(x, likelihoods[key], title(key))] * (key not in laws),
+        ]
+    shapes = tuple(x.shape[1:] for x in series.values())
+    second = Program(scores, [_like(*x) for x in shapes], index)
+    seen = Observations(
+        first, second, tuple(each), blank, tuple(series), frozenset(laws), shapes
     )
+    return seen, merge(*faults)
 
 
-def _likelihoods(given: Any, series: Mapping[Any, Any]) -> dict[Any, Any]:
-    def read(x: Any) -> AbstractLikelihood | None:
-        if isinstance(x, LeastSquares):
-            raise TypeError(
-                "LeastSquares has no known variance. Pass Poisson(), or None."
-            )
-        if isinstance(x, AbstractLikelihood | None):
-            return x
-        unmade = isinstance(x, type) and issubclass(x, AbstractLikelihood)
-        if unmade or not callable(x) or is_distribution(x):
-            raise TypeError(
-                f"likelihood is {x!r:.80}. Pass one such as Poisson(), a function from the "
-                "true counts to a distribution, or None."
-            )
-        return FromDistribution(x)
-
-    if not isinstance(given, Mapping):
-        return dict.fromkeys(series, read(given))
-    if given.keys() != series.keys():
-        raise ValueError(
-            f"likelihood has the keys {list(given)}, and observed has {list(series)}. Give "
-            "one for each series, or None for a series that needs none."
+def warn_of_unexplained(ts: Any, unexplained: Array, who: str, where: str) -> None:
+    if is_traced((ts, unexplained)):
+        return
+    times = np.asarray(ts, float)[1:][np.asarray(unexplained)]
+    more = f" and {len(times) - 5} more times" * (len(times) > 5)
+    if listed := ", ".join(map(number, times[:5])):
+        warn(
+            f"{who} explain what was seen at t = {listed}{more}. If it is a mistake, mark "
+            f"it as missing with NaN. Otherwise allow for more noise in the {where}"
         )
-    return {key: read(given[key]) for key in series}
 
 
 def _named(now: Present, key: Any, shape: tuple[int, ...]) -> Array:
@@ -241,18 +247,6 @@ def _shaped(true: Any, shape: tuple[int, ...], name: str) -> Array:
             f"{true.shape}. Make them equal, by observe= if need be."
         )
     return true.reshape(shape)
-
-
-def _at_time(likelihood: Any, series: Array, i: Array) -> Any:
-    """A parameter that has the series' axes has a row for each time."""
-
-    def row(x: Any) -> Any:
-        timed = eqx.is_array(x) and x.ndim == series.ndim and len(x) in (1, len(series))
-        return jnp.asarray(x)[jnp.minimum(i, len(x) - 1)] if timed else x
-
-    if isinstance(likelihood, AbstractReporting | NegativeBinomial):
-        return jax.tree.map(row, likelihood)
-    return likelihood
 
 
 def _by_likelihood(true: Array, likelihood: Any, row: Array) -> Array:
@@ -297,7 +291,7 @@ def _blank(setting: Setting) -> Saved:
     layout, sites = setting.layout, setting.mixing.shape
     states, pairs = len(layout.states), len(layout.pairs)
     switches, drifts = (
-        _like(len(x)) if x else None for x in (layout.switches, layout.drifts)
+        _like(n) if n else None for n in (len(layout.switches), layout.drift_rows)
     )
     snapshot = Snapshot(
         _like(states), _like(states, *sites), switches=switches, drifts=drifts

@@ -3,16 +3,15 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from jaxepi._numerics.arrays import as_size, is_traced
+from jaxepi._numerics.arrays import as_size
 from jaxepi._numerics.faults import enforce, merge
 from jaxepi._numerics.settings import quiet_about_nan
-from jaxepi._numerics.text import number, warn
 from jaxepi.inference.filters.bootstrap import Sizes, bootstrap
-from jaxepi.inference.filters.observations import Present
-from jaxepi.inference.filters.result import Filtered
+from jaxepi.inference.filters.observations import Present, warn_of_unexplained
+from jaxepi.inference.filters.outlook import Outlook
+from jaxepi.inference.filters.result import Filtered, with_outlook
 from jaxepi.inference.filters.swarm import (
     SCORED,
     read_task,
@@ -41,6 +40,9 @@ def particle_filter(
     trajectories: int = 0,
     detail: bool = False,
     progress: bool = True,
+    delay: Any = 0.0,
+    weekday: Any = None,
+    complete: Any = None,
 ) -> Filtered:
     """A bootstrap filter, with systematic resampling of the whole state at each time.
 
@@ -71,7 +73,7 @@ def particle_filter(
         key: a JAX random key.
         particles: how many runs to follow.
         fraction: the share of each true count that is reported on average, for a
-            likelihood that has no fraction of its own.
+            likelihood that has no fraction of its own. It may differ by group or by time.
         observe: for series that are no single state or flow. It takes one particle, which
             reads like a `Run` at the one time `t`, and returns a dict from each such
             series to its true value, or to its whole distribution.
@@ -80,9 +82,16 @@ def particle_filter(
             in memory while the filter runs.
         detail: whether the results have each group, node or site, and not only totals.
         progress: whether to show the time taken, once it passes ten seconds.
+        delay: from a case to its report, as for `reported`. The gaps must be even.
+        weekday: as for `reported`, from the day that starts at t = 0 on.
+        complete: as for `reported`. Like the two above and `fraction`, it serves every
+            series, or is a dict by series.
     """
     given = model, population, init, ts, observed, likelihood, method
-    task, faults = read_task(key, *given, fraction=fraction, observe=observe)
+    task, faults = read_task(
+        key, *given, observe=observe,
+        fraction=fraction, delay=delay, weekday=weekday, complete=complete,
+    )  # fmt: skip
     particles = as_size(particles, "particles", 2)
     draws = min(as_size(draws, "draws", 2), particles)
     sizes = Sizes(
@@ -96,16 +105,6 @@ def particle_filter(
     )  # Blocks of counts are too small to share.
     found, during = bootstrap.waited(task, sizes, progress=progress, alone=alone)
     found = enforce(found, merge(faults, during))
-    if not is_traced((found, ts)):
-        _warn_of(np.asarray(ts, float)[1:][np.asarray(found.unexplained)])
-    return found
-
-
-def _warn_of(times: np.ndarray) -> None:
-    more = f" and {len(times) - 5} more times" * (len(times) > 5)
-    if listed := ", ".join(map(number, times[:5])):
-        warn(
-            f"No particle can explain what was seen at t = {listed}{more}. If it is a "
-            "mistake, mark it as missing with NaN. Otherwise allow for more noise in the "
-            "model or the likelihood, or use more particles."
-        )
+    remedy = "model or the likelihood, or use more particles."
+    warn_of_unexplained(ts, found.unexplained, "No particle can", remedy)
+    return with_outlook(found, Outlook.of(*task.unscored(), likelihood))

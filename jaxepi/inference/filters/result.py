@@ -3,15 +3,18 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxepi._numerics.arrays import is_traced
 from jaxepi._numerics.text import number
+from jaxepi.inference.filters.outlook import Forecasting, Outlook
+from jaxepi.inference.filters.swarm import chosen, systematic
 from jaxepi.methods.shared.state import State
 from jaxepi.simulation.result import Run
 
-_MORE = ("conditional", "unexplained", "mean", "states", "trajectories")
+_MORE = ("conditional", "unexplained", "mean", "states", "trajectories", "_outlook")
 
 
 class _Three(NamedTuple):
@@ -21,7 +24,7 @@ class _Three(NamedTuple):
 
 
 @jax.tree_util.register_pytree_with_keys_class
-class Filtered(_Three):
+class Filtered(_Three, Forecasting):
     """The result of `particle_filter`. As a tuple, it holds the first three of these.
 
     Attributes:
@@ -47,6 +50,10 @@ class Filtered(_Three):
     states: Run | Any = None
     trajectories: Run | Any = None
 
+    def _starts(self, key: PRNGKeyArray, draws: int) -> State:
+        weights = jnp.full(count := len(self.final.t), 1 / count)
+        return chosen(self.final, systematic(weights, jax.random.uniform(key), draws))
+
     @classmethod
     def tree_unflatten(cls, _: None, parts: Any) -> "Filtered":
         vars(found := cls(*parts[:3])).update(zip(_MORE, parts[3:], strict=True))
@@ -65,3 +72,8 @@ class Filtered(_Three):
             f"{len(self.effective):,} times. Of {len(self.final.t):,} particles, at least "
             f"{least:,.0f} were effective."
         )
+
+
+def with_outlook(found: Filtered, outlook: Outlook) -> Filtered:
+    parts = (getattr(found, name) for name in _MORE[:-1])
+    return Filtered.tree_unflatten(None, (*found, *parts, outlook))

@@ -19,7 +19,7 @@ from jaxepi.inference.filters.observations import Observations, Saved, read_obse
 from jaxepi.methods.chain.method import Chain
 from jaxepi.methods.shared.method import Setting, prepare
 from jaxepi.methods.shared.recorder import Trajectory
-from jaxepi.methods.shared.state import State, parts_of
+from jaxepi.methods.shared.state import State, parts_of, with_due
 from jaxepi.models.model import Model, noises_of
 
 SCORED = Chain(gradient="score")
@@ -54,8 +54,11 @@ def read_task(
     likelihood: Any = None,
     method: Any = SCORED,
     *,
-    fraction: Any = 1.0,
     observe: Any = None,
+    fraction: Any = 1.0,
+    delay: Any = 0.0,
+    weekday: Any = None,
+    complete: Any = None,
 ) -> tuple[Task, Faults]:
     """For the arguments of `particle_filter`."""
     gradient = getattr(method, "gradient", None)
@@ -68,12 +71,11 @@ def read_task(
             "WhiteNoise or Drift in the model."
         )
     setting, faults = prepare(method, model, population, init, ts, key)
-    seen, counted = read_observations(setting, observed, likelihood, observe, fraction)
-    if any(jax.tree.leaves((seen.reads.snapshot.people, seen.reads.incidence.sites))):
-        setting = setting.replace(
-            detail=True if seen.reads.incidence.sites else "counts"
-        )
-    return Task(setting, seen), merge(faults, counted)
+    seen, counted = read_observations(
+        setting, observed, likelihood, observe,
+        fraction=fraction, delay=delay, weekday=weekday, complete=complete,
+    )  # fmt: skip
+    return Task(setting.replace(detail=seen.detail), seen), merge(faults, counted)
 
 
 class Swarm(NamedTuple):
@@ -97,9 +99,12 @@ def placed(task_at: Callable[[Any], Task], params: Any, keys: Seeded) -> Swarm:
     """The particles at the first time."""
 
     def one(params: Any, key: Any, start: Any) -> Swarm:
-        setting = task_at(params).setting
-        setting = setting.replace(start=start or setting.start)
+        setting, seen = task_at(params)
+        setting = setting.replace(start=(start := start or setting.start))
         result, faults = setting.replace(times=setting.times.span(0, 1), key=key).run()
+        due = seen.first_due(parts_of(start).due if isinstance(start, State) else None)
+        if any(len(x) > 1 for x in due or ()):
+            result = result._replace(final=with_due(result.final, due))
         return _swarm(result, params, faults)
 
     start = task_at(None if params is None else params[0]).setting.start
@@ -125,7 +130,11 @@ def advanced(
         result, faults = own.run(checked=False)
         swarm = _swarm(result, params, faults)
         saved = swarm.saved.in_floats(setting.layout)
-        logs = materialise(seen.log_probs(i, span.ts[1], saved))
+        logs, due = seen.log_probs(i, span.ts[1], saved, parts_of(state).due)
+        logs, swarm = (
+            materialise(logs),
+            swarm._replace(states=with_due(swarm.states, due)),
+        )
         message = (
             "The likelihood is NaN or infinite for a particle at t = <value>. See that it "
             "holds for a true count of 0, as by adding 1e-6 to a mean."

@@ -73,6 +73,13 @@ def expand(predict: Program, values: Vector, order: int, reverse: bool) -> Expan
     if order == 1:
         jacobian, expected = first(values)
         return Expansion(expected, jacobian, None)
+    if predict.out_shapes != [()]:
+        # Berndt, Hall, Hall and Hausman's outer product, about the mean of the scores.
+        scores, terms = (x[""] for x in first(values))
+        offsets = scores - scores.mean(0)
+        return Expansion(
+            *({"": x} for x in (terms.sum(), scores.sum(0), -offsets.T @ offsets))
+        )
 
     def second(values: Vector) -> tuple[Series, Any]:
         return (found := first(values))[0], found
@@ -99,7 +106,7 @@ def can_expand(problem: Problem, reverse: bool) -> bool:
 def optimum_at(problem: Problem, x: Vector) -> Optimum:
     # An objective's Hessian is cheapest with its gradient in reverse mode.
     reverse = not problem.forward and not (
-        problem.observed and can_expand(problem, False)
+        problem.has_terms and can_expand(problem, False)
     )
     return Optimum.of(
         assess(problem.without_model(), x, expand_at(problem, x, reverse))

@@ -120,6 +120,10 @@ def maximise(
 
     `objective` maps the parameters, and a key if `key` is given, to one number. The
     result has its best value as `log_likelihood`. The other arguments are those of `fit`.
+
+    It may return a log-likelihood's terms instead, one for each independent observation or
+    for each time of a filter. Their sum is maximised, and the outer product of their
+    gradients stands in for the Hessian, which is far slower to compile.
     """
     return _solve(
         Functions(objective), (read_guess(guess), None), {},

@@ -86,9 +86,10 @@ class Problem(eqx.Module):
             expected = read_series(result, "The result of predict")
             if self.observed:
                 self.check_names("predict returns", expected)
-            elif [(k, x.shape) for k, x in expected.items()] != [("", ())]:
+            elif list(expected) != [""] or not _sums(expected[""], fitted):
                 raise ValueError(
-                    f"objective returns {result!r:.80}. Return one number."
+                    f"objective returns {result!r:.80}. Return one number; or a flat array "
+                    "of a log-likelihood's terms, which outnumber the parameters."
                 )
             for k, x in self.observed.items():
                 check_shapes(expected[k], x)
@@ -169,7 +170,7 @@ class Problem(eqx.Module):
             one.log_likelihood(losses[k], self.count(k))
             for k, one in likelihoods.items()
         )
-        value = sum(terms, jnp.zeros(())) if self.observed else expected[""]
+        value = sum(terms, jnp.zeros(())) if self.observed else expected[""].sum()
         return losses[""] if self._plain else penalty - value, value
 
     def loss(self, x: Vector, key: PRNGKeyArray | None = None) -> tuple[Array, Array]:
@@ -192,6 +193,13 @@ class Problem(eqx.Module):
         return self.scored(self.space.start)[0][""].unit(loss, self.observed[""])
 
     @property
+    def has_terms(self) -> bool:
+        """Whether it is a sum, whose curvature the slopes of its terms give."""
+        if self.observed or self.predict is None:
+            return bool(self.observed)
+        return self.predict.out_shapes != [()]
+
+    @property
     def order(self) -> int:
         """The derivatives of `predict` that give the curvature. Data need only slopes."""
         return 1 if self.observed else 2
@@ -199,6 +207,12 @@ class Problem(eqx.Module):
     @property
     def _plain(self) -> bool:
         return list(self.observed) == [""] and not self.penalised
+
+
+def _sums(value: Array, fitted: list[Array]) -> bool:
+    return not value.ndim or (
+        value.ndim == 1 and len(value) > sum(x.size for x in fitted)
+    )
 
 
 def on_row(program: Program, values: Vector, *key: PRNGKeyArray) -> Any:

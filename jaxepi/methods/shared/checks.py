@@ -163,6 +163,16 @@ def check_noise(model: Model, name: str, dt: float | None, ts: Any) -> None:
             )
 
 
+def check_noise_shapes(layout: Layout, mixing: AbstractMixing) -> None:
+    for name, shape in zip(layout.noises, layout.noise_shapes, strict=True):
+        if shape and mixing.individuals:
+            raise ValueError(
+                f"sigma of {name} has shape {shape}, and each site here is one person. "
+                "Pass one number, or use Groups or Strata."
+            )
+        mixing.sites.check_shape(shape, f"sigma of {name}", rate=True)
+
+
 def warn_of_long_steps(model: Model, name: str, dt: float | None) -> None:
     """A stage that is left at the rate r lasts x / (1 - exp(-x)) times too long in steps,
     where x = r dt. Only rates that are known before the run can be checked."""

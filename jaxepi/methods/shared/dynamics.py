@@ -150,7 +150,9 @@ class Dynamics(eqx.Module):
                 x = self._by_own_force(stack, x, people, contacts)
             elif stack.rules[0].by:
                 x = self._by_contact(stack, x, people, contacts)
-            amounts.append(x if stack.rules[0].source else self._arriving(stack, x))
+            elif stack.rules[0].source is None:
+                x = self._arriving(stack, x, value.ndim > 1 + self.in_block)
+            amounts.append(x)
         return amounts
 
     def living(self, counts: Array) -> Array:
@@ -218,22 +220,24 @@ class Dynamics(eqx.Module):
             return sites.check_shape(
                 shape, rule.rate_name, bool(rule.source or rule.parents)
             )
+        for name in stack.noises[0]:
+            if self.table.layout.noise_rows(name).ndim:
+                raise ValueError(
+                    f"{name} has a sigma for each group, and multiplies the matrix of "
+                    f"{rule.name}. Put it around that one's strength=."
+                )
         if shape != (wanted := (stack.route.links.size,) * 2):  # pyright: ignore
             raise ValueError(
                 f"rates of {rule.name} gives the shape {shape}. Give a matrix of shape "
                 f"{wanted}; or a fixed one, and this as its strength=."
             )
 
-    def _arriving(self, stack: Stack, x: Array) -> Array:
+    def _arriving(self, stack: Stack, x: Array, by_site: bool) -> Array:
         """For each parent; or, with none, at each site."""
         if stack.weights:
             (c,) = stack.weights
             return with_axes(x, max(c.ndim, x.ndim)) * with_axes(c, max(c.ndim, x.ndim))
-        if (
-            stack.rules[0].parents
-            or x.ndim > 1 + self.in_block
-            or not self.mixing.shape
-        ):
+        if stack.rules[0].parents or by_site or not self.mixing.shape:
             return x
         shares = shares_of(self.mixing.people())
         shares = shares[..., None] if self.in_block else shares

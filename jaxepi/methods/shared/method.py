@@ -19,6 +19,7 @@ from jaxepi._numerics.random import read_key, seed_from
 from jaxepi._numerics.settings import usual_settings
 from jaxepi.methods.shared.checks import (
     check_noise,
+    check_noise_shapes,
     check_sites,
     check_time,
     fixed_faults,
@@ -208,6 +209,8 @@ def read_setting(
     check_sites(model, layout := layout_of(model), mixing)
     start = read_start(init, layout, mixing, whole)
     parts = mixing.sites.aligned((model, population, start))
+    if any(layout.noise_shapes):
+        check_noise_shapes(layout := layout_of(parts[0]), mixing)
     known = isinstance(ts, Times)
     times, faults = (ts, merge()) if known else read_times(ts, method._dt)
     return Setting(method, *parts, times, None, layout), faults

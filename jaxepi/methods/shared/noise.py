@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, UInt32
+from jaxtyping import Array, Float, UInt32
 
 from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.faults import Faults, require
@@ -32,6 +32,8 @@ class NoisePath(NamedTuple):
     seed: UInt32[Array, "4 *trials"] | None
     dt: float | None
     origin: Any = None
+    # In place of the seed: a standard normal for each row, in which the noise is linear.
+    shocks: Float[Array, " noises"] | None = None
 
     def opened(self, memory: Any, t: Array) -> Any:
         """The memory for going on from `t`."""
@@ -39,7 +41,8 @@ class NoisePath(NamedTuple):
         def draw(
             old: Array, words: Any, sigma: Array, _: Array, period: float
         ) -> Array:
-            new = materialise(unit_gamma(words(t), sigma * period**-0.5))
+            sd, drawn = sigma * period**-0.5, self.shocks is None
+            new = materialise(unit_gamma(words(t), sd)) if drawn else 1 + sd * words(t)
             return jnp.where(self._place(t, period)[1], new, old)
 
         return self._updated(memory, False, draw)
@@ -54,8 +57,10 @@ class NoisePath(NamedTuple):
             kept = jnp.where(
                 small, 1 - z / 2, chance_within(z) / jnp.where(small, 1, z)
             )
-            shock = sigma * jnp.sqrt(period * kept) * normal(words(t)[0])
-            new = materialise(x - x * chance_within(z / 2) + shock)
+            drawn = self.shocks is None
+            shock = normal(words(t)[0]) if drawn else words(t)
+            new = x - x * chance_within(z / 2) + sigma * jnp.sqrt(period * kept) * shock
+            new = materialise(new) if drawn else new
             later = self._place(t, period)[0] > self._place(since, period)[0]
             return jnp.where(later, new, x)
 
@@ -97,9 +102,11 @@ class NoisePath(NamedTuple):
         ]
         for period in np.unique(periods[chosen]).tolist():
             rows = np.flatnonzero(chosen & (periods == period))
-            labels = numbered([f"{noises.names[i]} {period}" for i in rows])
 
-            def words(t: Array, period: float = period, labels: Any = labels) -> Any:
+            def words(t: Array, period: float = period, rows: Any = rows) -> Any:
+                if self.shocks is not None:
+                    return take(self.shocks, rows)
+                labels = numbered([f"{noises.names[i]} {period}" for i in rows])
                 labels = with_axes_last(labels, memory.noise.ndim)
                 number = self._place(t, period)[0]
                 return threefry(list(self.seed), (0, number, labels, 0))  # pyright: ignore

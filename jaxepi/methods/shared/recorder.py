@@ -83,7 +83,7 @@ class Recorder(NamedTuple):
         kept = people if is_coded(people) else by_state(people, self.layout)
         kept, places = (kept, places) if self.detail else (None, None)
         totals = self.totals(people) if totals is None else totals
-        saved, drifts = Snapshot(totals, kept, places), len(self.layout.drifts)
+        saved, drifts = Snapshot(totals, kept, places), self.layout.drift_rows
         if memory and self.layout.switches:
             saved = saved._replace(switches=memory.on.astype(totals.dtype))
         return (

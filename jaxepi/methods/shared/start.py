@@ -97,7 +97,7 @@ def first_memory(start: Start, table: Table) -> Memory | None:
         return fresh
     parts: Any = parts_of(start)
     ours, theirs = (
-        (x.switches, x.switches, [(s, s in x.drifts) for s in x.noises])
+        (x.switches, x.switches, [(*s, s[0] in x.drifts) for s in x.noise_entries])
         for x in (table.layout, parts.layout)
     )
 

@@ -1,5 +1,6 @@
 """Where a run stands."""
 
+import dataclasses
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -57,6 +58,7 @@ class Parts(eqx.Module):
     distribution: Distribution | None = None
     tangents: Tangents | None = None
     memory: Memory | None = None
+    due: tuple[Array, ...] | None = None  # A filter's reports that are on their way.
 
 
 class State(eqx.Module):
@@ -86,7 +88,7 @@ class State(eqx.Module):
         `Drift`, its x."""
         layout, memory = self._parts.layout, self._parts.memory
         if memory and state in layout.drifts:
-            return read_rows(memory.noise, -1, layout.drifts.index(state))
+            return layout.read_noise(memory.noise, state)
         if state in layout.switches:
             return self._scored(
                 read_rows(self._switches(), -1, layout.switches.index(state))
@@ -157,6 +159,10 @@ class State(eqx.Module):
 
 def parts_of(state: State) -> Parts:
     return state._parts
+
+
+def with_due(state: State, due: Any) -> State:
+    return State(state.t, dataclasses.replace(state._parts, due=due))
 
 
 @compiled_small

@@ -23,13 +23,17 @@ _MOST_PARAMETERS, _MOST_OBSERVATIONS, _MOST_FOR_HESSIAN = 64, 256, 8
 
 def for_default_search(problem: Problem, functions: Functions, tree: PyTree) -> Problem:
     """The problem, traced for forward mode if that serves it and it allows that."""
-    if _small(problem):
+    # Only its trace tells whether an objective has terms.
+    reverse = (
+        None if _small(problem) else problem.traced(functions, tree, forward=False)
+    )
+    if reverse is None or _small(reverse):
         # An error that has nothing to do with the mode comes again below.
         with contextlib.suppress(TypeError, ValueError, NotImplementedError):
             forward = problem.traced(functions, tree, forward=True)
             if can_expand(forward, reverse=False):
                 return forward
-    return problem.traced(functions, tree, forward=False)
+    return reverse or problem.traced(functions, tree, forward=False)
 
 
 def uses_scoring(problem: Problem) -> bool:
@@ -59,5 +63,5 @@ def descend(
 
 
 def _small(problem: Problem) -> bool:
-    most = _MOST_PARAMETERS if problem.observed else _MOST_FOR_HESSIAN
+    most = _MOST_PARAMETERS if problem.has_terms else _MOST_FOR_HESSIAN
     return len(problem.space.start) <= most

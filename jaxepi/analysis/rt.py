@@ -1,0 +1,118 @@
+"""The effective reproduction number along a run."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxepi._numerics.clock import Clock
+from jaxepi._numerics.compiling import compiled
+from jaxepi._numerics.faults import Faults, earliest, enforce
+from jaxepi._numerics.guards import nan_where
+from jaxepi._numerics.rows import sum_into
+from jaxepi._numerics.settings import quiet_about_nan
+from jaxepi.analysis.frozen import read_frozen
+from jaxepi.analysis.reproduction import reproduction_number
+from jaxepi.methods.shared.method import AbstractMethod, Setting
+from jaxepi.methods.shared.people import is_coded
+from jaxepi.methods.shared.recorder import Snapshot
+from jaxepi.methods.shared.state import Parts, State, parts_of
+from jaxepi.methods.shared.times import Times
+from jaxepi.models.memory import ON, READY, Memory
+from jaxepi.models.model import Model
+from jaxepi.populations.base import AbstractPopulation
+from jaxepi.simulation.result import Run, saved_in
+
+_AT_ONCE = 2**16  # Counts that are worked on side by side.
+
+
+@quiet_about_nan
+def rt(
+    model: Model,
+    population: AbstractPopulation,
+    run: Run,
+    *,
+    method: AbstractMethod | None = None,
+) -> Float[Array, "*trials times"]:
+    """Rt at each time of a run: `r0`, with the people, rates, drifts and switches held as
+    they then are. So it is the instantaneous reproduction number.
+
+    ```python
+    model, town = je.SIR(0.3, 0.1), je.WellMixed(1000)
+    run = je.simulate(model, town, {"I": 1}, range(0, 100, 10))
+    print(je.rt(model, town, run))  # 3 S / N
+    ```
+
+    Args:
+        model: the one that was run.
+        population: the one that it was run on.
+        run: from `simulate`, with `detail=` unless the population is `WellMixed`; or a
+            filter's mean, or its draws for a band. A trial that failed gives NaN.
+        method: as for `r0`. Pass a discrete method if the run took its steps.
+    """
+    if not isinstance(run, Run):
+        raise TypeError(
+            f"run is a {type(run).__name__}. Pass one from simulate, or a filter's mean."
+        )
+    parts, saved = parts_of(run.final), saved_in(run).snapshots
+    if saved.people is None and parts.sites.shape:
+        raise ValueError('This run kept only totals. Pass detail="counts" to simulate.')
+    people = saved.totals if saved.people is None else saved.people
+    blank = State(jnp.zeros(()), Parts(parts.layout, parts.sites, None, None, None))  # pyright: ignore
+    setting, _, dt = read_frozen("rt", model, population, blank, None, method)
+    ours, theirs = (
+        (x.switches, x.noise_entries[: x.drift_rows])
+        for x in (setting.layout, parts.layout)
+    )
+    if ours != theirs:
+        raise ValueError(
+            "The run has other switches or drifts than the model. Pass the one that ran."
+        )
+    saved = Snapshot(people, switches=saved.switches, drifts=saved.drifts)
+    return enforce(*_rt(setting.replace(start=None), saved, run.ts, run.ok, dt))
+
+
+@compiled
+def _rt(
+    setting: Setting, saved: Snapshot, ts: Array, ok: Array, dt: float | None
+) -> tuple[Array, Faults]:
+    layout, shape = setting.layout, (*ok.shape, ts.shape[-1])
+
+    def one(parts: Any) -> tuple[Array, Faults]:
+        (people, *_, on, drifts), t, ok = parts
+        if not is_coded(
+            people
+        ):  # An Erlang stage makes nobody more or less susceptible.
+            people = sum_into(
+                layout.starts[-1], (layout.starts[:-1], people.astype(float))
+            )
+        white = jnp.ones(len(layout.noise_entries) - layout.drift_rows)
+        noise = white if drifts is None else jnp.concat([drifts, white])
+        # A mean over particles may have a switch partly on.
+        switches = (
+            (None, None) if on is None else (jnp.where(on > 0.5, ON, READY), 0 * on + t)
+        )
+        memory = Memory(*switches, noise if noise.size else None)
+        state = State(
+            t, Parts(layout, setting.mixing.sites, Clock(t, 0 * t), people, t[None])
+        )
+        own = setting.replace(start=state, times=Times(t[None]))
+        value, faults = reproduction_number(own, t, dt, False, memory)
+        faults = type(faults)(
+            (k, (failed * ok, x)) for k, (failed, x) in faults.items()
+        )
+        return nan_where(~ok, value), faults
+
+    every = saved, jnp.broadcast_to(ts, shape), jnp.broadcast_to(ok[..., None], shape)
+    every = jax.tree.map(lambda x: x.reshape(-1, *x.shape[len(shape) :]), every)
+    # Whole batches, since a remainder would be compiled apart.
+    count = len(every[1])
+    size = max(min(count, _AT_ONCE // every[0].totals[0].size), 1)
+    rows = jnp.minimum(jnp.arange(-(-count // size) * size), count - 1).reshape(
+        -1, size
+    )
+    found = lax.map(lambda i: jax.vmap(one)(jax.tree.map(lambda x: x[i], every)), rows)
+    values, faults = jax.tree.map(lambda x: x.ravel()[:count], found)
+    return values.reshape(shape), earliest(faults)

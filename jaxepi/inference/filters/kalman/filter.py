@@ -1,0 +1,279 @@
+"""The likelihood and the hidden states of a large epidemic, with no random numbers."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike
+
+from jaxepi._numerics.compiling import compiled
+from jaxepi._numerics.faults import (
+    Faults,
+    enforce,
+    merge,
+    raise_known,
+    require_non_negative,
+)
+from jaxepi._numerics.functions import with_programs
+from jaxepi._numerics.labels import read_labelled
+from jaxepi._numerics.names import one_of
+from jaxepi._numerics.rows import sum_into, take
+from jaxepi._numerics.settings import quiet_about_nan
+from jaxepi.inference.filters.kalman.belief import Belief, Hidden, pushed
+from jaxepi.inference.filters.kalman.passes import backward, forward
+from jaxepi.inference.filters.kalman.result import KalmanFiltered, run_of
+from jaxepi.inference.filters.observations import (
+    Observations,
+    Present,
+    read_observations,
+    warn_of_unexplained,
+)
+from jaxepi.inference.filters.outlook import Outlook, by_series
+from jaxepi.methods.chain.method import Chain
+from jaxepi.methods.recurrence import Recurrence
+from jaxepi.methods.shared.checks import (
+    check_noise,
+    repeated_move_faults,
+    warn_of_long_steps,
+)
+from jaxepi.methods.shared.discrete import first_clock, traced_step_faults
+from jaxepi.methods.shared.method import AbstractMethod, Init, Setting, read_setting
+from jaxepi.methods.shared.state import State, parts_of
+from jaxepi.methods.shared.systems.mean_field import MeanField
+from jaxepi.models.memory import Memory
+from jaxepi.models.model import Model, cases_of
+from jaxepi.populations.base import AbstractPopulation
+from jaxepi.simulation.size import available_memory
+
+
+@quiet_about_nan
+def kalman_filter(
+    model: Model,
+    population: AbstractPopulation,
+    init: Init | Belief,
+    ts: ArrayLike | Sequence[float],
+    observed: Any,
+    likelihood: Any,
+    method: AbstractMethod = Chain(),  # noqa: B008 (it is immutable)
+    *,
+    spread: Mapping[str, Any] | None = None,
+    smooth: bool = False,
+    observe: Callable[[Present], Any] | None = None,
+    fraction: Any = 1.0,
+    delay: Any = 0.0,
+    weekday: Any = None,
+    complete: Any = None,
+    progress: bool = True,
+) -> KalmanFiltered:
+    """An extended Kalman filter on the log scale: an approximation of `particle_filter`
+    that needs no key, takes many places at once, and is differentiable to any order.
+
+    It follows the expected counts and drifts, and their covariance to first order. It
+    suits epidemics of tens of infectious people or more. `maximise` tunes a model by its
+    log-likelihood.
+
+    ```python
+    setting = je.SIR(je.Drift(0.5, 0.1), 0.2), je.WellMixed(90_000), {"I": 100}, [0, 2, 5]
+    found = je.kalman_filter(*setting, {("S", "I"): [70, 180]}, je.Poisson(), fraction=0.5)
+    print(found.mean["drift"], found.sd["drift"])
+    ```
+
+    Args:
+        model: as for `simulate`, usually with a `Drift` on its rate of infection.
+        population: `WellMixed`, `Groups` or `Strata`.
+        init: as for `simulate`; or the `final` belief of an earlier filter.
+        ts: as for `simulate`. The gaps may be uneven.
+        observed: as for `particle_filter`. NaN means missing.
+        likelihood: as for `particle_filter`, but every series needs one.
+        method: `Chain(dt)`, whose chance events add to the covariance, or `Recurrence(dt)`,
+            in which only the rates are random. Forecasts go on by the same method.
+        spread: how unsure the start is, as a dict. For a state it has the standard
+            deviation of the log of its people in each group, and for a drift that of its x.
+        smooth: whether the results for each time use all the data, later ones too.
+        observe: as for `particle_filter`. It returns true values, which are not negative.
+        fraction: as for `particle_filter`.
+        delay: as for `particle_filter`.
+        weekday: as for `particle_filter`.
+        complete: as for `particle_filter`.
+        progress: whether to show the time taken, once it passes ten seconds.
+    """
+    belief = init if isinstance(init, Belief) else None
+    setting, faults = _read(
+        model, population, belief.mean if belief else init, ts, method
+    )
+    seen, counted = read_observations(
+        setting, observed, likelihood, observe, smooth=True,
+        fraction=fraction, delay=delay, weekday=weekday, complete=complete,
+    )  # fmt: skip
+    raise_known(counted)
+    _check_size(setting, seen, smooth)
+    spreads = _read_spread({} if spread is None else spread, setting)
+    args = setting, seen, belief, spreads, bool(smooth)
+    found, during = _filtered.waited(*args, progress=progress)
+    found = enforce(found, merge(faults, counted, during))
+    remedy = "model, the likelihood or spread=, or add a small rate of imports."
+    warn_of_unexplained(ts, found.unexplained, "The filter cannot", remedy)
+    return dataclasses.replace(found, _outlook=Outlook.of(setting, seen, likelihood))
+
+
+def _read(
+    model: Any, population: Any, init: Any, ts: Any, method: Any
+) -> tuple[Setting, Faults]:
+    plain = getattr(method, "closure", "independent") == "independent"
+    if not isinstance(method, Chain | Recurrence) or not plain:
+        raise ValueError(
+            f"method is {type(method).__name__}, and kalman_filter takes plain steps. Pass "
+            "Chain(dt) for chance events, or Recurrence(dt) for none. With a short dt they "
+            "approach Gillespie and ODE."
+        )
+    if isinstance(method, Chain):
+        method = dataclasses.replace(method, gradient=None)
+    if isinstance(init, State) and init.t.ndim:
+        raise ValueError(
+            f"init holds trials of shape {init.t.shape}. Pass one state, and spread=."
+        )
+    setting, faults = read_setting(method, model, population, init, ts, False)
+    if setting.mixing.individuals:
+        raise ValueError(
+            "Each site of this population holds one person, and kalman_filter follows "
+            "large counts. Use particle_filter, or WellMixed, Groups or Strata."
+        )
+    warn_of_long_steps(setting.model, type(method).__name__, method.dt)
+    check_noise(setting.model, type(method).__name__, method.dt, setting.times.ts)
+    return setting.converted(with_programs), faults
+
+
+def _read_spread(spread: Any, setting: Setting) -> dict[str, Array]:
+    if not isinstance(spread, Mapping):
+        raise TypeError(f'spread is {spread!r:.80}. Pass a dict such as {{"I": 1.0}}.')
+    layout, sites, read = setting.layout, setting.mixing.sites, {}
+    for name, x in spread.items():
+        if (
+            one_of("state or drift in spread:", name, layout.states + layout.drifts)
+            == layout.states[0]
+        ):
+            raise ValueError(
+                f'spread has "{name}", which takes everyone who is in no other state. Give '
+                "the spread of those."
+            )
+        placed = isinstance(setting.start, State) or name in (
+            *setting.start,
+            *layout.drifts,
+        )
+        if not placed:
+            raise ValueError(
+                f'spread has "{name}", and init puts nobody there. Give init a guess.'
+            )
+        read[name] = x = sites.aligned(read_labelled(x, f'spread["{name}"]'))
+        shape = layout.noise_rows(name).shape if name in layout.drifts else sites.shape
+        if x.shape not in ((), shape):
+            raise ValueError(
+                f'spread["{name}"] has shape {x.shape}. Pass a number, or shape {shape}.'
+            )
+    return read
+
+
+def _check_size(setting: Setting, seen: Observations, smooth: bool) -> None:
+    layout, times = setting.layout, len(setting.times.ts)
+    rows = layout.starts[-1] + len(layout.pairs) + len(layout.routed)
+    size = int(rows) * math.prod(setting.mixing.shape) + len(layout.noise_entries)
+    size += sum(x.size for x in jax.eval_shape(seen.first_due))
+    needed = (
+        (times * (5 if smooth else 2) + 20) * size**2 * jnp.result_type(float).itemsize
+    )
+    if needed > available_memory():
+        raise MemoryError(
+            f"The covariance of {size:,} numbers at {times:,} times needs "
+            f"{needed / 1e9:,.1f} GB. Filter fewer groups or times in one call."
+        )
+
+
+@compiled
+def _filtered(
+    setting: Setting,
+    seen: Observations,
+    earlier: Belief | None,
+    spread: Any,
+    smooth: bool,
+) -> tuple[KalmanFiltered, Faults]:
+    setting, ts = setting.converted(), setting.times.ts
+    first, before, checks = _first(setting, seen, earlier, spread)
+    last, records = forward(setting, seen, first, checks, smooth)
+    beliefs = jax.tree.map(lambda a, b: jnp.concat([a[None], b]), first, records.belief)
+    beliefs = backward(beliefs, records.link) if records.link else beliefs
+    saved = jax.vmap(lambda x: x._saved(x._centre))(beliefs)
+    due = jax.tree.map(lambda x: x[1:], beliefs._centre.due)
+    expected = jax.vmap(seen.expected)(jnp.arange(len(ts) - 1), ts[1:], due)
+    found = KalmanFiltered(
+        records.log_likelihood.sum(), records.log_likelihood, records.unexplained,
+        run_of(ts, saved, last.mean, cases_of(setting.model)),
+        by_series(seen.keys, expected), last, beliefs, None,
+    )  # fmt: skip
+    return found, merge(before, records.faults)
+
+
+def _first(
+    setting: Setting,
+    seen: Observations,
+    earlier: Belief | None,
+    spread: dict[str, Array],
+) -> tuple[Belief, Faults, Faults]:
+    """The belief at the start; the faults there; and those that each step looks for."""
+    system, layout, start = (
+        MeanField(setting.dynamics(), False),
+        setting.layout,
+        setting.start,
+    )
+    clock, dt, mixing = first_clock(setting), setting.dt, setting.mixing
+    people = system.start(start)[0]
+    memory = (
+        system.seen(people, system.first_memory(start), clock.now(dt), dt) or Memory()
+    )
+    now = system.remembering(memory)
+    checks = now.faults(now.values(people, lambda _, s, n: s.over_step(clock, dt, n)))
+    due = seen.first_due(parts_of(start).due if isinstance(start, State) else None)
+    flows = setting.replace(detail=True).recorder().no_incidence(float).sites
+    x = Hidden(due, people.counts, flows, memory.noise)  # pyright: ignore
+    covariance = jnp.zeros((ravel_pytree(x)[0].size,) * 2)
+    if earlier is not None:
+        shapes = (jax.tree.map(jnp.shape, y) for y in (x, earlier._centre))
+        if next(shapes) != next(shapes) or earlier._layout.noises != layout.noises:
+            raise ValueError(
+                "init is from a filter with other flows, noises, series or delays. "
+                "Keep those as they were, or start from init.mean with spread=."
+            )
+        covariance = earlier._covariance
+
+    def unsure(x: Hidden, shocks: dict[str, Array]) -> tuple[Hidden, None]:
+        counts, noise = x.counts, x.noise
+        for name, sd in spread.items():
+            if name in layout.drifts:
+                noise = noise.at[layout.noise_rows(name)].add(sd * shocks[name])  # pyright: ignore
+                continue
+            more = take(x.counts, stages := layout.stages_in(name)) * sd * shocks[name]
+            others = [([0], -more.sum(0)[None])] * (name in layout.living)
+            counts += sum_into(len(counts), (stages, more), *others)
+        return x._replace(counts=counts, noise=noise), None
+
+    shocks = {
+        name: jnp.zeros(
+            layout.noise_rows(name).shape if name in layout.drifts else mixing.shape
+        )
+        for name in spread
+    }
+    belief = Belief(
+        setting.times.ts[0], clock, x, pushed(unsure, x, covariance, None, shocks)[1],
+        memory._replace(noise=None), mixing.people(), layout, mixing.sites,
+        setting.method.whole_people,
+    )  # fmt: skip
+    faults = merge(
+        setting.faults(system.dynamics, False),
+        repeated_move_faults(system.dynamics.table, clock, dt),
+        traced_step_faults(setting.times)[1],
+        *(require_non_negative(sd, f'spread["{name}"]') for name, sd in spread.items()),
+    )
+    return belief, faults, checks

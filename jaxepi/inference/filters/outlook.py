@@ -1,0 +1,227 @@
+"""Forecasts that go on from where a filter ended."""
+
+import collections
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxepi._numerics.arrays import as_size
+from jaxepi._numerics.compiling import Rest, compiled, split_arrays
+from jaxepi._numerics.faults import Faults, enforce, merge
+from jaxepi._numerics.programs import Program
+from jaxepi._numerics.random import read_key
+from jaxepi._numerics.rows import append, take
+from jaxepi._numerics.settings import quiet_about_nan
+from jaxepi.inference.constraints import unconstrained
+from jaxepi.inference.filters.observations import Observations, Saved
+from jaxepi.inference.filters.series import at_time, read_likelihoods, title
+from jaxepi.methods.shared.method import Setting
+from jaxepi.methods.shared.recorder import Incidence
+from jaxepi.methods.shared.state import State, parts_of
+from jaxepi.models.layout import Layout
+from jaxepi.models.model import Model
+from jaxepi.populations.base import AbstractPopulation
+from jaxepi.simulation.result import Run, saved_in
+from jaxepi.simulation.simulate import simulate
+
+
+class Forecast(NamedTuple):
+    """Draws of what is to come. Each dict has the keys of the filter's `observed`; where
+    that was a lone series with no name, an array stands in the dict's place.
+
+    Attributes:
+        reports: for each series, what will be reported at `ts[1:]`, once it is complete.
+            Shape (draws, times - 1, *shape of one observation).
+        expected: the same draws, before the likelihood's scatter.
+        run: the epidemics behind them, as a `Run` with a trial for each draw.
+    """
+
+    reports: Any
+    expected: Any
+    run: Run
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True)
+class Outlook:
+    """What a filter was given, as far as a forecast needs it. Users' functions in it are
+    programs, so it passes through `jit` and `vmap`."""
+
+    arrays: list[Any]
+    rest: Rest
+
+    @classmethod
+    def of(cls, setting: Setting, seen: Observations, likelihood: Any) -> "Outlook":
+        try:
+            sampler: Any = _sampler(likelihood, seen, len(setting.times.ts) - 2)
+        except (NotImplementedError, AttributeError, TypeError) as error:
+            sampler = f"The likelihood cannot draw reports. {error}"
+        blind = dataclasses.replace(seen, scores=None)
+        return cls(
+            *split_arrays((setting.replace(start=None, key=None), blind, sampler))
+        )
+
+    def tree_flatten(self) -> tuple[list[Any], Rest]:
+        return self.arrays, self.rest
+
+    @classmethod
+    def tree_unflatten(cls, rest: Rest, arrays: Any) -> "Outlook":
+        return cls(list(arrays), rest)
+
+    def __reduce__(self) -> Any:
+        return type(None), ()  # A program cannot be pickled.
+
+    def __deepcopy__(self, _: Any) -> "Outlook":
+        return self
+
+
+class Forecasting:
+    """What the results of the filters share."""
+
+    _outlook: Any = None
+
+    def _starts(self, key: PRNGKeyArray, draws: int) -> State:
+        """States at the last time, given the data."""
+        raise NotImplementedError
+
+    @quiet_about_nan
+    def forecast(
+        self,
+        ts: ArrayLike | Sequence[float],
+        *,
+        key: PRNGKeyArray,
+        draws: int = 1000,
+        model: Model | None = None,
+        population: AbstractPopulation | None = None,
+        likelihood: Any = None,
+        detail: bool = False,
+    ) -> Forecast:
+        """Draw states from the filter's last one, run each on, and draw its reports.
+
+        So the draws have the uncertainty of the state, of the drift and chance to come, and
+        of the reports. They do not have that of the parameters. Whatever in the reporting
+        or the likelihood has a value for each time keeps its last one.
+
+        ```python
+        ahead = found.forecast(range(28, 43), key=key)
+        low, median, high = je.summarise(ahead.reports["S", "I"]).quantiles
+        ```
+
+        Args:
+            ts: as for `simulate`, starting with the filter's last time.
+            key: a JAX random key. Scenarios with one key start from the same states and
+                meet the same noise, so `compare` can pair them.
+            draws: how many.
+            model: for a scenario, another with the same states. Drifts go on by name.
+            population: for a scenario, another with the same groups.
+            likelihood: in place of the filter's.
+            detail: whether `run` keeps each group, and not only totals.
+        """
+        if self._outlook is None:
+            raise ValueError(
+                "This result was pickled, and lacks its model. Filter again to forecast."
+            )
+        setting, seen, sampler = self._outlook.rest.joined(self._outlook.arrays)
+        if likelihood is not None:
+            sampler = _sampler(likelihood, seen, 0, timed=False)
+        if isinstance(sampler, str):
+            raise ValueError(sampler)
+        for name in seen.laws:
+            raise ValueError(
+                f"observe gives a distribution for {title(name)}, which a forecast cannot "
+                "draw from. Return the true value, and pass a function of it as likelihood."
+            )
+        draws, keys = as_size(draws, "draws"), jax.random.split(read_key(key), 3)
+        states = self._starts(keys[0], draws)
+        run = simulate(
+            setting.model if model is None else model,
+            setting.population if population is None else population,
+            states, ts, setting.method,
+            key=keys[1], trials=draws, detail=bool(detail) or seen.detail,
+        )  # fmt: skip
+        drawn, faults = _reports(
+            setting, seen, sampler, parts_of(states).due, run, keys[2]
+        )
+        reports, expected = (by_series(seen.keys, x) for x in enforce(drawn, faults))
+        return Forecast(reports, expected, run)
+
+
+def by_series(keys: Sequence[Any], values: Sequence[Array]) -> Any:
+    """As `observed` has them. JAX would sort a plain dict, which mixed keys forbid."""
+    named = collections.OrderedDict(zip(keys, values, strict=True))
+    return named[""] if list(named) == [""] else named
+
+
+def _sampler(
+    likelihood: Any, seen: Observations, last: int, timed: bool = True
+) -> Program:
+    """From a key and the expected reports at one time to the reports."""
+    likelihoods = read_likelihoods(likelihood, dict.fromkeys(seen.keys))
+
+    def sample(key: PRNGKeyArray, expected: Any) -> list[Array]:
+        def one(key: PRNGKeyArray, law: Any, x: Array) -> Array:
+            if law is None:
+                return x
+            law = at_time(law, (last + 1, *x.shape), last) if timed else law
+            return unconstrained(law).sample(key, x).astype(x.dtype).reshape(x.shape)
+
+        keys = jax.random.split(key, len(expected))
+        return [*map(one, keys, likelihoods.values(), expected)]
+
+    like = [jax.ShapeDtypeStruct(x, jnp.result_type(float)) for x in seen.shapes]
+    return Program(sample, jax.eval_shape(jax.random.key, 0), like)
+
+
+@compiled
+def _reports(
+    setting: Setting,
+    seen: Observations,
+    sampler: Program,
+    due: Any,
+    run: Run,
+    key: PRNGKeyArray,
+) -> tuple[Any, Faults]:
+    past, layout = setting.times.ts, parts_of(run.final).layout
+    i, saved = len(past) - 1, saved_in(run)
+
+    def one(due: Any, saved: Saved, key: PRNGKeyArray) -> Any:
+        def interval(due: Any, now: Any) -> Any:
+            t, saved = now
+            saved = _as_in(setting.layout, layout, saved.in_floats(layout))
+            due = seen.reports(i, t, saved, due)[0]
+            return due, seen.expected(i, t, due)
+
+        later = saved._replace(snapshot=jax.tree.map(lambda x: x[1:], saved.snapshot))
+        expected = lax.scan(interval, seen.first_due(due), (run.ts[1:], later))[1]
+        keys = jax.random.split(key, len(run.ts) - 1)
+        return jax.vmap(sampler)(keys, lax.stop_gradient(expected)), expected
+
+    keys = jax.random.split(key, len(run.ok))
+    drawn = jax.vmap(one)(due, Saved(saved.snapshots, saved.incidence), keys)
+    gap: Float[Array, ""] = past[-1] - past[-2:][0]
+    return drawn, merge(*(x.time_faults(run.ts, gap) for x in seen.reporting))
+
+
+def _as_in(ours: Layout, theirs: Layout, saved: Saved) -> Saved:
+    """What a scenario saved, in the rows of the filtered model. What it lacks is 0."""
+
+    def rows(x: Any, names: Any) -> Any:
+        wanted, had = names(ours), names(theirs)
+        if x is None or not wanted:
+            return None
+        return take(append(x), [[*had, name].index(name) for name in wanted])
+
+    def flows(x: Layout) -> list[Any]:
+        return [*x.pairs, *((*pair, "arriving") for pair in x.routed)]
+
+    now, (totals, sites) = saved
+    now = now._replace(
+        switches=rows(now.switches, lambda x: x.switches),
+        drifts=rows(now.drifts, lambda x: x.noise_entries[: x.drift_rows]),
+    )
+    return Saved(now, Incidence(rows(totals, lambda x: x.pairs), rows(sites, flows)))

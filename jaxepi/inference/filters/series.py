@@ -1,0 +1,151 @@
+"""Reading the series that a filter is given, and how each of them is reported."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxepi._numerics.arrays import library_for
+from jaxepi._numerics.faults import Faults, merge, require
+from jaxepi._numerics.labels import Labelled, in_time, read_labelled
+from jaxepi._numerics.names import unknown
+from jaxepi._numerics.schedules import read_values
+from jaxepi._numerics.text import warn
+from jaxepi.inference.likelihoods import (
+    AbstractLikelihood,
+    LeastSquares,
+    NegativeBinomial,
+)
+from jaxepi.inference.reporting import Reporting, read_reporting
+from jaxepi.inference.reports import (
+    AbstractReporting,
+    FromDistribution,
+    is_distribution,
+)
+from jaxepi.methods.shared.method import Setting
+
+PLAIN = {"fraction": 1.0, "delay": 0.0, "weekday": None, "complete": None}
+
+
+def read_series(observed: Any, setting: Setting, named: bool) -> dict[Any, Array]:
+    """If `observe` says what a lone series is, it needs no name."""
+    observed = dict(observed.items()) if hasattr(observed, "columns") else observed
+    observed = (
+        {"": observed} if named and not isinstance(observed, Mapping) else observed
+    )
+    if not isinstance(observed, Mapping) or not observed:
+        raise TypeError(
+            f'observed is {observed!r:.80}. Pass a dict such as {{"I": counts}}.'
+        )
+    series, intervals = {}, len(setting.times.ts) - 1
+    for key, counts in observed.items():
+        name = title(key)
+        x = setting.mixing.sites.aligned(_read_one(counts, name))
+        if x.shape[:1] != (intervals,):
+            raise ValueError(
+                f"{name} has shape {x.shape}. Give a count for each of the "
+                f"{intervals} times after the first, along its first axis."
+            )
+        series[key] = x
+    return series
+
+
+def _read_one(counts: Any, name: str) -> Any:
+    index = counts.axes[0] if hasattr(counts, "axes") else None
+    if (
+        index is not None
+        and index.dtype.kind in "iuf"
+        and not index.is_monotonic_increasing
+    ):
+        warn(
+            f"{name} is not in the order of its index, and is taken as it is. Sort it."
+        )
+    if hasattr(counts, "columns"):
+        return Labelled(in_time(counts, name), tuple(counts.columns.tolist()), name)
+    return (read_values if isinstance(counts, Mapping) else in_time)(counts, name)
+
+
+def title(key: Hashable) -> str:
+    return "observed" + (f'["{key}"]' if isinstance(key, str) else f"[{key}]") * (
+        key != ""
+    )
+
+
+def read_likelihoods(given: Any, series: Mapping[Any, Any]) -> dict[Any, Any]:
+    def read(x: Any) -> AbstractLikelihood | None:
+        if isinstance(x, LeastSquares):
+            raise TypeError(
+                "LeastSquares has no known variance. Pass Poisson(), or None."
+            )
+        if isinstance(x, AbstractLikelihood | None):
+            return x
+        unmade = isinstance(x, type) and issubclass(x, AbstractLikelihood)
+        if unmade or not callable(x) or is_distribution(x):
+            raise TypeError(
+                f"likelihood is {x!r:.80}. Pass one such as Poisson(), a function from the "
+                "true counts to a distribution, or None."
+            )
+        return FromDistribution(x)
+
+    if not isinstance(given, Mapping):
+        return dict.fromkeys(series, read(given))
+    if given.keys() != series.keys():
+        raise ValueError(
+            f"likelihood has the keys {list(given)}, and observed has {list(series)}. Give "
+            "one for each series, or None for a series that needs none."
+        )
+    return {key: read(given[key]) for key in series}
+
+
+def at_time(likelihood: Any, shape: tuple[int, ...], i: Any) -> Any:
+    """A parameter that has the series' axes has a row for each time."""
+
+    def row(x: Any) -> Any:
+        timed = eqx.is_array(x) and x.ndim == len(shape) and len(x) in (1, shape[0])
+        return jnp.asarray(x)[jnp.minimum(i, len(x) - 1)] if timed else x
+
+    if isinstance(likelihood, AbstractReporting | NegativeBinomial):
+        return jax.tree.map(row, likelihood)
+    return likelihood
+
+
+def reporting_of(
+    key: Any,
+    series: Mapping[Any, Array],
+    likelihood: Any,
+    setting: Setting,
+    given: Mapping[str, Any],
+) -> tuple[Reporting, Faults]:
+    """`given` has some of `PLAIN`'s names, each for every series or by series."""
+    shape, sites = series[key].shape, setting.mixing.sites
+
+    def own(name: str) -> Any:
+        x = given.get(name, PLAIN[name])
+        by_group = name == "fraction" and len(shape) > 1
+        if not isinstance(x, Mapping) or (by_group and not x.keys() & series.keys()):
+            return x
+        for other in (other for other in x if other not in series):
+            raise unknown(f"series in {name}:", other, list(series))
+        return x.get(key, PLAIN[name])
+
+    fraction, delay, weekday, complete = map(own, PLAIN)
+    by_group = len(shape) > 1 and not hasattr(fraction, "columns")
+    fraction = sites.aligned(
+        (read_labelled if by_group else _read_one)(fraction, "fraction")
+    )
+    if hasattr(complete, "columns"):
+        complete = sites.aligned(_read_one(complete, "complete"))
+    reporting, faults = read_reporting(shape, fraction, delay, weekday, complete)
+    if isinstance(likelihood, AbstractReporting | None):
+        remedy = "a likelihood that has no fraction of its own, such as Poisson()."
+        if len(reporting.delay) > 1 or weekday is not None or complete is not None:
+            raise ValueError(
+                f"{title(key)} has a delay, weekday or complete. Give it {remedy}"
+            )
+        message = f"fraction is <value>. Leave it out, or pass {remedy}"
+        faults = merge(faults, require(fraction == 1, fraction, message))
+    ts = library_for(setting.times.ts).asarray(setting.times.ts)
+    return reporting, merge(faults, reporting.time_faults(ts, ts[:2][-1] - ts[0]))
