@@ -15,6 +15,7 @@ nav:
   - exact.md
   - fitting.md
   - stochastic.md
+  - forecasting.md
   - composing.md
   - extending.md
   - data.md

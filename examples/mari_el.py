@@ -1,5 +1,6 @@
-"""SEIR for the Republic of Mari El, after Bakumenko and Fedorova, "Model of system
-dynamics of coronavirus infection spread in RME". Cases are read as the flow from E to I.
+"""COVID-19 in the Republic of Mari El: a rate of infection that drifts, its Rt, and 14-day
+forecasts from every date. Cases are the flow from E to I. `mari_el_paper.py` has the
+model with constant rates from which this one comes.
 """
 
 import argparse
@@ -9,149 +10,92 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from scipy import ndimage, signal
 
 import jaxepi as je
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("path", nargs="?", help="daily counts, in a column new_cases")
-parser.add_argument("--last", default="2023-05-15", help="the last date to fit")
+parser.add_argument(
+    "--tune", metavar="DATE", help="tune anew, on the counts up to then"
+)
 options = parser.parse_args()
 
-N, SIGMA, GAMMA, CASES = 671_455, 1 / 10, 1 / 15, ("E", "I")
-republic = je.WellMixed(N)
+CASES, WINDOW, AHEAD, DAILY = ("E", "I"), 56, 14, je.Recurrence()
+FOUND, IMMUNE = (
+    0.1,
+    180,
+)  # Assumed: the share of cases reported, and the days of immunity.
+SETTINGS = {"beta": 0.219, "sigma": 0.086, "reversion": 0.078}  # By --tune 2020-12-31.
+republic, key = je.WellMixed(671_455), jax.random.key(0)
 
 
-def run(p, days):
-    """beta is log-linear between weekly knots, and holds after the last."""
-    beta = je.Knots(7 * np.arange(len(p["beta"])), p["beta"], log=True)
-    init = {state: p[state] for state in "EIR" if state in p}
-    model = je.SEIR(beta, SIGMA, GAMMA)
-    return je.simulate(model, republic, init, np.arange(days + 1), je.Recurrence())
+def seir(p):
+    beta = je.Drift(p["beta"], p["sigma"], p["reversion"])
+    model = je.SEIRS(beta, je.Prob(1 / 3), je.Prob(1 / 5), 1 / IMMUNE)
+    return model.with_transitions(je.Transition("S", "E", 1e-6))  # Imports.
+
+
+def filtered(p, counts):
+    """It starts level with the first week's counts, give or take a factor of e."""
+    daily = (jnp.nan_to_num(jnp.nanmean(counts[:7])) + 0.5) / FOUND
+    start = {"E": 3 * daily, "I": 5 * daily, "R": jnp.minimum(IMMUNE * daily, 3e5)}
+    setting = seir(p), republic, start, np.arange(len(counts) + 1), {CASES: counts}
+    unsure = {"E": 1.0, "I": 1.0, "drift": 0.2}
+    return je.kalman_filter(
+        *setting, je.Poisson(), DAILY, spread=unsure, fraction=FOUND
+    )
 
 
 if options.path:
     cases = je.io.read_counts(options.path, "new_cases", corrections="zero")
 else:
-    print("No path was given: these cases are SIMULATED, from E = I = 20 and")
-    print("beta = 0.08 (1 + 0.6 cos(2 pi t / 200)), with Poisson noise.")
-    dates = pd.date_range("2020-04-02", options.last)
-    waves = 0.08 * (1 + 0.6 * np.cos(2 * np.pi * np.arange(0, len(dates) + 7, 7) / 200))
-    mean = run({"beta": waves, "E": 20, "I": 20}, len(dates)).flow(*CASES)
-    cases = je.io.read_counts(pd.Series(np.random.default_rng(0).poisson(mean), dates))
-cases = cases.between("2020-04-02", options.last)
-days, observed = len(cases), cases.values
+    print("No path was given: these cases are SIMULATED, from the model itself.")
+    days = pd.date_range("2020-03-30", periods=150)
+    start, ts = {"E": 600, "I": 1000}, range(len(days) + 1)
+    run = je.simulate(seir(SETTINGS), republic, start, ts, DAILY, key=key)
+    drawn = np.random.default_rng(0).poisson(FOUND * run.flow(*CASES))
+    cases = je.io.read_counts(pd.Series(drawn, days))
+counts, dates = cases.values, cases.dates
+
+if options.tune:
+    early = cases.between(None, options.tune).values
+    guess = jax.tree.map(je.Positive, SETTINGS)
+    print(fit := je.maximise(lambda p: filtered(p, early).conditional, guess))
+    SETTINGS = fit.params
 
 
-def report(name, expected):
-    rmse = np.sqrt(np.nanmean((expected - observed) ** 2))
-    excess = expected[~np.isnan(observed)].sum() / np.nansum(observed) - 1
-    print(f"{name}: a daily RMSE of {rmse:.1f}, and a total off by {excess:+.2%}")
+def forecaster(past, origin, key):
+    ts = np.arange(WINDOW, WINDOW + AHEAD + 1)
+    return filtered(SETTINGS, past).forecast(ts, key=key, draws=400).reports[CASES]
 
 
-# The paper's parameters, and its calibration of infectivity and contact rate.
-def constant(p, ts):
-    model = je.SEIR(p["infectivity"] * p["contacts"], SIGMA, GAMMA)
-    return je.simulate(model, republic, {"I": 1}, ts)
-
-
-paper = constant({"infectivity": 0.6, "contacts": 1.25}, np.arange(2001) / 20)
-top = je.peak(paper)
-print(f"The paper's rates: I(60) = {paper['I'][1200]:,.1f}, and a peak of", end=" ")
-print(f"{top.value:,.1f} at t = {top.time:.2f}")
-flat = je.fit(
-    lambda p: constant(p, cases.ts).flow(*CASES),
-    {"infectivity": je.UnitInterval(0.1), "contacts": je.Positive(0.8)},
-    cases,
-    je.LeastSquares(),
+origins = range(7, len(counts) - AHEAD + 1)
+scores = je.backtest(
+    forecaster, counts, window=WINDOW, key=key, origins=origins, batch=64
+).scores
+errors = {"SEIRS": scores.error}
+for name, days in (("the last day", 1), ("last week's mean", 7)):
+    naive = np.array([np.nanmean(counts[end - days : end]) for end in origins])
+    errors[name] = abs(naive[:, None] - scores.observed)
+print(
+    f"From {len(origins):,} dates, the mean absolute error over 14 days, and on day 14:"
 )
-beta = flat.params["infectivity"] * flat.params["contacts"]
-report(f"A constant beta of {beta:.4f}", constant(flat.params, cases.ts).flow(*CASES))
-report("A flat line", np.full(days, np.nanmean(observed)))
-print("The data cannot tell apart:", *je.uncertainty(flat).confounded)
+for name, error in errors.items():
+    print(f"  {name}: {np.nanmean(error):.1f}, {np.nanmean(error[:, -1]):.1f}")
+for level in (0.5, 0.95):
+    share, last = scores.coverage(level), scores.coverage(level, 0)[-1]
+    print(f"The {level:.0%} intervals cover {share:.1%}, and {last:.1%} on day 14")
 
-
-# A beta that varies. An error early in so long a run grows exponentially, so the first
-# guess comes from solving the equations for beta, given the smoothed cases.
-def solved_for_beta(counts):
-    smooth = ndimage.gaussian_filter1d(pd.Series(counts).interpolate().bfill(), 5) + 0.5
-    exposed, leave = smooth / -np.expm1(-SIGMA), -np.expm1(-GAMMA)
-    infectious = signal.lfilter([0, 1], [1, leave - 1], smooth) + 1
-    infections = np.maximum(np.gradient(exposed) + smooth, 0.1 * smooth)
-    beta = infections * N / (N - smooth.cumsum() - exposed) / infectious
-    return np.minimum(beta, 1), exposed, infectious
-
-
-def roughness(p):
-    return jnp.sum(jnp.diff(jnp.log(p["beta"])) ** 2) / (2 * 0.3**2)
-
-
-beta, exposed, infectious = solved_for_beta(observed)
-weekly = beta[np.minimum(np.arange(0, days + 7, 7), days - 1)]
-fit = je.fit(
-    lambda p: run(p, days).flow(*CASES),
-    {"beta": je.Positive(weekly), "E": je.Positive(exposed[0]), "I": je.Positive(1.0)},
-    cases,
-    je.Poisson(),
-    penalty=roughness,
-)
-fitted = run(fit.params, days)
-report(f"Weekly beta, {fit.status} after {fit.steps} steps", fitted.flow(*CASES))
-
-
-# Forecasts. Each sees only the 12 weeks up to its cut-off, and all are one vmap.
-@jax.vmap
-def forecast(window, guess, recovered):
-    def predict(p, days=84):
-        return run(p | {"R": recovered}, days).flow(*CASES)
-
-    guess = jax.tree.map(je.Positive, guess)
-    found = je.fit(predict, guess, window, je.NegativeBinomial(50.0), penalty=roughness)
-    return predict(found.params, 98)[84:]
-
-
-cuts = np.linspace(100, days - 14, 24).astype(int)
-past = [solved_for_beta(observed[:cut]) for cut in cuts]
-guesses = {
-    "beta": np.array([b[-84::7] for b, _, _ in past]),
-    "E": np.array([e[-84] for _, e, _ in past]),
-    "I": np.array([i[-84] for _, _, i in past]),
-}
-earlier = np.nancumsum(observed)[cuts - 85]
-windows, truth = np.split(observed[cuts[:, None] + np.arange(-84, 14)], [84], 1)
-ahead = forecast(windows, guesses, np.maximum(earlier - guesses["I"], 0))
-ours = np.nanmean(abs(ahead - truth), 1)
-naive = np.nanmean(abs(np.nanmean(windows[:, -7:], 1, keepdims=True) - truth), 1)
-print(f"14-day forecasts from {len(cuts)} dates, and the mean absolute error of each:")
-for name, errors in (("SEIR", ours), ("last week's mean", naive)):
-    print(f"  {name}: mean {errors.mean():.1f}, median {np.median(errors):.1f}")
-print(f"  SEIR does better on {(ours < naive).sum()} dates")
-
-# A scenario: a third fewer contacts for the six weeks before the highest peak.
-week, knots = int(fitted.flow(*CASES).argmax()) // 7, np.arange(len(weekly))
-factor = np.where((knots > week - 6) & (knots <= week), 2 / 3, 1)
-scenario = run(fit.params | {"beta": factor * fit.params["beta"]}, days)
-dates, ward = cases.dates, {"share": 0.15, "stay": 12, "capacity": 400}  # Invented.
-
-figure, (a, b, c) = plt.subplots(3, figsize=(10, 9), sharex=True, layout="constrained")
-je.plot.trajectories(fitted, [CASES], observed={CASES: cases}, ax=a)
-a.plot(dates[cuts + np.arange(14)[:, None]], ahead.T, "k", linewidth=1)
-a.set(ylabel="cases a day (black: forecasts)", ylim=(0, 1.3 * np.nanmax(observed)))
-beta = je.Knots(7 * knots, fit.params["beta"], log=True)(cases.ts[1:])
-b.plot(dates, beta / -np.expm1(-GAMMA) * fitted["S"][1:] / N, "k")
-b.axhline(1, color="0.6")
-b.set(ylabel="Rt")
-for name, result, style in (
-    ("as fitted", fitted, "k"),
-    ("fewer contacts", scenario, "--"),
-):
-    beds = je.beds(result, *CASES, **ward)
-    c.plot(dates, beds.needed[1:], style, label=name)
-    print(
-        f"{name}: {beds.needed.max():.0f} beds, {beds.time_over:.0f} days over capacity"
-    )
-c.axhline(ward["capacity"], color="0.6", label="capacity")
-c.set(ylabel="beds needed")
-c.legend()
+found = filtered(SETTINGS, counts)
+rt = np.asarray(je.rt(seir(SETTINGS), republic, found.mean, method=DAILY))[1:]
+factor = np.exp(1.96 * np.asarray(found.sd["drift"]))[1:]
+figure, (a, b) = plt.subplots(2, figsize=(10, 7), sharex=True, layout="constrained")
+for i in range(0, len(scores.error), 28):
+    je.plot.fan(scores.quantiles[:, i], dates[i + 7 :][:AHEAD], ax=a)
+a.plot(dates, counts, "k.", markersize=2)
+a.set(ylabel="cases a day", ylim=(0, 1.3 * np.nanmax(counts)))
+b.fill_between(dates, rt / factor, rt * factor, alpha=0.3, linewidth=0)
+b.plot(dates, rt, dates, 0 * rt + 1, "0.5", linewidth=1)
+b.set(ylabel="Rt as it looked on the day,\nwith the drift's 95% band")
 figure.savefig("mari_el.png")
 print("Saved mari_el.png")

@@ -177,7 +177,8 @@ def open_disease(pair, theta):
     of its own and noise."""
     beta, shed, sigma, caution, day, share = theta[:6]
     careful = je.Responsive(Lockdown(jnp.asarray(beta, float)))
-    noise = je.WhiteNoise(je.Drift(sigma, share, caution, dt=0.5), shed, dt=1)
+    each = {"a": share, "b": share / 2, "c": 0.1}
+    noise = je.WhiteNoise(je.Drift(sigma, each, caution, dt=0.5), shed, dt=1)
     onset = noise if is_noisy(pair) else sigma
     parts = [
         je.Infection("S", "E", careful, by="I", force=lambda I, N: I / (N + 0.1 * I)),

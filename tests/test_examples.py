@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import jaxepi as je
 from benchmarks.measles import LONDON
 
 TINY_RUNS = True
@@ -30,7 +31,8 @@ EXAMPLES = {
     "feedback": ("", "days in lockdown: 16"),
     "interventions": ("contacts.txt --doses 2 --trials 50 --steps 3", "from day 45.6"),
     "lockdown": ("--trials 20 --cases 1", "work times 0.2"),
-    "mari_el": ("--last 2020-09-01", "SIMULATED"),
+    "mari_el": ("", "95% intervals cover"),
+    "mari_el_paper": ("--last 2020-09-01", "SIMULATED"),
     "measles": (". --town Here --particles 50", "log-likelihood -"),
     "migration": ("--side 20", "macro model: a peak of 0.403"),
     "neural_beta": ("--steps 5", "mean error in beta"),
@@ -45,7 +47,37 @@ EXAMPLES = {
 
 
 def test_no_example_is_left_out():
-    assert {path.stem for path in (ROOT / "examples").glob("*.py")} == set(EXAMPLES)
+    assert {path.stem for path in (ROOT / "examples").glob("*.py")} == {
+        *EXAMPLES,
+        "flusight",
+    }
+
+
+def test_later_vintages_change_no_earlier_flusight_forecast(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    sizes = pd.Series({"01": 5_000_000, "02": 700_000}, name="population")
+    sizes.rename_axis("location").to_csv("people.csv")
+    weeks, results = pd.date_range("2025-10-04", periods=9, freq="7D"), []
+    for later in (1, 3):
+        rows = [
+            (weeks[known], weeks[i], place, n * (i + 2) * (later if known > 7 else 1))
+            for known in (6, 7, 8)
+            for i in range(known)
+            for place, n in (("01", 20), ("02", 3), ("US", 23))
+        ]
+        table = pd.DataFrame(rows, columns=["as_of", "date", "location", "value"])
+        table.to_csv("counts.csv", index=False)
+        monkeypatch.setattr(
+            sys, "argv", ["", "counts.csv", "people.csv", "--weeks", "8"]
+        )
+        runpy.run_path(str(ROOT / "examples/flusight.py"), run_name="__main__")
+        results.append(je.io.read_hub("submission.csv"))
+    first, second = results
+    assert first.shape == (3 * 4 * 3, 23)
+    pd.testing.assert_frame_equal(
+        first[: weeks[7]], second[: weeks[7]], check_exact=True
+    )
+    assert (second[weeks[8] :][0.5] > 2 * first[weeks[8] :][0.5]).all()
 
 
 @pytest.mark.parametrize("name", EXAMPLES)

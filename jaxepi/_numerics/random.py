@@ -89,6 +89,18 @@ def seed_from(key: Any) -> UInt32[Array, " 4"]:
     return jax.random.bits(key, (4,), jnp.uint32)
 
 
+def words_from(
+    key: Any, shape: tuple[int, ...], count: int
+) -> list[UInt32[Array, "..."]]:
+    """`count` arrays of independent words. Under `vmap`, or with a short last axis,
+    `jax.random.bits` takes seconds to compile."""
+    data = jax.random.key_data(key)
+    seed = [data[i] if i < len(data) else np.uint32(0) for i in range(4)]
+    place = jnp.arange(math.prod(shape), dtype=jnp.uint32)
+    words = [x for i in range(0, count, 4) for x in threefry(seed, (place, i, 0, 0))]  # pyright: ignore
+    return [x.reshape(shape) for x in materialise(words[:count])]
+
+
 class Stream(eqx.Module):
     """The random numbers of one step, for a block of trials on the last axis."""
 

@@ -5,7 +5,6 @@ import math
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
@@ -15,6 +14,7 @@ from jaxepi._numerics.binomial import poisson
 from jaxepi._numerics.faults import Faults, enforce, merge, raise_known, require
 from jaxepi._numerics.fusion import materialise
 from jaxepi._numerics.gamma import unit_gamma
+from jaxepi._numerics.random import words_from
 from jaxepi._numerics.saddle_point import deviance, stirling_error
 from jaxepi._numerics.settings import quiet_about_nan
 from jaxepi.inference.constraints import Positive, is_constraint, unconstrained
@@ -88,7 +88,7 @@ class Poisson(AbstractLikelihood):
 
     def sample(self, key: PRNGKeyArray, expected: Array) -> Array:
         """A count for each mean."""
-        return poisson(jax.random.bits(key, jnp.shape(expected), jnp.uint32), expected)
+        return poisson(*words_from(key, jnp.shape(expected), 1), expected)
 
     def _loss(self) -> Loss:
         return _PoissonLoss(self)
@@ -125,7 +125,7 @@ class NegativeBinomial(AbstractLikelihood):
 
     def sample(self, key: PRNGKeyArray, expected: Array) -> Array:
         """A count for each mean."""
-        bits, *words = jax.random.bits(key, (5, *jnp.shape(expected)), jnp.uint32)
+        bits, *words = words_from(key, jnp.shape(expected), 5)
         factor = unit_gamma(words, unconstrained(self.dispersion) ** -0.5)
         return poisson(bits, materialise(expected * factor))
 

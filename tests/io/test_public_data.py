@@ -123,3 +123,50 @@ def test_measles_has_the_published_log_likelihoods():
             *example["measles"](p, *data), key=KEY, particles=10_000
         )
         assert abs(found.log_likelihood - p["loglik"]) < within, town
+
+
+def test_cori_rt_gives_the_rows_of_epiestim():
+    cases = pd.read_csv(DATA / "rt/flu2009_incidence.csv")["value"]
+    serial = pd.read_csv(DATA / "rt/flu2009_serial_interval.csv")["probability"]
+    rows = pd.read_csv(DATA / "rt/flu2009_expected.csv")
+    levels = [0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975]
+    found = np.vstack(je.cori_rt(cases, serial, quantiles=levels)).T
+    assert np.isnan(found[:7]).all() and rows["t_end"].tolist() == [*range(8, 33)]
+    np.testing.assert_allclose(found[7:], rows.iloc[:, 2:], rtol=1e-9)
+
+
+def flusight_tasks():
+    paths = sorted((DATA / "flusight").glob("tasks_*.csv"))
+    options = {"dtype": {"location": str}, "parse_dates": ["reference_date"]}
+    tasks = pd.concat([pd.read_csv(path, **options) for path in paths])
+    return tasks.set_index(["reference_date", "location", "horizon"])
+
+
+@pytest.mark.parametrize("model", ["baseline", "ensemble"])
+@pytest.mark.parametrize(("column", "scale"), [("wis", None), ("logwis", np.log1p)])
+def test_scores_are_the_hubs(model, column, scale):
+    sample, tasks = (
+        je.io.read_hub(DATA / "flusight/sample_quantiles.csv"),
+        flusight_tasks(),
+    )
+    forecasts = sample.loc[f"FluSight-{model}"]
+    expected = tasks[f"{model}_{column}"].reindex(forecasts.index)
+    assert expected.count() == 2 * 52 * 4
+    found = je.score(forecasts, tasks["value"], scale=scale).wis
+    np.testing.assert_allclose(found, expected, atol=2e-4, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_flusight_beats_the_hubs_ensemble_on_some_dates(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    every = list(je.io.read_vintages(DATA / "flusight/vintages_2024-25.csv").items())
+    some = pd.concat({day: x.stack() for day, x in every[2::6]}, names=["as_of"])
+    some.rename("value").to_csv("some.csv")
+    monkeypatch.setattr(
+        "sys.argv", ["", "some.csv", str(DATA / "flusight/populations.csv")]
+    )
+    runpy.run_path(str(ROOT / "examples/flusight.py"), run_name="__main__")
+    ours, tasks = je.io.read_hub("submission.csv"), flusight_tasks()
+    found = je.score(ours, tasks["value"], scale=np.log1p)
+    theirs = tasks.loc[[day for day, _ in every[2::6]], "ensemble_logwis"]
+    assert np.nansum(found.wis) < theirs.sum() and found.coverage(0.95) > 0.9

@@ -41,3 +41,18 @@ def test_a_state_name_stays_text(runs):
 def test_data_of_the_wrong_length_is_refused(runs):
     with pytest.raises(ValueError, match="6 times"):
         je.plot.trajectories(runs, observed={"S": [1, 2]})
+
+
+def test_a_fan_has_its_median_bands_and_data_and_its_label_stays_text():
+    ax, draws = Figure().subplots(), np.outer(np.arange(101), [1, 2])
+    je.plot.fan(draws, [3, 4], observed=([1, 2], [7, 9]), bands=[0.8], label=ODD, ax=ax)
+    je.plot.fan(draws, [5, 6], bands=[0.8], label=ODD, ax=ax)
+    median, points, later = ax.lines
+    assert_allclose([median.get_ydata(), points.get_ydata()], [[50, 100], [7, 9]])
+    assert_allclose(
+        np.unique(ax.collections[0].get_paths()[0].vertices[:, 1]), [10, 20, 90, 180]
+    )
+    assert later.get_color() == median.get_color() and len(ax.get_legend().texts) == 2
+    ax.figure.draw_without_rendering()
+    with pytest.raises(ValueError, match=r"ts\[1:\]"):
+        je.plot.fan(draws, [2, 3, 4])

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -160,21 +161,25 @@ def by_series(keys: Sequence[Any], values: Sequence[Array]) -> Any:
 def _sampler(
     likelihood: Any, seen: Observations, last: int, timed: bool = True
 ) -> Program:
-    """From a key and the expected reports at one time to the reports."""
+    """From a key for each series and their expected reports at one time to the reports."""
     likelihoods = read_likelihoods(likelihood, dict.fromkeys(seen.keys))
 
-    def sample(key: PRNGKeyArray, expected: Any) -> list[Array]:
+    def sample(keys: PRNGKeyArray, expected: Any) -> list[Array]:
         def one(key: PRNGKeyArray, law: Any, x: Array) -> Array:
             if law is None:
                 return x
             law = at_time(law, (last + 1, *x.shape), last) if timed else law
             return unconstrained(law).sample(key, x).astype(x.dtype).reshape(x.shape)
 
-        keys = jax.random.split(key, len(expected))
         return [*map(one, keys, likelihoods.values(), expected)]
 
     like = [jax.ShapeDtypeStruct(x, jnp.result_type(float)) for x in seen.shapes]
-    return Program(sample, jax.eval_shape(jax.random.key, 0), like)
+    keys = jax.ShapeDtypeStruct((len(like),), _key_type())
+    return Program(sample, keys, like)
+
+
+def _key_type() -> Any:
+    return jax.eval_shape(jax.random.key, 0).dtype
 
 
 @compiled
@@ -189,7 +194,7 @@ def _reports(
     past, layout = setting.times.ts, parts_of(run.final).layout
     i, saved = len(past) - 1, saved_in(run)
 
-    def one(due: Any, saved: Saved, key: PRNGKeyArray) -> Any:
+    def one(due: Any, saved: Saved, keys: PRNGKeyArray) -> Any:
         def interval(due: Any, now: Any) -> Any:
             t, saved = now
             saved = _as_in(setting.layout, layout, saved.in_floats(layout))
@@ -198,10 +203,14 @@ def _reports(
 
         later = saved._replace(snapshot=jax.tree.map(lambda x: x[1:], saved.snapshot))
         expected = lax.scan(interval, seen.first_due(due), (run.ts[1:], later))[1]
-        keys = jax.random.split(key, len(run.ts) - 1)
         return jax.vmap(sampler)(keys, lax.stop_gradient(expected)), expected
 
-    keys = jax.random.split(key, len(run.ok))
+    if key.dtype != _key_type():  # The sampler was traced for that kind.
+        key = jax.random.key(jax.random.bits(key, dtype=jnp.uint32))
+    shape = len(run.ok), len(run.ts) - 1, len(seen.keys)
+    keys = jax.random.split(key, math.prod(shape)).reshape(
+        shape
+    )  # It compiles faster flat.
     drawn = jax.vmap(one)(due, Saved(saved.snapshots, saved.incidence), keys)
     gap: Float[Array, ""] = past[-1] - past[-2:][0]
     return drawn, merge(*(x.time_faults(run.ts, gap) for x in seen.reporting))

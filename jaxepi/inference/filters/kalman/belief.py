@@ -14,13 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jaxepi._numerics.arrays import as_size
 from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.compiling import compiled
+from jaxepi._numerics.fusion import materialise
 from jaxepi._numerics.guards import divide, non_negative
-from jaxepi._numerics.random import read_key
+from jaxepi._numerics.random import normal, read_key, uniform, words_from
 from jaxepi._numerics.rows import with_axes_last
 from jaxepi._numerics.settings import usual_settings
 from jaxepi.inference.filters.observations import Saved
@@ -112,13 +113,13 @@ class Belief(eqx.Module):
         counts = jnp.where(living, counts * divide(wanted, after), counts)
         return Hidden(due, counts, flows, jax.tree.map(jnp.add, x.noise, d.noise))
 
-    def _drawn(self, key: PRNGKeyArray, draws: int) -> Hidden:
+    def _drawn(self, bits: UInt32[Array, "draws size"]) -> Hidden:
         # The covariance is singular, and its rows differ in size by many powers of ten.
         covariance = lax.stop_gradient(self._covariance)
         sd = jnp.sqrt(covariance.diagonal().clip(0))
         values, vectors = jnp.linalg.eigh(divide(divide(covariance, sd), sd[:, None]))
         root = sd[:, None] * vectors * jnp.sqrt(values.clip(0))
-        x = jax.vmap(self._moved)(jax.random.normal(key, (draws, len(sd))) @ root.T)
+        x = jax.vmap(self._moved)(materialise(normal(bits)) @ root.T)
         if x.noise is None:
             return x
         white = np.arange(x.noise.shape[1]) >= self._layout.drift_rows
@@ -179,16 +180,16 @@ def pushed(
 
 @compiled
 def _states(belief: Belief, key: PRNGKeyArray, draws: int) -> State:
-    first, second = jax.random.split(key)
-    x = belief._drawn(first, draws)
+    bits = words_from(key, (draws, len(belief._covariance)), 1 + belief._whole)
+    x = belief._drawn(bits[0])
     if belief._whole:
-        x = jax.vmap(_rounded, (None, 0, 0))(belief, x, jax.random.split(second, draws))
+        x = jax.vmap(_rounded, (None, 0, 0))(belief, x, bits[1])
     return jax.vmap(belief._state)(x)
 
 
-def _rounded(belief: Belief, x: Hidden, key: PRNGKeyArray) -> Hidden:
+def _rounded(belief: Belief, x: Hidden, bits: Array) -> Hidden:
     """Up or down at random. The largest count at each site then keeps the site's size."""
-    up = jax.random.uniform(key, x.counts.shape) < x.counts % 1
+    up = uniform(bits[: x.counts.size]).reshape(x.counts.shape) < x.counts % 1
     counts = jnp.floor(x.counts).astype(int) + up
     if not belief._layout.is_open:
         spare = belief._sizes.astype(int) - counts.sum(0)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxepi._numerics.arrays import as_size, is_traced
 from jaxepi._numerics.compiling import compiled
-from jaxepi._numerics.random import read_key
+from jaxepi._numerics.random import read_key, words_from
 from jaxepi._numerics.settings import usual_settings
 from jaxepi._numerics.text import number
 from jaxepi.inference.filters.kalman.belief import Belief
@@ -102,7 +102,8 @@ def _deviations(beliefs: Belief, mean: Run) -> Run:
 @compiled
 def _samples(beliefs: Belief, mean: Run, key: PRNGKeyArray, draws: int) -> Run:
     def one(parts: tuple[Belief, PRNGKeyArray]) -> Any:
-        belief, x = parts[0], parts[0]._drawn(parts[1], draws)
+        belief, key = parts
+        x = belief._drawn(*words_from(key, (draws, len(belief._covariance)), 1))
         return jax.vmap(belief._saved)(x), jax.vmap(belief._state)(x)
 
     saved, states = lax.map(one, (beliefs, jax.random.split(key, len(mean.ts))))
