@@ -28,7 +28,7 @@ options = parser.parse_args()
 ZERO, STEP, ADMITTED = pd.Timestamp("2022-01-01"), 3.5, (None, "H")
 # By --tune on the 2023-24 file, whose first vintage ends on 2023-10-07.
 SEASON = {"cos": 0.1, "sin": 0.0, "before": 0.1, "after": -0.19}
-SCALES = {"R": 1.0, "travel": 0.07, "dispersion": 80.0}
+SCALES = {"R": 1.0, "travel": 0.07}
 DRIFTS = {  # Each one's sigma and reversion, a day.
     "contacts": [0.025, 0.046],
     "local contacts": [0.039, 0.082],
@@ -38,6 +38,7 @@ DRIFTS = {  # Each one's sigma and reversion, a day.
 # Counts do not tell how far immunity limits a season. So each of these is tried: the share
 # of cases that is admitted, and the days for which a case is immune.
 VIEWS = np.array([[0.005, 365], [0.002, 35], [0.05, 365]])
+DISPERSION = 80.0  # Tuned, it grows without end, and then one wrong count does harm.
 COMPLETE = [0.99, 0.95]  # Of the last two weeks' counts.
 VOLUNTARY = slice("2024-04-28", "2024-11-02")  # Hospitals did not have to report.
 
@@ -79,7 +80,7 @@ def filtered(p, view, sizes, counts, last):
         {"I": sizes * 1e-6 / share, "R": sizes * immune},
         last + 7 * np.arange(-len(counts), 1),
         {ADMITTED: counts},
-        je.NegativeBinomial(p["dispersion"] / doubt),
+        je.NegativeBinomial(DISPERSION / doubt),
         je.Recurrence(STEP),
         spread={"I": 1.0, "R": 0.3, "local admissions": 0.3},
         complete=COMPLETE,
@@ -88,7 +89,7 @@ def filtered(p, view, sizes, counts, last):
 
 @jax.jit
 def forecast(p, view, sizes, counts, last, key):
-    ts, scatter = last + 7 * np.arange(5), je.NegativeBinomial(p["dispersion"])
+    ts, scatter = last + 7 * np.arange(5), je.NegativeBinomial(DISPERSION)
     found = filtered(p, view, sizes, counts, last)
     return found.forecast(ts, key=key, draws=700, likelihood=scatter).reports[ADMITTED]
 
@@ -113,12 +114,12 @@ if options.tune:
     states, sizes, _ = known(min(vintages))
     given = VIEWS[0], sizes, states.to_numpy(), (states.index[-1] - ZERO).days
     guess = SEASON | {k: je.Positive(np.array(x)) for k, x in (SCALES | DRIFTS).items()}
-    print(
-        fit := je.maximise(
-            lambda p: filtered(p, *given).conditional, guess, max_steps=25
-        )
+    season = ~states.index.month.isin([6, 7, 8, 9])
+    fit = je.maximise(
+        lambda p: filtered(p, *given).conditional[season], guess, max_steps=20
     )
     p = fit.params
+    print(fit)
 
 for date in vintages:
     states, sizes, nation = known(date)

@@ -154,6 +154,34 @@ def in_time(x: Any, name: str) -> Array:
     return as_float(x, name)
 
 
+def dates_of(x: Any) -> np.ndarray | None:
+    """Those of the rows of a Series, a DataFrame or a `CountSeries`, if it has any."""
+    index = x.axes[0] if hasattr(x, "axes") else getattr(x, "dates", None)
+    if index is None or index.dtype.kind != "M":
+        return None
+    return np.asarray(getattr(index, "values", index), "datetime64[s]")
+
+
+def odd_date(dates: np.ndarray, gaps: Any = 1.0) -> Any:
+    """The first that does not follow the one before in proportion to `gaps`, or None.
+
+    Months count as equal.
+    """
+    if len(dates) < 2:
+        return None
+    ratios = np.diff(dates).astype(float) / gaps
+    odd = (ratios <= 0) | (ratios > 1.15 * ratios.min(where=ratios > 0, initial=np.inf))
+    return dates[1:][odd][0].astype("datetime64[D]") if odd.any() else None
+
+
+def require_even_dates(x: Any, name: str) -> None:
+    if (dates := dates_of(x)) is not None and (odd := odd_date(dates)) is not None:
+        raise ValueError(
+            f"The dates of {name} skip or go back at {odd}. Sort them, and give each "
+            'missing one a row of NaN, as asfreq("D") does for days.'
+        )
+
+
 def is_numbering(labels: Sequence[Hashable] | None) -> bool:
     """Whether they are only 0, 1, 2 and so on, which pandas gives to unlabelled data."""
     return labels is None or all(label == i for i, label in enumerate(labels))

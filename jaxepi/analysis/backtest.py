@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Int, PRNGKeyArray
 
 from jaxepi._numerics.arrays import as_size, on_host
+from jaxepi._numerics.labels import require_even_dates
 from jaxepi._numerics.random import read_key
 from jaxepi._numerics.text import table
 from jaxepi._numerics.waiting import progress_bar, wait_for
@@ -83,11 +84,19 @@ def backtest(
     )
     if not truth.ndim:
         raise ValueError("observed is one number. Give it a row for each time.")
+    require_even_dates(observed, "observed")
     known = _known(observed, truth, window, origins, vintages)
     ends, key = np.array([len(x) for x in known]), read_key(key)
 
     def one(past: Any, origin: Any) -> Any:
-        return forecaster(past, origin, jax.random.fold_in(key, origin))
+        try:
+            return forecaster(past, origin, jax.random.fold_in(key, origin))
+        except jax.errors.JAXTypeError as error:
+            if batch:
+                error.add_note(
+                    "With batch=, the forecaster must use jax.numpy. Or leave that out."
+                )
+            raise
 
     size = min(as_size(batch, "batch"), len(ends)) if batch is not None else 1
     many, scores = jax.jit(jax.vmap(one)), []
@@ -139,6 +148,7 @@ def _known(
 def _like(vintage: Any, observed: Any) -> Any:
     """With the labels of `observed`, up to its own last."""
     if not (hasattr(vintage, "reindex") and hasattr(observed, "reindex")):
+        require_even_dates(vintage, "a vintage")
         return vintage
     if (last := vintage.index.max()) not in observed.index:
         raise ValueError(

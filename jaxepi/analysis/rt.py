@@ -58,7 +58,9 @@ def rt(
         )
     parts, saved = parts_of(run.final), saved_in(run).snapshots
     if saved.people is None and parts.sites.shape:
-        raise ValueError('This run kept only totals. Pass detail="counts" to simulate.')
+        raise ValueError(
+            "This run kept only totals. Pass detail=True to simulate, or to the filter."
+        )
     people = saved.totals if saved.people is None else saved.people
     blank = State(jnp.zeros(()), Parts(parts.layout, parts.sites, None, None, None))  # pyright: ignore
     setting, _, dt = read_frozen("rt", model, population, blank, None, method)
@@ -79,6 +81,7 @@ def _rt(
     setting: Setting, saved: Snapshot, ts: Array, ok: Array, dt: float | None
 ) -> tuple[Array, Faults]:
     layout, shape = setting.layout, (*ok.shape, ts.shape[-1])
+    ts = jnp.expand_dims(ts, tuple(range(ts.ndim - 1, ok.ndim)))
 
     def one(parts: Any) -> tuple[Array, Faults]:
         (people, *_, on, drifts), t, ok = parts

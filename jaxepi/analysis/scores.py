@@ -13,7 +13,7 @@ from jaxepi._numerics.faults import enforce, merge, require
 from jaxepi._numerics.names import one_of
 from jaxepi._numerics.rows import with_axes_last
 from jaxepi._numerics.settings import quiet_about_nan
-from jaxepi._numerics.text import table
+from jaxepi._numerics.text import table, warn
 
 # The 23 of the CDC's forecast hubs.
 HUB_LEVELS = (0.01, 0.025, *(i / 20 for i in range(1, 20)), 0.975, 0.99)
@@ -28,7 +28,8 @@ class Scores(eqx.Module):
         crps: its continuous ranked probability score, E|X - y| - E|X - X'| / 2, estimated
             without bias. It is None for a forecast that came as quantiles.
         error: the absolute error of its median.
-        quantiles: its quantiles, on the scale on which it was scored.
+        quantiles: its quantiles, on the scale on which it was scored. Of draws, each is the
+            smallest that has at least its share of them at or below it.
         observed: what was observed, on that scale.
         levels: those of the quantiles.
     """
@@ -228,6 +229,18 @@ def _of_frame(forecast: Any, observed: Any, levels: Any) -> tuple[Any, Any, Any]
                 f"the levels {theirs}."
             )
         rows = forecast.index.droplevel([x for x in theirs if x not in names])
+        for name in names:
+            ours, theirs = ({*x.unique(name)} for x in (rows, observed.index))
+            lost, spare = (
+                [x for x in a - b if isinstance(x, str)]
+                for a, b in ((ours, theirs), (theirs, ours))
+            )
+            if lost and spare:
+                warn(
+                    f"observed has the {name} {min(spare)!r}, which no forecast has. "
+                    f"It lacks {min(lost)!r}, which goes unscored. Spell them alike if "
+                    "they are one."
+                )
         observed = observed.reindex(rows.reorder_levels(names) if names[1:] else rows)
         if observed.isna().all():
             raise ValueError(

@@ -1,10 +1,13 @@
 """How observations scatter around what a model expects."""
 
 import abc
+import copy
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
@@ -14,6 +17,7 @@ from jaxepi._numerics.binomial import poisson
 from jaxepi._numerics.faults import Faults, enforce, merge, raise_known, require
 from jaxepi._numerics.fusion import materialise
 from jaxepi._numerics.gamma import unit_gamma
+from jaxepi._numerics.labels import Labelled, is_numbering, split_labels
 from jaxepi._numerics.random import words_from
 from jaxepi._numerics.saddle_point import deviance, stirling_error
 from jaxepi._numerics.settings import quiet_about_nan
@@ -88,13 +92,45 @@ class Poisson(AbstractLikelihood):
 
     def sample(self, key: PRNGKeyArray, expected: Array) -> Array:
         """A count for each mean."""
-        return poisson(*words_from(key, jnp.shape(expected), 1), expected)
+        return _counts(key, as_float(expected, "expected"))
 
     def _loss(self) -> Loss:
         return _PoissonLoss(self)
 
 
-class NegativeBinomial(AbstractLikelihood):
+class AbstractByGroup(AbstractLikelihood):
+    """One whose parameters may differ by group and by time, and may come with labels."""
+
+    _labels: tuple[tuple[str, Any], ...] = eqx.field(
+        static=True, default=(), repr=False, kw_only=True
+    )
+
+    def _keep(self, **numbers: Any) -> None:
+        found = []
+        for name, x in numbers.items():
+            if not is_constraint(x):
+                x, labels = split_labels(x, name)
+                x, found = (
+                    as_float(x, name),
+                    found + [(name, labels)] * (not is_numbering(labels)),
+                )
+            object.__setattr__(self, name, x)
+        object.__setattr__(self, "_labels", tuple(found))
+
+
+def in_order_of(likelihood: Any, aligned: Callable[[Any], Array]) -> Any:
+    """With its labelled parameters matched to the groups."""
+    if not isinstance(likelihood, AbstractByGroup) or not likelihood._labels:
+        return likelihood
+    likelihood = copy.copy(likelihood)
+    for name, labels in likelihood._labels:
+        vars(likelihood)[name] = aligned(
+            Labelled(getattr(likelihood, name), labels, name)
+        )
+    return likelihood
+
+
+class NegativeBinomial(AbstractByGroup):
     """Counts with mean m and variance m + m**2 / `dispersion`.
 
     Args:
@@ -105,10 +141,8 @@ class NegativeBinomial(AbstractLikelihood):
     dispersion: Any
 
     def __init__(self, dispersion: ArrayLike | Positive):
-        if is_constraint(dispersion):
-            self.dispersion = dispersion
-        else:
-            self.dispersion = as_float(dispersion, "dispersion")
+        self._keep(dispersion=dispersion)
+        if not is_constraint(dispersion):
             raise_known(_dispersion_faults(self.dispersion))
 
     def log_prob(self, expected: Array, observed: Array) -> Array:
@@ -125,9 +159,9 @@ class NegativeBinomial(AbstractLikelihood):
 
     def sample(self, key: PRNGKeyArray, expected: Array) -> Array:
         """A count for each mean."""
-        bits, *words = words_from(key, jnp.shape(expected), 5)
-        factor = unit_gamma(words, unconstrained(self.dispersion) ** -0.5)
-        return poisson(bits, materialise(expected * factor))
+        return _counts(
+            key, as_float(expected, "expected"), unconstrained(self.dispersion)
+        )
 
     def _loss(self) -> Loss:
         return _NegativeBinomialLoss(self)
@@ -169,6 +203,14 @@ class _NegativeBinomialLoss(_PoissonLoss):
         return super().draw(
             rng, expected * rng.standard_gamma(r, expected.shape) / r, None
         )
+
+
+@jax.jit  # Traced once for each shape, not once for each use.
+def _counts(key: PRNGKeyArray, mean: Array, dispersion: Array | None = None) -> Array:
+    bits, *words = words_from(key, mean.shape, 1 if dispersion is None else 5)
+    if dispersion is not None:
+        mean = materialise(mean * unit_gamma(words, dispersion**-0.5))
+    return poisson(bits, mean)
 
 
 def _dispersion_faults(r: Any) -> Faults:

@@ -17,7 +17,7 @@ from jaxepi._numerics.faults import (
     require,
     require_non_negative,
 )
-from jaxepi._numerics.labels import in_time
+from jaxepi._numerics.labels import require_even_dates
 from jaxepi._numerics.rows import with_axes_last
 from jaxepi._numerics.settings import quiet_about_nan
 
@@ -64,8 +64,13 @@ def cori_rt(
         prior_sd: its standard deviation.
         quantiles: levels from 0 to 1. They have no gradient.
     """
-    local, window = in_time(counts, "counts"), as_size(window, "window")
-    abroad = 0 * local if imported is None else in_time(imported, "imported")
+    require_even_dates(counts, "counts")
+    local, window = as_numbers(counts, "counts"), as_size(window, "window")
+    abroad = (
+        0 * local
+        if imported is None
+        else as_numbers(_like(imported, counts), "imported")
+    )
     w, levels = (
         as_numbers(serial_interval, "serial_interval"),
         as_numbers(quantiles, "quantiles"),
@@ -83,7 +88,6 @@ def cori_rt(
         )
     mean, sd = as_numbers(prior_mean, "prior_mean"), as_numbers(prior_sd, "prior_sd")
     xp = library_for(local, abroad, w, levels, mean, sd)
-    local, abroad = (xp.asarray(x, float) for x in (local, abroad))
     faults = _faults(xp.stack([local, abroad]), w, xp.stack([mean, sd]), levels)
     pressure = _summed(_summed(local + abroad, w), np.ones(window))
     known = with_axes_last(np.arange(len(local)) >= window, local.ndim) & (pressure > 0)  # pyright: ignore
@@ -91,6 +95,18 @@ def cori_rt(
     rate = mean / sd**2 + pressure
     found = _gamma_quantiles(shape, levels.reshape(*levels.shape, *(1,) * shape.ndim))
     return enforce(CoriRt(shape / rate, xp.sqrt(shape) / rate, found / rate), faults)
+
+
+def _like(imported: Any, counts: Any) -> Any:
+    if not (hasattr(imported, "reindex") and hasattr(counts, "reindex")):
+        return imported
+    for ours, theirs in zip(counts.axes, imported.axes, strict=False):
+        if len(odd := ours.symmetric_difference(theirs)):
+            raise ValueError(
+                f"Only one of counts and imported has the label {odd[0]}. Give both the same "
+                "rows and columns, with 0 where there are no imports."
+            )
+    return imported.reindex_like(counts)
 
 
 def _faults(counts: Any, w: Any, prior: Any, levels: Any) -> Faults:

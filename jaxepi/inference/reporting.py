@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -138,7 +139,8 @@ def _row(x: Array, i: Any) -> Array:
 def _delays(delay: Any, count: int) -> tuple[Any, Any, Faults]:
     """Lags and their chances. A distribution is cut off after `count` of them."""
     if hasattr(delay, "cdf"):
-        reached = delay.cdf(np.arange(count)[:, None] + _WITHIN)
+        with jax.ensure_compile_time_eval():
+            reached = delay.cdf(np.arange(count)[:, None] + _WITHIN)
         xp = library_for(reached)
         chances = xp.diff(xp.asarray(reached).mean(1), prepend=0)
         message = "The cdf of delay gives <value>. Check the distribution's parameters."

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.special import erfc
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxepi._numerics.arrays import as_float, library_for
+from jaxepi._numerics.arrays import library_for
 from jaxepi._numerics.binomial import binomial
 from jaxepi._numerics.faults import Faults, merge, raise_known, require
 from jaxepi._numerics.guards import non_negative, with_value
@@ -19,10 +19,13 @@ from jaxepi._numerics.schedules import as_pytree
 from jaxepi.inference.constraints import (
     Positive,
     UnitInterval,
-    is_constraint,
     unconstrained,
 )
-from jaxepi.inference.likelihoods import AbstractLikelihood, NegativeBinomial
+from jaxepi.inference.likelihoods import (
+    AbstractByGroup,
+    AbstractLikelihood,
+    NegativeBinomial,
+)
 from jaxepi.inference.losses import CountLoss, Loss
 
 _RANGES = {
@@ -33,12 +36,11 @@ _RANGES = {
 }
 
 
-class AbstractReporting(AbstractLikelihood):
+class AbstractReporting(AbstractByGroup):
     """Reports of a share of the true count, which these methods take as `expected`."""
 
     def _read(self, **numbers: Any) -> None:
-        for name, x in numbers.items():
-            object.__setattr__(self, name, x if is_constraint(x) else as_float(x, name))
+        self._keep(**numbers)
         raise_known(_range_faults(self))
 
     def _loss(self) -> Loss:
@@ -261,7 +263,8 @@ def _range_faults(likelihood: AbstractReporting) -> Faults:
         message = f"{name} of {type(likelihood).__name__} is <value>. Make it {words}."
         return require(holds(x), x, message)
 
-    return merge(*(check(k, unconstrained(x)) for k, x in vars(likelihood).items()))
+    own = unconstrained(likelihood)
+    return merge(*(check(k, x) for k, x in vars(own).items() if k in _RANGES))
 
 
 def _thinned(key: PRNGKeyArray, counts: Array, chance: Array) -> Array:

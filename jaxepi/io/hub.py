@@ -1,5 +1,6 @@
 """The files of forecast hubs: submissions, and data as they stood on each date."""
 
+import re
 from collections.abc import Hashable, Sequence
 from typing import Any, Unpack
 
@@ -51,6 +52,14 @@ def to_hub(
             f"draws has shape {x.shape}, and locations is {locations!r:.80}. Pass (draws, "
             "horizons, locations), and a list with a code for each location."
         )
+    for name in (name for name in names if names.count(name) > 1):
+        raise ValueError(f"locations has {name!r} twice. Give each once.")
+    if isinstance(reference_date, str) and not re.match(
+        r"\d{4}-\d\d-\d\d", reference_date
+    ):
+        raise ValueError(
+            f'reference_date is "{reference_date}". Write it as "2025-01-31".'
+        )
     if not np.isfinite(x).all():
         raise ValueError("draws holds NaN or infinity. Leave that location out.")
     if p.ndim != 1 or not ((p > 0) & (p < 1)).all() or not (np.diff(p) > 0).all():
@@ -58,7 +67,9 @@ def to_hub(
     horizons = as_size(first_horizon, "first_horizon", -1000) + np.arange(x.shape[1])
     rows = pd.MultiIndex.from_product([names, horizons, p]).to_frame(index=False)
     day, values = pd.Timestamp(reference_date), of_sorted(np.sort(x, 0), p).T.ravel()
-    ends = day + pd.to_timedelta(as_size(every, "every") * np.asarray(rows[1]), "D")
+    ends: Any = day + pd.to_timedelta(
+        as_size(every, "every") * np.asarray(rows[1]), "D"
+    )
     return pd.DataFrame(
         {
             "reference_date": f"{day:%Y-%m-%d}",

@@ -148,7 +148,7 @@ def fan(
         )
     if t.dtype.kind == "M":
         date_axis(ax)
-    legend_above(ax, ax.get_legend_handles_labels()[0])
+    legend_above(ax, ax.get_legend_handles_labels()[0], 70)
     return ax
 
 
@@ -162,7 +162,8 @@ def _shade(ax: "Axes", t: Any, values: Any, bands: Sequence[float], colour: Any)
     for band in bands:
         low, high = np.quantile(values, [0.5 - band / 2, 0.5 + band / 2], axis=0)
         ax.fill_between(t, low, high, color=colour, alpha=0.2, linewidth=0)
-    return " and ".join(f"{100 * band:g}%" for band in bands)
+    *most, last = [f"{100 * band:g}%" for band in bands] or [""]
+    return f"{', '.join(most)} and {last}" if most else last
 
 
 def _values(run: Run, name: Series) -> np.ndarray:

@@ -33,10 +33,10 @@ def literal(text: str) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
-def legend_above(ax: "Axes", handles: Sequence["Artist"]) -> None:
+def legend_above(ax: "Axes", handles: Sequence["Artist"], letters: int = 90) -> None:
     """Outside the axes, where its markers cannot be taken for data."""
     longest = max((len(str(handle.get_label())) for handle in handles), default=1)
-    columns = max(1, 90 // (longest + 8))
+    columns = max(1, letters // (longest + 8))
     ax.legend(
         handles=handles,
         loc="lower left",

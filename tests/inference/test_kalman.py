@@ -72,6 +72,9 @@ def test_it_is_the_exact_filter_of_a_linear_normal_model():
         assert found.conditional[:last].sum() == pytest.approx(value, abs=1e-4)
         assert_allclose(drifts(found.mean)[last], mean[last], atol=1e-5)
         assert_allclose(drifts(found.sd)[last], sd[last], rtol=1e-4)
+    with pytest.raises(ValueError, match='lacks the drift "shared"'):
+        model = je.Model(je.Inflow("A", je.Drift(RATES, OWN, name="own")))
+        found.forecast([6, 7], key=KEY, model=model)
     again = pickle.loads(pickle.dumps(found))
     assert_array_equal(again.mean["own"], found.mean["own"])
     with pytest.raises(ValueError, match="was pickled"):
@@ -226,6 +229,16 @@ def test_one_count_against_quadrature(likelihood, law, counts, error):
         assert found.log_likelihood == pytest.approx(expected, abs=error)
 
 
+@slow
+def test_with_no_noise_a_forecast_carries_on_what_is_unsure_of_the_start():
+    setting = je.Model(je.Death("A", je.Prob(0.5)), states=["B", "A"]), CITY, {"A": 800}
+    seen = {"A": [np.nan]}, je.Poisson(), je.Recurrence()
+    found = je.kalman_filter(*setting, [0, 1], *seen, spread={"A": 0.3})
+    logs = np.log(found.forecast([1, 3], key=KEY, draws=20_000).expected["A"] / 100)
+    assert_mean(logs, 0)
+    assert_mean(logs**2, 0.09)
+
+
 def filtered(model=MODEL, population=CITY, init=START, ts=(0, 1, 2), **options):
     options = {"likelihood": je.Poisson()} | options
     return je.kalman_filter(model, population, init, ts, {CASES: [90, 95]}, **options)
@@ -238,6 +251,7 @@ def filtered(model=MODEL, population=CITY, init=START, ts=(0, 1, 2), **options):
         ({"population": je.Lattice((40, 40))}, "Use particle_filter"),
         ({"likelihood": None}, "needs one"),
         ({"spread": {"S": 1}}, "takes everyone"),
+        ({"spread": {"I": 100}}, "for the log"),
         ({"spread": {"R": 1}}, "puts nobody there"),
         ({"spread": {"drift": [1, 2]}}, r"has shape \(2,\)"),
         ({"spread": {"dirft": 1}}, "drift"),

@@ -1,7 +1,10 @@
 """Delays, weekdays and incomplete counts, and Rt from counts alone."""
 
+import warnings
+
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -37,10 +40,15 @@ def test_the_filters_report_as_reported_does(name):
     cases = je.reported(cases, 1, law, weekday=np.roll(weekday, -3), complete=[0.7]).T
     ill = je.reported(run["I"][1:], complete=[0.7])
     seen = {("S", "I"): np.round(cases) + 1, "I": np.round(ill)}
-    expected = stats.poisson(cases).logpmf(seen["S", "I"]).sum()
+    scatter = {
+        ("S", "I"): je.NegativeBinomial({"b": 2.0, "a": 30.0}),
+        "I": je.Poisson(),
+    }
+    k = np.array([30, 2])
+    expected = stats.nbinom(k, k / (k + cases)).logpmf(seen["S", "I"]).sum()
     expected += stats.poisson(ill).logpmf(seen["I"]).sum()
     found = getattr(je, name)(
-        *setting, seen, je.Poisson(), je.Recurrence(),
+        *setting, seen, scatter, je.Recurrence(),
         fraction={("S", "I"): {"b": 0.4, "a": 0.8}}, delay={("S", "I"): law},
         weekday={("S", "I"): weekday}, complete=0.7,
         **({"key": KEY, "particles": 2} if name == "particle_filter" else {}),
@@ -91,3 +99,50 @@ def test_maximise_takes_the_terms_of_a_log_likelihood():
     )
     errors = [je.uncertainty(found)[name].standard_error for name in ("mean", "sd")]
     assert_allclose(errors, x.std() / np.sqrt([4000, 8000]), rtol=0.05)
+
+
+@pytest.mark.slow
+def test_late_reports_go_on_by_their_series_whatever_the_order():
+    model = je.Model(je.Inflow("A", je.Drift(40.0, 0.0)), je.Inflow("B", 4.0))
+    a, b = (None, "A"), (None, "B")
+
+    def filtered(init, ts, seen):
+        setting = model, je.WellMixed(1), init, ts, seen, je.Poisson(), je.Recurrence()
+        return je.particle_filter(*setting, key=KEY, particles=2, delay=1)
+
+    first = filtered({}, [0, 1], {a: [0], b: [0]})
+    second = filtered(first.final, [1, 2], {b: [5], a: [33]})
+    expected = stats.poisson([4, 40]).logpmf([5, 33]).sum()
+    assert second.log_likelihood == pytest.approx(expected, rel=1e-5)
+
+
+def test_dates_and_labels_are_not_ignored():
+    days = pd.date_range("2024-01-01", periods=6)
+    counts = pd.DataFrame({"a": [4, 6, 9, 9, 8, 7], "b": [1, 1, 2, 5, 9, 20]}, days)
+    abroad = counts * [0, 1]
+    both = (
+        je.cori_rt(counts, [0, 1], 2, imported=x).mean
+        for x in (abroad.values, abroad[["b", "a"]])
+    )
+    assert_allclose(*both)
+    for wrong, day in ((counts[::-1], "01-05"), (counts.drop(days[2]), "01-04")):
+        with pytest.raises(ValueError, match=f"skip or go back at 2024-{day}"):
+            je.cori_rt(wrong, [0, 1], 2)
+        with pytest.raises(ValueError, match="skip or go back"):
+            je.backtest(max, wrong, window=2, key=KEY)
+    setting = (
+        je.SIR(0.3, 0.1),
+        je.Groups({"a": 99, "b": 99}, np.eye(2)),
+        {"I": 9},
+        range(6),
+    )
+    shifted = {"a": counts["a"][1:], "b": counts["b"][:-1]}
+    for seen, message in (
+        (shifted, "whose dates differ"),
+        (counts.drop(days[2]), "at 2024-01-04"),
+    ):
+        with (
+            warnings.catch_warnings(action="error"),
+            pytest.raises(RuntimeWarning, match=message),
+        ):
+            je.kalman_filter(*setting, {"I": seen}, je.Poisson())

@@ -1,7 +1,8 @@
 """What was seen along one run, and how likely it is in each state of the model."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -39,7 +40,8 @@ from jaxepi.models.layout import Layout
 from jaxepi.simulation.result import Run
 
 HOPELESS = -27.0  # The log of 2e-12. `Poisson` gives less for 1 where 0 is expected.
-Due: TypeAlias = tuple[Array, ...] | None
+# By series. JAX would sort a plain dict, which mixed keys forbid.
+Due: TypeAlias = OrderedDict[Any, Array]
 
 
 class Present(eqx.Module):
@@ -107,23 +109,26 @@ class Observations:
             "counts" if reads.snapshot.people else False
         )
 
-    def first_due(self, earlier: Due = None) -> Due:
+    def first_due(self, earlier: Due | None = None) -> Due:
         """The reports on their way at the start: those of an earlier filter, or none."""
-        pairs = zip(self.reporting, self.shapes, strict=True)
-        due = tuple(jnp.zeros((len(x.delay), *shape)) for x, shape in pairs)
+        each = zip(self.keys, self.reporting, self.shapes, strict=True)
+        due = OrderedDict(
+            (k, jnp.zeros((len(x.delay), *shape))) for k, x, shape in each
+        )
         theirs, ours = (
-            [x.shape for x in y if len(x) > 1] for y in (earlier or (), due)
+            {k: x.shape for k, x in y.items() if len(x) > 1}
+            for y in (earlier or {}, due)
         )
         if theirs and theirs != ours:
             raise ValueError(
                 f"init has reports on their way of the shapes {theirs}, and these series "
                 f"would have {ours}. Pass the same series and delay as before."
             )
-        return earlier if theirs else due
+        return due | {k: x for k, x in (earlier or {}).items() if k in theirs}
 
     def reports(
-        self, i: Any, t: Array, saved: Saved, due: Due
-    ) -> tuple[tuple[Array, ...], list[Array]]:
+        self, i: Any, t: Array, saved: Saved, due: Due | None
+    ) -> tuple[Due, list[Array]]:
         """What is due after interval `i` of one run, and the logs that `observe` gives."""
 
         def filled(like: Any, x: Any) -> Any:
@@ -131,21 +136,25 @@ class Observations:
 
         whole = jax.tree.map(filled, self.blank, saved, is_leaf=lambda x: x is None)
         truths, logs = self.truths(t, whole, jnp.asarray(i, jnp.int32))
-        each = zip(self.reporting, due or [None] * len(truths), truths, strict=True)
-        return tuple(one.due(earlier, x, i) for one, earlier, x in each), logs
+        each = zip(self.keys, self.reporting, truths, strict=True)
+        return OrderedDict(
+            (k, one.due(due[k] if due else None, x, i)) for k, one, x in each
+        ), logs
 
-    def expected(self, i: Any, t: Array, due: Any) -> tuple[Array, ...]:
+    def expected(self, i: Any, t: Array, due: Iterable[Array]) -> tuple[Array, ...]:
         """The reports that the data of interval `i` scatter around."""
         pairs = zip(self.reporting, due, strict=True)
         return tuple(one.share(i, t) * x[0] for one, x in pairs)
 
     def log_probs(
-        self, i: Array, t: Array, saved: Saved, due: Due = None
-    ) -> tuple[Float[Array, " entries"], Due]:
+        self, i: Array, t: Array, saved: Saved, due: Due | None = None
+    ) -> tuple[Float[Array, " entries"], Due | None]:
         """That of each number seen in interval `i`, for one run, and what is then due. A
         missing number gives 0."""
         later, logs = self.reports(i, t, saved, due)
-        logs += self.scores(self.expected(i, t, later), jnp.asarray(i, jnp.int32))
+        logs += self.scores(
+            self.expected(i, t, later.values()), jnp.asarray(i, jnp.int32)
+        )
         return jnp.concat([x.ravel() for x in logs]), due and later
 
 
@@ -160,7 +169,8 @@ def read_observations(
     """For the arguments of `particle_filter`. With `smooth`, each series must have a
     likelihood, and one that is smooth in the true value stands in where it is not."""
     series = read_series(observed, setting, observe is not None)
-    likelihoods, laws = read_likelihoods(likelihood, series), set()
+    shapes, laws = {key: x.shape[1:] for key, x in series.items()}, set()
+    likelihoods = read_likelihoods(likelihood, shapes, setting.mixing.sites)
 
     def row_of(key: Any, i: Array) -> Array:
         x = series[key]
@@ -210,10 +220,15 @@ def read_observations(
             failed,
             *[_faults(x, likelihoods[key], title(key))] * (key not in laws),
         ]
-    shapes = tuple(x.shape[1:] for x in series.values())
-    second = Program(scores, [_like(*x) for x in shapes], index)
+    second = Program(scores, [_like(*x) for x in shapes.values()], index)
     seen = Observations(
-        first, second, tuple(each), blank, tuple(series), frozenset(laws), shapes
+        first,
+        second,
+        tuple(each),
+        blank,
+        tuple(series),
+        frozenset(laws),
+        tuple(shapes.values()),
     )
     return seen, merge(*faults)
 

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -21,8 +22,8 @@ from jaxepi._numerics.settings import quiet_about_nan
 from jaxepi.inference.constraints import unconstrained
 from jaxepi.inference.filters.observations import Observations, Saved
 from jaxepi.inference.filters.series import at_time, read_likelihoods, title
-from jaxepi.methods.shared.method import Setting
-from jaxepi.methods.shared.recorder import Incidence
+from jaxepi.methods.shared.method import Setting, read_setting
+from jaxepi.methods.shared.recorder import Detail, Incidence
 from jaxepi.methods.shared.state import State, parts_of
 from jaxepi.models.layout import Layout
 from jaxepi.models.model import Model
@@ -59,8 +60,8 @@ class Outlook:
     @classmethod
     def of(cls, setting: Setting, seen: Observations, likelihood: Any) -> "Outlook":
         try:
-            sampler: Any = _sampler(likelihood, seen, len(setting.times.ts) - 2)
-        except (NotImplementedError, AttributeError, TypeError) as error:
+            sampler: Any = _sampler(likelihood, setting, seen)
+        except Exception as error:  # It matters only if a forecast is asked for.
             sampler = f"The likelihood cannot draw reports. {error}"
         blind = dataclasses.replace(seen, scores=None)
         return cls(
@@ -118,7 +119,7 @@ class Forecasting:
             key: a JAX random key. Scenarios with one key start from the same states and
                 meet the same noise, so `compare` can pair them.
             draws: how many.
-            model: for a scenario, another with the same states. Drifts go on by name.
+            model: for a scenario, another with the same states, and drifts of the same names.
             population: for a scenario, another with the same groups.
             likelihood: in place of the filter's.
             detail: whether `run` keeps each group, and not only totals.
@@ -128,8 +129,10 @@ class Forecasting:
                 "This result was pickled, and lacks its model. Filter again to forecast."
             )
         setting, seen, sampler = self._outlook.rest.joined(self._outlook.arrays)
+        if setting.times.ts.ndim > 1:
+            raise ValueError("This result holds many filters. Forecast under jax.vmap.")
         if likelihood is not None:
-            sampler = _sampler(likelihood, seen, 0, timed=False)
+            sampler = _sampler(likelihood, setting, seen)
         if isinstance(sampler, str):
             raise ValueError(sampler)
         for name in seen.laws:
@@ -139,12 +142,8 @@ class Forecasting:
             )
         draws, keys = as_size(draws, "draws"), jax.random.split(read_key(key), 3)
         states = self._starts(keys[0], draws)
-        run = simulate(
-            setting.model if model is None else model,
-            setting.population if population is None else population,
-            states, ts, setting.method,
-            key=keys[1], trials=draws, detail=bool(detail) or seen.detail,
-        )  # fmt: skip
+        scenario = _scenario(setting, model, population)
+        run = _runs(scenario, states, ts, keys[1], bool(detail) or seen.detail)
         drawn, faults = _reports(
             setting, seen, sampler, parts_of(states).due, run, keys[2]
         )
@@ -152,23 +151,63 @@ class Forecasting:
         return Forecast(reports, expected, run)
 
 
+def _scenario(setting: Setting, model: Any, population: Any) -> Setting:
+    model = setting.model if model is None else model
+    population = setting.population if population is None else population
+    new, _ = read_setting(setting.method, model, population, {}, setting.times, False)
+    if new.layout.states != setting.layout.states:
+        raise ValueError(
+            f"The scenario has the states {new.layout.states}, and the filtered model "
+            f"{setting.layout.states}. Give both the same, by with_states if need be."
+        )
+    if new.mixing.sites != setting.mixing.sites:
+        raise ValueError(
+            "The scenario's groups are not those that were filtered. Give it the same ones, "
+            "in the same order."
+        )
+    ours, theirs = (
+        x.layout.noise_entries[: x.layout.drift_rows] for x in (setting, new)
+    )
+    for name, _ in (entry for entry in ours if entry not in theirs):
+        raise ValueError(
+            f'The scenario lacks the drift "{name}", so what the filter learnt of it would be '
+            "lost. Give it one of that name and shape; a sigma of 0 adds no more noise."
+        )
+    return new
+
+
+def _runs(
+    setting: Setting, states: State, ts: Any, key: PRNGKeyArray, detail: Detail
+) -> Run:
+    def run(start: State, **options: Any) -> Run:
+        given = setting.model, setting.population, start, ts, setting.method
+        return simulate(*given, detail=detail, **options)
+
+    if setting.method.stochastic or setting.layout.noises:
+        return run(states, key=key, trials=len(states.t))
+    runs = jax.vmap(run)(states)  # They differ only in their start.
+    return eqx.tree_at(lambda x: x.ts, runs, runs.ts[0])
+
+
 def by_series(keys: Sequence[Any], values: Sequence[Array]) -> Any:
-    """As `observed` has them. JAX would sort a plain dict, which mixed keys forbid."""
+    """As `observed` has them."""
     named = collections.OrderedDict(zip(keys, values, strict=True))
     return named[""] if list(named) == [""] else named
 
 
-def _sampler(
-    likelihood: Any, seen: Observations, last: int, timed: bool = True
-) -> Program:
+def _sampler(likelihood: Any, setting: Setting, seen: Observations) -> Program:
     """From a key for each series and their expected reports at one time to the reports."""
-    likelihoods = read_likelihoods(likelihood, dict.fromkeys(seen.keys))
+    shapes, times = (
+        dict(zip(seen.keys, seen.shapes, strict=True)),
+        len(setting.times.ts) - 1,
+    )
+    likelihoods = read_likelihoods(likelihood, shapes, setting.mixing.sites)
 
     def sample(keys: PRNGKeyArray, expected: Any) -> list[Array]:
         def one(key: PRNGKeyArray, law: Any, x: Array) -> Array:
             if law is None:
                 return x
-            law = at_time(law, (last + 1, *x.shape), last) if timed else law
+            law = at_time(law, (times, *x.shape), times - 1)
             return unconstrained(law).sample(key, x).astype(x.dtype).reshape(x.shape)
 
         return [*map(one, keys, likelihoods.values(), expected)]
@@ -199,7 +238,7 @@ def _reports(
             t, saved = now
             saved = _as_in(setting.layout, layout, saved.in_floats(layout))
             due = seen.reports(i, t, saved, due)[0]
-            return due, seen.expected(i, t, due)
+            return due, seen.expected(i, t, due.values())
 
         later = saved._replace(snapshot=jax.tree.map(lambda x: x[1:], saved.snapshot))
         expected = lax.scan(interval, seen.first_due(due), (run.ts[1:], later))[1]

@@ -8,16 +8,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxepi._numerics.arrays import library_for
+from jaxepi._numerics.arrays import is_traced, library_for
 from jaxepi._numerics.faults import Faults, merge, require
-from jaxepi._numerics.labels import Labelled, in_time, read_labelled
+from jaxepi._numerics.labels import Labelled, dates_of, in_time, odd_date, read_labelled
 from jaxepi._numerics.names import unknown
 from jaxepi._numerics.schedules import read_values
 from jaxepi._numerics.text import warn
 from jaxepi.inference.likelihoods import (
+    AbstractByGroup,
     AbstractLikelihood,
     LeastSquares,
-    NegativeBinomial,
+    in_order_of,
 )
 from jaxepi.inference.reporting import Reporting, read_reporting
 from jaxepi.inference.reports import (
@@ -26,6 +27,7 @@ from jaxepi.inference.reports import (
     is_distribution,
 )
 from jaxepi.methods.shared.method import Setting
+from jaxepi.populations.sites import Sites
 
 PLAIN = {"fraction": 1.0, "delay": 0.0, "weekday": None, "complete": None}
 
@@ -50,7 +52,31 @@ def read_series(observed: Any, setting: Setting, named: bool) -> dict[Any, Array
                 f"{intervals} times after the first, along its first axis."
             )
         series[key] = x
+    _warn_of_dates(observed, setting.times.ts)
     return series
+
+
+def _warn_of_dates(observed: Mapping[Any, Any], ts: Any) -> None:
+    """Rows are taken in their order, one for each time, so any dates must say the same."""
+    parts = [
+        y
+        for x in observed.values()
+        for y in (x.values() if isinstance(x, Mapping) else [x])
+    ]
+    dated = [x for x in map(dates_of, parts) if x is not None and len(x)]
+    for other in (x for x in dated if (x != dated[0]).any()):
+        return warn(
+            f"observed has one series from {dated[0][0].astype('M8[D]')} and one from "
+            f"{other[0].astype('M8[D]')}, whose dates differ, and they are taken row by row. "
+            "Put them in one DataFrame, with NaN where one has no count."
+        )
+    if dated and not is_traced(ts):
+        odd = odd_date(np.sort(dated[0]), np.diff(np.asarray(ts))[1:])
+        if odd is not None:
+            warn(
+                f"The dates of observed are not spaced as ts is, at {odd}, and its rows are "
+                "taken one for each time. Give each missing date a row of NaN, or mend ts."
+            )
 
 
 def _read_one(counts: Any, name: str) -> Any:
@@ -74,7 +100,11 @@ def title(key: Hashable) -> str:
     )
 
 
-def read_likelihoods(given: Any, series: Mapping[Any, Any]) -> dict[Any, Any]:
+def read_likelihoods(
+    given: Any, series: Mapping[Any, tuple[int, ...]], sites: Sites
+) -> dict[Any, Any]:
+    """`series` has the shape of each at one time."""
+
     def read(x: Any) -> AbstractLikelihood | None:
         if isinstance(x, LeastSquares):
             raise TypeError(
@@ -91,13 +121,17 @@ def read_likelihoods(given: Any, series: Mapping[Any, Any]) -> dict[Any, Any]:
         return FromDistribution(x)
 
     if not isinstance(given, Mapping):
-        return dict.fromkeys(series, read(given))
+        given = dict.fromkeys(series, given)
     if given.keys() != series.keys():
         raise ValueError(
             f"likelihood has the keys {list(given)}, and observed has {list(series)}. Give "
             "one for each series, or None for a series that needs none."
         )
-    return {key: read(given[key]) for key in series}
+    # For a lone number at each time, labels are those of the times.
+    return {
+        key: in_order_of(read(given[key]), sites.aligned) if shape else read(given[key])
+        for key, shape in series.items()
+    }
 
 
 def at_time(likelihood: Any, shape: tuple[int, ...], i: Any) -> Any:
@@ -107,7 +141,7 @@ def at_time(likelihood: Any, shape: tuple[int, ...], i: Any) -> Any:
         timed = eqx.is_array(x) and x.ndim == len(shape) and len(x) in (1, shape[0])
         return jnp.asarray(x)[jnp.minimum(i, len(x) - 1)] if timed else x
 
-    if isinstance(likelihood, AbstractReporting | NegativeBinomial):
+    if isinstance(likelihood, AbstractByGroup):
         return jax.tree.map(row, likelihood)
     return likelihood
 

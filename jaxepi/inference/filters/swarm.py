@@ -103,7 +103,7 @@ def placed(task_at: Callable[[Any], Task], params: Any, keys: Seeded) -> Swarm:
         setting = setting.replace(start=(start := start or setting.start))
         result, faults = setting.replace(times=setting.times.span(0, 1), key=key).run()
         due = seen.first_due(parts_of(start).due if isinstance(start, State) else None)
-        if any(len(x) > 1 for x in due or ()):
+        if any(len(x) > 1 for x in due.values()):
             result = result._replace(final=with_due(result.final, due))
         return _swarm(result, params, faults)
 

@@ -58,7 +58,7 @@ class Parts(eqx.Module):
     distribution: Distribution | None = None
     tangents: Tangents | None = None
     memory: Memory | None = None
-    due: tuple[Array, ...] | None = None  # A filter's reports that are on their way.
+    due: Any = None  # A filter's reports that are on their way, by series.
 
 
 class State(eqx.Module):

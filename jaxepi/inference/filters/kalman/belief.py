@@ -24,7 +24,7 @@ from jaxepi._numerics.guards import divide, non_negative
 from jaxepi._numerics.random import normal, read_key, uniform, words_from
 from jaxepi._numerics.rows import with_axes_last
 from jaxepi._numerics.settings import usual_settings
-from jaxepi.inference.filters.observations import Saved
+from jaxepi.inference.filters.observations import Due, Saved
 from jaxepi.methods.shared.recorder import Recorder
 from jaxepi.methods.shared.state import Parts, State
 from jaxepi.models.layout import Layout
@@ -39,7 +39,7 @@ LEAST = 1e-9  # Added to a count under a logarithm. Its fourth power is still a 
 class Hidden(NamedTuple):
     """All that is uncertain. Flows are those of the latest interval."""
 
-    due: tuple[Array, ...]
+    due: Due
     counts: Float[Array, "stages *shape"]
     flows: Float[Array, "rows *shape"]
     noise: Float[Array, " noises"] | None
@@ -86,7 +86,7 @@ class Belief(eqx.Module):
                 self._layout, self._sites, self._clock, x.counts,
                 self._saved(x).incidence.totals,
                 memory=memory if jax.tree.leaves(memory) else None,
-                due=x.due if any(len(rows) > 1 for rows in x.due) else None,
+                due=x.due if any(len(rows) > 1 for rows in x.due.values()) else None,
             ),
         )  # fmt: skip
 
@@ -126,7 +126,7 @@ class Belief(eqx.Module):
         return x._replace(noise=jnp.where(white, x.noise.clip(0), x.noise))
 
     @property
-    def _living(self) -> np.ndarray:
+    def _living(self) -> Array:
         layout = self._layout
         living = np.isin(np.arange(layout.starts[-1]), layout.stages_in(*layout.living))
         return with_axes_last(living, 1 + len(self._sites.shape))

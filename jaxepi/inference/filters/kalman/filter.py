@@ -7,9 +7,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike
 
+from jaxepi._numerics.arrays import is_traced
 from jaxepi._numerics.compiling import compiled
 from jaxepi._numerics.faults import (
     Faults,
@@ -23,6 +25,7 @@ from jaxepi._numerics.labels import read_labelled
 from jaxepi._numerics.names import one_of
 from jaxepi._numerics.rows import sum_into, take
 from jaxepi._numerics.settings import quiet_about_nan
+from jaxepi._numerics.text import number
 from jaxepi.inference.filters.kalman.belief import Belief, Hidden, pushed
 from jaxepi.inference.filters.kalman.passes import backward, forward
 from jaxepi.inference.filters.kalman.result import KalmanFiltered, run_of
@@ -170,6 +173,11 @@ def _read_spread(spread: Any, setting: Setting) -> dict[str, Array]:
             )
         read[name] = x = sites.aligned(read_labelled(x, f'spread["{name}"]'))
         shape = layout.noise_rows(name).shape if name in layout.drifts else sites.shape
+        if name in layout.states and not is_traced(x) and np.max(np.asarray(x)) > 10:
+            raise ValueError(
+                f'spread["{name}"] is {number(x)}, and is for the log of the people. Pass 1 '
+                "for a factor of about 3 each way."
+            )
         if x.shape not in ((), shape):
             raise ValueError(
                 f'spread["{name}"] has shape {x.shape}. Pass a number, or shape {shape}.'
@@ -181,7 +189,7 @@ def _check_size(setting: Setting, seen: Observations, smooth: bool) -> None:
     layout, times = setting.layout, len(setting.times.ts)
     rows = layout.starts[-1] + len(layout.pairs) + len(layout.routed)
     size = int(rows) * math.prod(setting.mixing.shape) + len(layout.noise_entries)
-    size += sum(x.size for x in jax.eval_shape(seen.first_due))
+    size += sum(x.size for x in jax.eval_shape(seen.first_due).values())
     needed = (
         (times * (5 if smooth else 2) + 20) * size**2 * jnp.result_type(float).itemsize
     )
@@ -206,7 +214,7 @@ def _filtered(
     beliefs = jax.tree.map(lambda a, b: jnp.concat([a[None], b]), first, records.belief)
     beliefs = backward(beliefs, records.link) if records.link else beliefs
     saved = jax.vmap(lambda x: x._saved(x._centre))(beliefs)
-    due = jax.tree.map(lambda x: x[1:], beliefs._centre.due)
+    due = [x[1:] for x in beliefs._centre.due.values()]
     expected = jax.vmap(seen.expected)(jnp.arange(len(ts) - 1), ts[1:], due)
     found = KalmanFiltered(
         records.log_likelihood.sum(), records.log_likelihood, records.unexplained,
@@ -244,7 +252,7 @@ def _first(
         if next(shapes) != next(shapes) or earlier._layout.noises != layout.noises:
             raise ValueError(
                 "init is from a filter with other flows, noises, series or delays. "
-                "Keep those as they were, or start from init.mean with spread=."
+                "Keep those and their order, or start from init.mean with spread=."
             )
         covariance = earlier._covariance
 

@@ -82,7 +82,7 @@ def forward(
 def _observed(
     seen: Observations, i: Array, belief: Belief, slopes: Matrix | None
 ) -> Record:
-    due, covariance = belief._centre.due, belief._covariance
+    due, covariance = belief._centre.due.values(), belief._covariance
     starts = np.cumsum([0, *(x.size for x in due)])
     rows = np.concat(
         [k + np.arange(x[0].size) for k, x in zip(starts, due, strict=False)]
