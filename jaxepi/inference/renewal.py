@@ -103,8 +103,8 @@ def _like(imported: Any, counts: Any) -> Any:
     for ours, theirs in zip(counts.axes, imported.axes, strict=False):
         if len(odd := ours.symmetric_difference(theirs)):
             raise ValueError(
-                f"Only one of counts and imported has the label {odd[0]}. Give both the same "
-                "rows and columns, with 0 where there are no imports."
+                f"Only one of counts and imported has the label {odd[0]}. Give both the "
+                "same rows and columns, with 0 where there are no imports."
             )
     return imported.reindex_like(counts)
 

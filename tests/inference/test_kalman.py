@@ -14,6 +14,7 @@ from scipy import integrate, stats
 import jaxepi as je
 from tests.helpers import KEY, assert_mean
 
+TINY_RUNS = True
 slow = pytest.mark.slow
 FLOW, RATES, NOISE = (None, "A"), np.array([2e5, 5e5]), 0.15
 OWN = np.array([0.1, 0.25])

@@ -12,6 +12,8 @@ from scipy import stats
 import jaxepi as je
 from tests.helpers import KEY
 
+TINY_RUNS = True
+
 
 def test_weekdays_and_incomplete_counts_act_on_the_day_of_the_report():
     found = je.reported(

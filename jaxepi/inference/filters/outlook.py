@@ -119,7 +119,7 @@ class Forecasting:
             key: a JAX random key. Scenarios with one key start from the same states and
                 meet the same noise, so `compare` can pair them.
             draws: how many.
-            model: for a scenario, another with the same states, and drifts of the same names.
+            model: for a scenario, another with the same states and names of drifts.
             population: for a scenario, another with the same groups.
             likelihood: in place of the filter's.
             detail: whether `run` keeps each group, and not only totals.
@@ -162,15 +162,15 @@ def _scenario(setting: Setting, model: Any, population: Any) -> Setting:
         )
     if new.mixing.sites != setting.mixing.sites:
         raise ValueError(
-            "The scenario's groups are not those that were filtered. Give it the same ones, "
-            "in the same order."
+            "The scenario's groups are not those that were filtered. Give it the same "
+            "ones, in the same order."
         )
     ours, theirs = (
         x.layout.noise_entries[: x.layout.drift_rows] for x in (setting, new)
     )
     for name, _ in (entry for entry in ours if entry not in theirs):
         raise ValueError(
-            f'The scenario lacks the drift "{name}", so what the filter learnt of it would be '
+            f'The scenario lacks the drift "{name}", so its filtered value would be '
             "lost. Give it one of that name and shape; a sigma of 0 adds no more noise."
         )
     return new

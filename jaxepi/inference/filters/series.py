@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxepi._numerics.arrays import is_traced, library_for
@@ -67,15 +68,15 @@ def _warn_of_dates(observed: Mapping[Any, Any], ts: Any) -> None:
     for other in (x for x in dated if (x != dated[0]).any()):
         return warn(
             f"observed has one series from {dated[0][0].astype('M8[D]')} and one from "
-            f"{other[0].astype('M8[D]')}, whose dates differ, and they are taken row by row. "
+            f"{other[0].astype('M8[D]')}, whose dates differ, and takes them row by row. "
             "Put them in one DataFrame, with NaN where one has no count."
         )
     if dated and not is_traced(ts):
         odd = odd_date(np.sort(dated[0]), np.diff(np.asarray(ts))[1:])
         if odd is not None:
             warn(
-                f"The dates of observed are not spaced as ts is, at {odd}, and its rows are "
-                "taken one for each time. Give each missing date a row of NaN, or mend ts."
+                f"The dates of observed are not spaced as ts is, at {odd}, and each row is "
+                "taken for one time. Give each missing date a row of NaN, or mend ts."
             )
 
 

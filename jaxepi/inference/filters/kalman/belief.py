@@ -1,7 +1,7 @@
 """What the filter believes of the hidden state: a centre, and a covariance about it.
 
 The covariance is of deviations in people, in which flows and sums are linear. A deviation
-becomes a state by `moved`, which acts on the log scale, so that no count falls below zero.
+becomes a state by `_moved`, which acts on the log scale, so that no count falls below zero.
 """
 
 import functools
@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jaxepi._numerics.arrays import as_size
@@ -167,11 +168,7 @@ def pushed(
 
     _, linear, (after, rest) = jax.linearize(on_vectors, flat, has_aux=True)
     more = len(flat) - size
-    rows = (
-        [jax.scipy.linalg.block_diag(covariance, jnp.eye(more))]
-        if more
-        else [covariance]
-    )
+    rows = [block_diag(covariance, jnp.eye(more)) if more else covariance]
     rows += [] if slopes is None else [jnp.pad(slopes, ((0, 0), (0, more)))]
     once = jax.vmap(linear)(jnp.concat(rows))
     slopes = None if slopes is None else once[len(flat) :]

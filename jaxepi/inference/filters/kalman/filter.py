@@ -175,7 +175,7 @@ def _read_spread(spread: Any, setting: Setting) -> dict[str, Array]:
         shape = layout.noise_rows(name).shape if name in layout.drifts else sites.shape
         if name in layout.states and not is_traced(x) and np.max(np.asarray(x)) > 10:
             raise ValueError(
-                f'spread["{name}"] is {number(x)}, and is for the log of the people. Pass 1 '
+                f'spread["{name}"] is {number(x)}, and is for the log of a count. Pass 1 '
                 "for a factor of about 3 each way."
             )
         if x.shape not in ((), shape):

@@ -55,9 +55,8 @@ def forward(
     @jax.checkpoint
     def interval(belief: Belief, i: Array) -> tuple[Belief, Record]:
         x, t = belief._centre, times.ts[i + 1]
-        kept = ravel_pytree(jax.tree.map(jnp.ones_like, x)._replace(flows=0 * x.flows))[
-            0
-        ]
+        ones = jax.tree.map(jnp.ones_like, x)
+        kept, _ = ravel_pytree(ones._replace(flows=0 * x.flows))  # Flows start anew.
         now = Moments(
             x._replace(flows=0 * x.flows), kept[:, None] * belief._covariance * kept,
             jnp.diag(kept) if linked else None, belief._clock, belief._switches, faults,
