@@ -26,7 +26,7 @@ options = parser.parse_args()
 
 # Time is in days from this date, and a step is one generation of cases.
 ZERO, STEP, ADMITTED = pd.Timestamp("2022-01-01"), 3.5, (None, "H")
-# By --tune on the 2023-24 file, whose first vintage ends on 2023-10-07.
+# Rounded from a fit to the counts up to September 2023. The manual says how they were set.
 SEASON = {"cos": 0.1, "sin": 0.0, "before": 0.1, "after": -0.19}
 SCALES = {"R": 1.0, "travel": 0.07}
 DRIFTS = {  # Each one's sigma and reversion, a day.
