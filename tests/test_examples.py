@@ -77,7 +77,8 @@ def test_later_vintages_change_no_earlier_flusight_forecast(tmp_path, monkeypatc
     pd.testing.assert_frame_equal(
         first[: weeks[7]], second[: weeks[7]], check_exact=True
     )
-    assert (second[weeks[8] :][0.5] > 2 * first[weeks[8] :][0.5]).all()
+    low, high = (x[weeks[8] :].xs(0, level="horizon")[0.5] for x in results)
+    assert len(low) == 3 and (high > 2 * low).all()
 
 
 @pytest.mark.parametrize("name", EXAMPLES)

@@ -237,7 +237,7 @@ class _Thinned(AbstractLikelihood):
         return logs - jnp.log(scale) * (observed > 0)
 
 
-def smoothed(likelihood: Any) -> AbstractLikelihood:
+def smooth_stand_in(likelihood: Any) -> AbstractLikelihood:
     """For the binomial laws, a stand-in with their mean and variance."""
     if not isinstance(likelihood, Binomial | BetaBinomial):
         return likelihood

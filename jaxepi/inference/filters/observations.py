@@ -30,7 +30,7 @@ from jaxepi.inference.likelihoods import (
 from jaxepi.inference.reporting import Reporting
 from jaxepi.inference.reports import (
     is_distribution,
-    smoothed,
+    smooth_stand_in,
 )
 from jaxepi.methods.shared.method import Setting
 from jaxepi.methods.shared.people import as_counts, by_state, is_coded
@@ -88,7 +88,7 @@ class Observations:
     # Of the time, what is saved, and the interval's number: the true values, and the
     # log-probabilities of those series for which `observe` gives a distribution.
     truths: Program
-    scores: Program  # Of the expected reports and that number: the others'.
+    likelihoods: Program  # Of the expected reports and that number: the others'.
     reporting: tuple[Reporting, ...]
     blank: Saved = dataclasses.field(metadata={"static": True})  # Its shapes.
     keys: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
@@ -152,7 +152,7 @@ class Observations:
         """That of each number seen in interval `i`, for one run, and what is then due. A
         missing number gives 0."""
         later, logs = self.reports(i, t, saved, due)
-        logs += self.scores(
+        logs += self.likelihoods(
             self.expected(i, t, later.values()), jnp.asarray(i, jnp.int32)
         )
         return jnp.concat([x.ravel() for x in logs]), due and later
@@ -163,10 +163,10 @@ def read_observations(
     observed: Any,
     likelihood: Any,
     observe: Callable[[Present], Any] | None,
-    smooth: bool = False,
+    for_kalman: bool = False,
     **reporting: Any,
 ) -> tuple[Observations, Faults]:
-    """For the arguments of `particle_filter`. With `smooth`, each series must have a
+    """For the arguments of `particle_filter`. `for_kalman`, each series must have a
     likelihood, and one that is smooth in the true value stands in where it is not."""
     series = read_series(observed, setting, observe is not None)
     shapes, laws = {key: x.shape[1:] for key, x in series.items()}, set()
@@ -199,17 +199,18 @@ def read_observations(
             values.append(_shaped(true, x.shape[1:], title(key)))
         return values, logs
 
-    def scores(expected: Any, i: Array) -> list[Array]:
+    def log_probs(expected: Any, i: Array) -> list[Array]:
         def one(key: Any, x: Array) -> Array:
             own = at_time(likelihoods[key], series[key].shape, i)
-            return _by_likelihood(x, smoothed(own) if smooth else own, row_of(key, i))
+            own = smooth_stand_in(own) if for_kalman else own
+            return _by_likelihood(x, own, row_of(key, i))
 
         return [one(*x) for x in zip(series, expected, strict=True) if x[0] not in laws]
 
     blank, index = _blank(setting), jax.ShapeDtypeStruct((), jnp.int32)
     first, each, faults = Program(truths, _like(), blank, index), [], []
     for key, x in series.items():
-        if smooth and likelihoods[key] is None:
+        if for_kalman and likelihoods[key] is None:
             raise ValueError(
                 f"{title(key)} has no likelihood, and a Kalman filter needs one. Pass one "
                 "such as Poisson(), or a function from the true value to a distribution."
@@ -220,17 +221,9 @@ def read_observations(
             failed,
             *[_faults(x, likelihoods[key], title(key))] * (key not in laws),
         ]
-    second = Program(scores, [_like(*x) for x in shapes.values()], index)
-    seen = Observations(
-        first,
-        second,
-        tuple(each),
-        blank,
-        tuple(series),
-        frozenset(laws),
-        tuple(shapes.values()),
-    )
-    return seen, merge(*faults)
+    second = Program(log_probs, [_like(*x) for x in shapes.values()], index)
+    static = blank, tuple(series), frozenset(laws), tuple(shapes.values())
+    return Observations(first, second, tuple(each), *static), merge(*faults)
 
 
 def warn_of_unexplained(ts: Any, unexplained: Array, who: str, where: str) -> None:

@@ -63,7 +63,7 @@ class Outlook:
             sampler: Any = _sampler(likelihood, setting, seen)
         except Exception as error:  # It matters only if a forecast is asked for.
             sampler = f"The likelihood cannot draw reports. {error}"
-        blind = dataclasses.replace(seen, scores=None)
+        blind = dataclasses.replace(seen, likelihoods=None)
         return cls(
             *split_arrays((setting.replace(start=None, key=None), blind, sampler))
         )
@@ -247,9 +247,8 @@ def _reports(
     if key.dtype != _key_type():  # The sampler was traced for that kind.
         key = jax.random.key(jax.random.bits(key, dtype=jnp.uint32))
     shape = len(run.ok), len(run.ts) - 1, len(seen.keys)
-    keys = jax.random.split(key, math.prod(shape)).reshape(
-        shape
-    )  # It compiles faster flat.
+    # A split of several axes takes seconds to compile.
+    keys = jax.random.split(key, math.prod(shape)).reshape(shape)
     drawn = jax.vmap(one)(due, Saved(saved.snapshots, saved.incidence), keys)
     gap: Float[Array, ""] = past[-1] - past[-2:][0]
     return drawn, merge(*(x.time_faults(run.ts, gap) for x in seen.reporting))

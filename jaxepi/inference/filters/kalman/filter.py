@@ -109,7 +109,7 @@ def kalman_filter(
         model, population, belief.mean if belief else init, ts, method
     )
     seen, counted = read_observations(
-        setting, observed, likelihood, observe, smooth=True,
+        setting, observed, likelihood, observe, for_kalman=True,
         fraction=fraction, delay=delay, weekday=weekday, complete=complete,
     )  # fmt: skip
     raise_known(counted)

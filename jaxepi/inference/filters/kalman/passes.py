@@ -151,7 +151,9 @@ def _log_probs(seen: Observations, i: Array, t: Array, due: Array, u: Array) -> 
     ends = np.cumsum([np.prod(x, dtype=int) for x in seen.shapes])
     each = zip(jnp.split(due * bounded_exp(u), ends[:-1]), seen.shapes, strict=True)
     expected = seen.expected(i, t, [x.reshape(1, *shape) for x, shape in each])
-    return jnp.concat([x.ravel() for x in seen.scores(expected, i.astype(jnp.int32))])
+    return jnp.concat(
+        [x.ravel() for x in seen.likelihoods(expected, i.astype(jnp.int32))]
+    )
 
 
 def _recentred(
