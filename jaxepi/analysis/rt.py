@@ -85,9 +85,8 @@ def _rt(
 
     def one(parts: Any) -> tuple[Array, Faults]:
         (people, *_, on, drifts), t, ok = parts
-        if not is_coded(
-            people
-        ):  # An Erlang stage makes nobody more or less susceptible.
+        # An Erlang stage makes nobody more or less susceptible, so all go in the first.
+        if not is_coded(people):
             people = sum_into(
                 layout.starts[-1], (layout.starts[:-1], people.astype(float))
             )

@@ -27,9 +27,8 @@ class Layout:
     switches: tuple[str, ...] = ()
     drifts: tuple[str, ...] = ()
     white_noises: tuple[str, ...] = ()
-    noise_shapes: tuple[
-        tuple[int, ...], ...
-    ] = ()  # () if the whole population shares it.
+    # For each noise: () if the whole population shares it.
+    noise_shapes: tuple[tuple[int, ...], ...] = ()
 
     @property
     def noises(self) -> tuple[str, ...]:
