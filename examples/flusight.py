@@ -71,9 +71,8 @@ def filtered(p, view, sizes, counts, last):
         reservoirs=["H"],
     )
     mixing = (1 - p["travel"]) * jnp.eye(states) + p["travel"] * sizes / sizes.sum()
-    doubt = (
-        jnp.ones((len(counts), 1)).at[-1].set(2)
-    )  # The latest count will be revised.
+    # The latest count will be revised.
+    doubt = jnp.ones((len(counts), 1)).at[-1].set(2)
     return je.kalman_filter(
         model,
         je.Groups(sizes, mixing),
@@ -129,9 +128,8 @@ for date in vintages:
         [forecast(p, x, *given, key) for x, key in zip(VIEWS, keys, strict=True)]
     )
     locations = list(states)
-    if (
-        nation is not None
-    ):  # The sum of each draw, scaled up for any state that is absent.
+    if nation is not None:
+        # The sum of each draw, scaled up for any state that is absent.
         total = draws.sum(2, keepdims=True) * nation.sum() / states.sum(axis=None)
         draws, locations = np.concat([draws, total.round()], 2), [*locations, "US"]
     tables.append(je.io.to_hub(draws, date, locations, "wk inc flu hosp"))

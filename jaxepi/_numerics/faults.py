@@ -68,6 +68,12 @@ def require_non_negative(value: Array, name: str) -> Faults:
     )
 
 
+def require_levels(levels: Any) -> Faults:
+    """A fault unless the levels of `quantiles=` are from 0 to 1."""
+    message = "quantiles holds <value>. Give levels from 0 to 1, such as 0.95."
+    return require((levels >= 0) & (levels <= 1), levels, message)
+
+
 def for_each(
     names: Sequence[str], check: Callable[..., Faults], *stacks: Any
 ) -> Faults:

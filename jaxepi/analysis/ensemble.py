@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi._numerics.arrays import as_float
-from jaxepi._numerics.faults import enforce, require
+from jaxepi._numerics.faults import enforce, require_levels
 from jaxepi._numerics.settings import usual_settings
 from jaxepi.simulation.result import Run, saved_in
 
@@ -42,8 +42,7 @@ def summarise(
         offsets.std(0, ddof=1) / len(x) ** 0.5,
         jnp.quantile(x, levels, axis=0),
     )
-    message = "quantiles holds <value>. Give levels from 0 to 1, such as 0.95."
-    return enforce(summary, require((levels >= 0) & (levels <= 1), levels, message))
+    return enforce(summary, require_levels(levels))
 
 
 class Difference(NamedTuple):

@@ -65,8 +65,7 @@ def rt(
     blank = State(jnp.zeros(()), Parts(parts.layout, parts.sites, None, None, None))  # pyright: ignore
     setting, _, dt = read_frozen("rt", model, population, blank, None, method)
     ours, theirs = (
-        (x.switches, x.noise_entries[: x.drift_rows])
-        for x in (setting.layout, parts.layout)
+        (x.switches, x.drift_entries) for x in (setting.layout, parts.layout)
     )
     if ours != theirs:
         raise ValueError(

@@ -15,6 +15,7 @@ from jaxepi._numerics.faults import (
     enforce,
     merge,
     require,
+    require_levels,
     require_non_negative,
 )
 from jaxepi._numerics.labels import require_even_dates
@@ -112,7 +113,6 @@ def _like(imported: Any, counts: Any) -> Any:
 def _faults(counts: Any, w: Any, prior: Any, levels: Any) -> Faults:
     first = "serial_interval starts with <value>, the chance of no time. Put 0 first."
     whole = "serial_interval adds up to <value>. Divide it by its sum."
-    level = "quantiles holds <value>. Give levels from 0 to 1, such as 0.95."
     return merge(
         require(
             ~(counts < 0), counts, "A count is <value>. Make it 0 or more, or NaN."
@@ -123,7 +123,7 @@ def _faults(counts: Any, w: Any, prior: Any, levels: Any) -> Faults:
         require(
             prior > 0, prior, "The prior's mean or sd is <value>. Make it positive."
         ),
-        require((levels >= 0) & (levels <= 1), levels, level),
+        require_levels(levels),
     )
 
 

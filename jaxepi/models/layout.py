@@ -41,9 +41,13 @@ class Layout:
         return [(name, i) for name, shape in shapes for i in np.ndindex(shape)]
 
     @property
+    def drift_entries(self) -> list[tuple[str, tuple[int, ...]]]:
+        """Those of the drifts, which come first."""
+        return [entry for entry in self.noise_entries if entry[0] in self.drifts]
+
+    @property
     def drift_rows(self) -> int:
-        """How many of those rows, which come first, are of drifts."""
-        return sum(name in self.drifts for name, _ in self.noise_entries)
+        return len(self.drift_entries)
 
     def noise_rows(self, name: str) -> np.ndarray:
         """Those of one noise, in its shape."""

@@ -12,7 +12,7 @@ from jaxepi._numerics.autodiff import both_ways
 from jaxepi._numerics.compiling import compiled
 from jaxepi._numerics.faults import Faults, earliest, merge
 from jaxepi._numerics.fusion import materialise
-from jaxepi.inference.filters.observations import HOPELESS, Saved
+from jaxepi.inference.filters.observations import HOPELESS, Saved, run_of
 from jaxepi.inference.filters.result import Filtered
 from jaxepi.inference.filters.swarm import (
     Swarm,
@@ -25,7 +25,6 @@ from jaxepi.inference.filters.swarm import (
     weighed,
 )
 from jaxepi.methods.shared.method import Setting
-from jaxepi.methods.shared.recorder import Trajectory
 from jaxepi.methods.shared.state import State
 from jaxepi.models.model import cases_of
 from jaxepi.simulation.result import Run
@@ -145,12 +144,8 @@ def _runs(
         return systematic(jnp.full(sizes.particles, 1 / sizes.particles), offset, n)
 
     def run(saved: Saved, ends: Array | None = None) -> Run:
-        saved = saved._replace(incidence=jax.tree.map(lambda x: x[1:], saved.incidence))
-        last, ok = final, jnp.array(True)
-        if ends is not None:
-            saved = jax.tree.map(lambda x: x.swapaxes(0, 1), saved)
-            last, ok = chosen(final, ends), jnp.ones(len(ends), bool)
-        return Run(setting.times.ts, last, ok, Trajectory(*saved, None, cases))
+        last = final if ends is None else chosen(final, ends)
+        return run_of(setting.times.ts, saved, last, cases)
 
     paths = None
     if sizes.trajectories:

@@ -80,6 +80,14 @@ class Saved(NamedTuple):
         return jax.tree.map(lambda x: x.astype(float), self._replace(snapshot=snapshot))
 
 
+def run_of(ts: Array, saved: Saved, final: State, cases: Any) -> Run:
+    """From what a filter saved at every time, with any draws on a second axis."""
+    saved = saved._replace(incidence=jax.tree.map(lambda x: x[1:], saved.incidence))
+    if draws := saved.snapshot.totals.shape[1:-1]:
+        saved = jax.tree.map(lambda x: x.swapaxes(0, 1), saved)
+    return Run(ts, final, jnp.ones(draws, bool), Trajectory(*saved, None, cases))
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Observations:

@@ -165,9 +165,7 @@ def _scenario(setting: Setting, model: Any, population: Any) -> Setting:
             "The scenario's groups are not those that were filtered. Give it the same "
             "ones, in the same order."
         )
-    ours, theirs = (
-        x.layout.noise_entries[: x.layout.drift_rows] for x in (setting, new)
-    )
+    ours, theirs = setting.layout.drift_entries, new.layout.drift_entries
     for name, _ in (entry for entry in ours if entry not in theirs):
         raise ValueError(
             f'The scenario lacks the drift "{name}", so its filtered value would be '
@@ -269,6 +267,6 @@ def _as_in(ours: Layout, theirs: Layout, saved: Saved) -> Saved:
     now, (totals, sites) = saved
     now = now._replace(
         switches=rows(now.switches, lambda x: x.switches),
-        drifts=rows(now.drifts, lambda x: x.noise_entries[: x.drift_rows]),
+        drifts=rows(now.drifts, lambda x: x.drift_entries),
     )
     return Saved(now, Incidence(rows(totals, lambda x: x.pairs), rows(sites, flows)))

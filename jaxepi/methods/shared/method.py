@@ -174,9 +174,10 @@ class Setting:
         start = start_faults(self.start, self.times.ts[0], dynamics, whole)
         return merge(fixed_faults(dynamics, whole), force_faults(dynamics), start)
 
-    def _faults_before(self) -> Faults:
+    def faults_before(self, whole: bool) -> Faults:
+        """`faults`, and those of the method's kind of time."""
         dynamics, ts = self.dynamics(), self.times.ts
-        faults = self.faults(dynamics, self.method.whole_people)
+        faults = self.faults(dynamics, whole)
         if self.dt is None:
             return merge(faults, self.noise(dynamics.table).faults(ts))
         clock = Clock(ts[0], jnp.zeros((), int))
@@ -187,7 +188,7 @@ class Setting:
         Call it under `jit`."""
         _check_single(self.start)
         setting = self.converted()
-        before = setting._faults_before() if checked else merge()
+        before = setting.faults_before(self.method.whole_people) if checked else merge()
         trajectory, during = self.method._solve(setting)
         return trajectory._replace(cases=cases_of(setting.model)), merge(before, during)
 

@@ -28,11 +28,12 @@ from jaxepi._numerics.settings import quiet_about_nan
 from jaxepi._numerics.text import number
 from jaxepi.inference.filters.kalman.belief import Belief, Hidden, pushed
 from jaxepi.inference.filters.kalman.passes import backward, forward
-from jaxepi.inference.filters.kalman.result import KalmanFiltered, run_of
+from jaxepi.inference.filters.kalman.result import KalmanFiltered
 from jaxepi.inference.filters.observations import (
     Observations,
     Present,
     read_observations,
+    run_of,
     warn_of_unexplained,
 )
 from jaxepi.inference.filters.outlook import Outlook, by_series
@@ -40,7 +41,6 @@ from jaxepi.methods.chain.method import Chain
 from jaxepi.methods.recurrence import Recurrence
 from jaxepi.methods.shared.checks import (
     check_noise,
-    repeated_move_faults,
     warn_of_long_steps,
 )
 from jaxepi.methods.shared.discrete import first_clock, traced_step_faults
@@ -73,7 +73,7 @@ def kalman_filter(
     progress: bool = True,
 ) -> KalmanFiltered:
     """An extended Kalman filter on the log scale: an approximation of `particle_filter`
-    that needs no key, takes many places at once, and is differentiable to any order.
+    that needs no key, takes many places at once, and has two derivatives.
 
     It follows the expected counts and drifts, and their covariance to first order. It
     suits epidemics of tens of infectious people or more. `maximise` tunes a model by its
@@ -171,7 +171,7 @@ def _read_spread(spread: Any, setting: Setting) -> dict[str, Array]:
             raise ValueError(
                 f'spread has "{name}", and init puts nobody there. Give init a guess.'
             )
-        read[name] = x = sites.aligned(read_labelled(x, f'spread["{name}"]'))
+        x = sites.aligned(read_labelled(x, f'spread["{name}"]'))
         shape = layout.noise_rows(name).shape if name in layout.drifts else sites.shape
         if name in layout.states and not is_traced(x) and np.max(np.asarray(x)) > 10:
             raise ValueError(
@@ -182,6 +182,7 @@ def _read_spread(spread: Any, setting: Setting) -> dict[str, Array]:
             raise ValueError(
                 f'spread["{name}"] has shape {x.shape}. Pass a number, or shape {shape}.'
             )
+        read[name] = jnp.broadcast_to(x, shape)
     return read
 
 
@@ -267,20 +268,14 @@ def _first(
             counts += sum_into(len(counts), (stages, more), *others)
         return x._replace(counts=counts, noise=noise), None
 
-    shocks = {
-        name: jnp.zeros(
-            layout.noise_rows(name).shape if name in layout.drifts else mixing.shape
-        )
-        for name in spread
-    }
+    shocks = jax.tree.map(jnp.zeros_like, spread)
     belief = Belief(
         setting.times.ts[0], clock, x, pushed(unsure, x, covariance, None, shocks)[1],
         memory._replace(noise=None), mixing.people(), layout, mixing.sites,
         setting.method.whole_people,
     )  # fmt: skip
     faults = merge(
-        setting.faults(system.dynamics, False),
-        repeated_move_faults(system.dynamics.table, clock, dt),
+        setting.faults_before(whole=False),
         traced_step_faults(setting.times)[1],
         *(require_non_negative(sd, f'spread["{name}"]') for name, sd in spread.items()),
     )

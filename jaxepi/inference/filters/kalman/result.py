@@ -15,9 +15,8 @@ from jaxepi._numerics.random import read_key, words_from
 from jaxepi._numerics.settings import usual_settings
 from jaxepi._numerics.text import number
 from jaxepi.inference.filters.kalman.belief import Belief
-from jaxepi.inference.filters.observations import Saved
+from jaxepi.inference.filters.observations import Saved, run_of
 from jaxepi.inference.filters.outlook import Forecasting, Outlook
-from jaxepi.methods.shared.recorder import Trajectory
 from jaxepi.methods.shared.state import State
 from jaxepi.simulation.result import Run, saved_in
 
@@ -76,16 +75,6 @@ class KalmanFiltered(eqx.Module, Forecasting):
             f"KalmanFiltered: log-likelihood {number(self.log_likelihood)}, over "
             f"{len(self.conditional):,} times. It ends in {self.final.mean}."
         )
-
-
-def run_of(ts: Array, saved: Saved, final: State, cases: Any) -> Run:
-    """From what is saved at every time, with any draws on a second axis."""
-    saved = saved._replace(incidence=jax.tree.map(lambda x: x[1:], saved.incidence))
-    if final.t.ndim:
-        saved = jax.tree.map(lambda x: x.swapaxes(0, 1), saved)
-    return Run(
-        ts, final, jnp.ones(final.t.shape, bool), Trajectory(*saved, None, cases)
-    )
 
 
 @compiled
