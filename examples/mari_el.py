@@ -21,10 +21,8 @@ parser.add_argument(
 options = parser.parse_args()
 
 CASES, WINDOW, AHEAD, DAILY = ("E", "I"), 56, 14, je.Recurrence()
-FOUND, IMMUNE = (
-    0.1,
-    180,
-)  # Assumed: the share of cases reported, and the days of immunity.
+# Assumed: the share of cases that is reported, and the days of immunity.
+FOUND, IMMUNE = 0.1, 180
 SETTINGS = {"beta": 0.219, "sigma": 0.086, "reversion": 0.078}  # By --tune 2020-12-31.
 republic, key = je.WellMixed(671_455), jax.random.key(0)
 
@@ -90,8 +88,10 @@ found = filtered(SETTINGS, counts)
 rt = np.asarray(je.rt(seir(SETTINGS), republic, found.mean, method=DAILY))[1:]
 factor = np.exp(1.96 * np.asarray(found.sd["drift"]))[1:]
 figure, (a, b) = plt.subplots(2, figsize=(10, 7), sharex=True, layout="constrained")
+# A fan takes draws, so each quantile stands for the levels nearest to its own.
+nearest = abs(np.linspace(0, 1, 1001)[:, None] - scores.levels).argmin(1)
 for i in range(0, len(scores.error), 28):
-    je.plot.fan(scores.quantiles[:, i], dates[i + 7 :][:AHEAD], ax=a)
+    je.plot.fan(scores.quantiles[nearest, i], dates[i + 7 :][:AHEAD], ax=a)
 a.plot(dates, counts, "k.", markersize=2)
 a.set(ylabel="cases a day", ylim=(0, 1.3 * np.nanmax(counts)))
 b.fill_between(dates, rt / factor, rt * factor, alpha=0.3, linewidth=0)
