@@ -30,7 +30,7 @@ docs: $(VENV)/.installed-dev
 benchmark:
 	$(PYTHON) -m venv $(VENV)-benchmark
 	$(VENV)-benchmark/bin/pip install --quiet --editable .
-	for peer in EoN numba pypomp rebop; do $(VENV)-benchmark/bin/pip install --quiet $$peer; done; true
+	for peer in EoN numba pypomp rebop starsim; do $(VENV)-benchmark/bin/pip install --quiet $$peer; done; true
 	$(VENV)-benchmark/bin/python -m benchmarks $(WORKLOADS)
 	$(VENV)-benchmark/bin/python -m benchmarks.first_fit
 	$(VENV)-benchmark/bin/python -m benchmarks.measles

@@ -59,3 +59,22 @@ def country(places):
         "init": {"I": infected, "R": sizes - susceptible - infected},
         "ts": np.arange(0, 3655, 7.0),
     }
+
+
+# Rates are per day. Isolation keeps only the household.
+TOWN = {"beta": 0.03, "home": 2.0, "community": 2.5, "testing": 0.08, "tracing": 0.08}
+TOWN_DAYS, TOWN_CASES = 150, 100
+
+
+@functools.cache
+def town(scale):
+    """The edges within households of 1 to 5, and within teams of 10 for three in five."""
+    rng, people = np.random.default_rng(0), 100_000 * scale
+    sizes = rng.choice(np.arange(1, 6), people, p=[0.28, 0.34, 0.16, 0.15, 0.07])
+    home = np.repeat(np.arange(people), sizes)[:people]
+    pairs = [(np.flatnonzero(home[:-k] == home[k:]), k) for k in range(1, 5)]
+    teams = rng.permutation(people)[: people * 6 // 100 * 10].reshape(-1, 10)
+    return {
+        "home": np.concat([np.stack([i, i + k], 1) for i, k in pairs]),
+        "work": teams[:, np.stack(np.triu_indices(10, 1), 1)].reshape(-1, 2),
+    }

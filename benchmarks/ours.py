@@ -153,3 +153,41 @@ def threshold(scale, trials):
     mapped = jax.vmap(run)
     calls = {"vmap": partial(mapped, grids), "jit": partial(jax.jit(mapped), grids)}
     return calls, lambda runs: runs["I"]
+
+
+def town(scale, trials, measures=False):
+    """That of `examples/tracing.py`."""
+    from scipy import stats
+
+    x, people = inputs.TOWN, 100_000 * scale
+    layers = {
+        name: je.Graph.from_edges(edges, num_nodes=people)
+        for name, edges in inputs.town(scale).items()
+    }
+    layers["community"] = je.WellMixed(people)
+    population = je.Layers(layers, {k: x[k] for k in ("home", "community")})
+    latent, ill = je.Stay(stats.lognorm(0.4, scale=4)), je.Stay(stats.gamma(6))
+    model = je.SEIR(x["beta"], latent, ill)
+    traced = {"by": "Iq", "layer": ["home", "work"], "same_stay": True}
+    if measures:
+        model = model.with_transitions(
+            je.Transition("I", "Iq", x["testing"], same_stay=True),
+            je.Infection("S", "E", x["beta"], by="Iq", layer="home"),
+            je.Transition("Iq", "R", ill),
+            je.Infection("E", "Eq", x["tracing"], **traced),
+            je.Infection("I", "Iq", x["tracing"], **traced),
+            je.Transition("Eq", "Iq", latent),
+        )
+
+    def run(key):
+        init, ts = {"E": inputs.TOWN_CASES * scale}, range(inputs.TOWN_DAYS + 1)
+        options = {"key": key, "trials": trials, "progress": False}
+        return je.simulate(model, population, init, ts, je.Chain(), **options)
+
+    key = jax.random.key(0)
+    calls = {"trials=": partial(run, key), "jit": partial(jax.jit(run), key)}
+    return calls, lambda runs: runs["S"][:, -1]
+
+
+def tracing(scale, trials):
+    return town(scale, trials, True)

@@ -47,6 +47,10 @@ def _scipy(run, *solvers):
     }
 
 
+def _starsim(measures):
+    return {"Starsim": partial(runs.town_by_starsim, measures=measures)}
+
+
 _MIGRATING = partial(runs.lattice_by_numba, migration=0.5)
 _STENCILS = {k: partial(runs.threshold_by, library=k) for k in ("NumPy", "SciPy")}
 _FITS = _scipy(runs.fit_by_scipy, "odeint", "LSODA", "RK45")
@@ -70,6 +74,8 @@ WORKLOADS = {
     "F": Workload("graph_events", (200, 20), {"EoN": runs.events_by_eon}, (16, 2)),
     "G": Workload("fit", (1, 10), _FITS, (1, 10), same_values),
     "H": Workload("seir", (10_000, 100_000), _SOLVERS, (400, 400), as_accurate),
+    "town": Workload("town", (200, 8), _starsim(False), (12, 2)),
+    "tracing": Workload("tracing", (200, 8), _starsim(True), (12, 2)),
     "threshold": Workload(
         "threshold", (1000, 1000), _STENCILS, (1000, 1000), same_values
     ),

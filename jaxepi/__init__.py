@@ -65,6 +65,7 @@ from jaxepi.models.demography import Birth, Death, Inflow, Travel
 from jaxepi.models.model import Model
 from jaxepi.models.noise import Drift, WhiteNoise
 from jaxepi.models.rates import AbstractRate, After, Erlang, Prob
+from jaxepi.models.stays import Stay
 from jaxepi.models.switches import Switch
 from jaxepi.models.transitions import Infection, Move, Threshold, Transition
 from jaxepi.populations.base import AbstractPopulation
@@ -79,6 +80,7 @@ from jaxepi.simulation.fronts import wave_front
 from jaxepi.simulation.long import simulate_long
 from jaxepi.simulation.result import Run
 from jaxepi.simulation.simulate import simulate
+from jaxepi.simulation.transmissions import Transmissions
 
 __all__ = [
     "ODE",
@@ -127,11 +129,13 @@ __all__ = [
     "RoundedNormal",
     "Run",
     "State",
+    "Stay",
     "Steps",
     "Strata",
     "Switch",
     "Threshold",
     "Transition",
+    "Transmissions",
     "Travel",
     "UnitInterval",
     "Walkers",

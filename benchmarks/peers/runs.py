@@ -136,3 +136,9 @@ def threshold_by(scale, rows, library):
         if step < 40:
             age += ill + (healthy & (neighbours(ill) >= 3))
     return np.array(saved)[:, 1].T
+
+
+def town_by_starsim(scale, rows, measures):
+    from benchmarks.peers.with_starsim import susceptible_left
+
+    return list(susceptible_left(scale, rows, measures))

@@ -4,9 +4,11 @@ A check gives data, not an exception, so that loops carry it without calling the
 `enforce` turns that data into an error once, at the end.
 """
 
+import contextlib
+import contextvars
 import functools
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -21,6 +23,7 @@ from jaxepi._numerics.compiling import compiled_small
 from jaxepi._numerics.guards import nan_where
 from jaxepi._numerics.rows import each_row, with_axes_last
 from jaxepi._numerics.settings import searching
+from jaxepi._numerics.text import warn
 from jaxepi._numerics.waiting import wait_for
 
 T = TypeVar("T")
@@ -30,6 +33,7 @@ T = TypeVar("T")
 Faults: TypeAlias = OrderedDict[str | tuple[str, ...], tuple[Array, Array]]
 _NAME = "<name>"
 _MANY = 1024  # Among this many values, the bad one is sought only if there is one.
+_held_back: contextvars.ContextVar[list[Any]] = contextvars.ContextVar("held back")
 
 
 def require(ok: Any, value: ArrayLike, message: str) -> Faults:
@@ -128,11 +132,46 @@ def any_failed(faults: Faults) -> Bool[Array, "*batch"]:
 
 def raise_known(faults: Faults) -> None:
     """Raise the first failure among the checks whose outcome is known already."""
+    for text in _known_failures(faults):
+        raise ValueError(text)
+
+
+def warn_of(faults: Faults) -> None:
+    """Warn of any failure: now if it is known, or else as the program runs.
+
+    A search tries points that nobody will see, so there the warning is `held_back`.
+    """
+
+    def report(faults: Faults) -> None:
+        for text in _known_failures(faults):
+            warn(text)
+
+    if not is_traced(faults):
+        report(faults)
+    elif searching.value:
+        _held_back.get([]).extend(faults)
+    else:
+        first = earliest(jax.tree.map(jnp.ravel, lax.stop_gradient(faults)))
+        failed, first = highest_in_batch(any_failed(first), first)
+        lax.cond(failed, lambda: jax.debug.callback(report, first), lambda: None)
+
+
+@contextlib.contextmanager
+def held_back() -> Iterator[list[Any]]:
+    """The warnings that a search which is traced meanwhile cannot give."""
+    token = _held_back.set(messages := [])
+    try:
+        yield messages
+    finally:
+        _held_back.reset(token)
+
+
+def _known_failures(faults: Faults) -> Iterator[str]:
     for message, (failed, value) in faults.items():
         if not is_traced((failed, value)) and (failed := np.asarray(failed)).any():
             row, bad = failed[failed != 0][0], np.asarray(value)[failed != 0][0]
             text = message if isinstance(message, str) else message[row - 1]
-            raise ValueError(text.replace("<value>", str(bad)))
+            yield text.replace("<value>", str(bad))
 
 
 def enforce(result: T, faults: Faults) -> T:

@@ -1,5 +1,6 @@
 """A model whose rates and contacts are held as they are at one time."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 from jaxtyping import Array
@@ -10,13 +11,15 @@ from jaxepi.methods.ode.method import ODE
 from jaxepi.methods.recurrence import Recurrence
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.method import Setting, read_setting
-from jaxepi.methods.shared.people import by_state
+from jaxepi.methods.shared.people import by_state, in_first_stages, in_states
 from jaxepi.methods.shared.routing import expected_arrivals
 from jaxepi.methods.shared.start import first_memory
+from jaxepi.methods.shared.state import State, parts_of
 from jaxepi.methods.shared.systems.mean_field import place
 from jaxepi.methods.shared.times import Times
+from jaxepi.models.layout import Layout
 from jaxepi.models.memory import Memory
-from jaxepi.models.model import Model, flows_of
+from jaxepi.models.model import Model, flows_of, layout_of
 
 
 class Frozen(NamedTuple):
@@ -79,6 +82,9 @@ def read_frozen(
             f"{name} takes one time and one state. For many, use jax.vmap."
         )
     start, times = {} if init is None else init, Times(since[None])
+    if isinstance(start, State) and parts_of(start).layout.stays:
+        model = read_setting(method, model, population, {}, times, False)[0].model
+        start = _restaged(start, layout_of(model))
     setting, _ = read_setting(method, model, population, start, times, False)
     if setting.mixing.exchange(model.states):
         raise ValueError(f"{name} would ignore the Lattice's migration. Leave it at 0.")
@@ -87,3 +93,17 @@ def read_frozen(
             f'{name} takes sites as independent. Leave out closure="pair".'
         )
     return setting.replace(method=None).converted(with_programs), when, setting.dt
+
+
+def _restaged(state: State, layout: Layout) -> State:
+    """A run's stays may be laid out for another method. No stage is more or less
+    susceptible than another, so all can go in the first."""
+    parts = parts_of(state)
+    if parts.layout.states != layout.states:
+        return state
+    if (people := parts.people) is not None:
+        totals = in_states(people, parts.layout, range(len(layout.states)))
+        people = in_first_stages(totals, layout)
+    stages = {k: getattr(layout, k) for k in ("stages", "stays", "stepwise")}
+    own = dataclasses.replace(parts.layout, **stages)
+    return State(state.t, dataclasses.replace(parts, layout=own, people=people))

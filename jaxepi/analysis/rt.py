@@ -11,15 +11,15 @@ from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.compiling import compiled
 from jaxepi._numerics.faults import Faults, earliest, enforce
 from jaxepi._numerics.guards import nan_where
-from jaxepi._numerics.rows import sum_into
 from jaxepi._numerics.settings import quiet_about_nan
 from jaxepi.analysis.frozen import read_frozen
 from jaxepi.analysis.reproduction import reproduction_number
 from jaxepi.methods.shared.method import AbstractMethod, Setting
-from jaxepi.methods.shared.people import is_coded
+from jaxepi.methods.shared.people import in_first_stages, in_states, is_coded
 from jaxepi.methods.shared.recorder import Snapshot
 from jaxepi.methods.shared.state import Parts, State, parts_of
 from jaxepi.methods.shared.times import Times
+from jaxepi.models.layout import Layout
 from jaxepi.models.memory import ON, READY, Memory
 from jaxepi.models.model import Model
 from jaxepi.populations.base import AbstractPopulation
@@ -72,23 +72,28 @@ def rt(
             "The run has other switches or drifts than the model. Pass the one that ran."
         )
     saved = Snapshot(people, switches=saved.switches, drifts=saved.drifts)
-    return enforce(*_rt(setting.replace(start=None), saved, run.ts, run.ok, dt))
+    setting = setting.replace(start=None)
+    return enforce(*_rt(setting, saved, parts.layout, run.ts, run.ok, dt))
 
 
 @compiled
 def _rt(
-    setting: Setting, saved: Snapshot, ts: Array, ok: Array, dt: float | None
+    setting: Setting,
+    saved: Snapshot,
+    theirs: Layout,
+    ts: Array,
+    ok: Array,
+    dt: float | None,
 ) -> tuple[Array, Faults]:
     layout, shape = setting.layout, (*ok.shape, ts.shape[-1])
     ts = jnp.expand_dims(ts, tuple(range(ts.ndim - 1, ok.ndim)))
 
     def one(parts: Any) -> tuple[Array, Faults]:
         (people, *_, on, drifts), t, ok = parts
-        # An Erlang stage makes nobody more or less susceptible, so all go in the first.
-        if not is_coded(people):
-            people = sum_into(
-                layout.starts[-1], (layout.starts[:-1], people.astype(float))
-            )
+        if is_coded(people):
+            people = in_states(people, theirs, range(len(layout.states)))
+        # No stage makes anyone more or less susceptible, so all go in the first.
+        people = in_first_stages(people, layout)
         white = jnp.ones(len(layout.noise_entries) - layout.drift_rows)
         noise = white if drifts is None else jnp.concat([drifts, white])
         # A mean over particles may have a switch partly on.

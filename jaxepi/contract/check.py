@@ -23,6 +23,7 @@ from jaxepi.methods.shared.stepper import AbstractStepper
 from jaxepi.models.demography import Birth, Death
 from jaxepi.models.model import Model
 from jaxepi.models.rates import AbstractRate, Erlang
+from jaxepi.models.stays import laid_out
 from jaxepi.models.transitions import Infection, Move, Transition
 from jaxepi.populations.base import AbstractPopulation
 from jaxepi.populations.mixing import Groups, WellMixed
@@ -70,7 +71,7 @@ def _checks(part: Any) -> Iterator[str]:
     if isinstance(part, AbstractPopulation):
         yield from check_population(population := part)
     elif isinstance(part, AbstractRate):
-        yield from check_rate(stay := part)
+        yield from check_rate(laid_out(stay := part, None, False))
         methods[0] = Recurrence(0.25) if part.per_step else methods[0]
         shape = (
             np.shape(known_values(part.value)[0]) if not callable(part.value) else ()

@@ -20,6 +20,8 @@ class Rule(NamedTuple):
     by: tuple[str, ...] = ()  # The states whose people cause it, by contact.
     threshold: bool = False  # Whether its value is the number of them that it takes.
     parents: tuple[str, ...] | None = ()  # Of arrivals. None is everyone who lives.
+    layers: tuple[str, ...] | None = None  # Through which contact acts. None is all.
+    same_stay: bool = False  # Whether people keep their stage.
 
     @property
     def rate_name(self) -> str:

@@ -29,6 +29,11 @@ class Layout:
     white_noises: tuple[str, ...] = ()
     # For each noise: () if the whole population shares it.
     noise_shapes: tuple[tuple[int, ...], ...] = ()
+    # Each state with a `Stay`, and the step for which its stages are laid out, if any.
+    stays: tuple[tuple[str, float | None], ...] = ()
+    profiled: tuple[str, ...] = ()  # The states whose stages differ in infectiousness.
+    stepwise: tuple[str, ...] = ()  # Those whose stages count the steps spent there.
+    same_stay: tuple[Pair, ...] = ()  # The pairs in which people keep their stage.
 
     @property
     def noises(self) -> tuple[str, ...]:
@@ -89,6 +94,15 @@ class Layout:
         """The state that each pair leaves, and the one that it enters."""
         states = [self.index(state) for pair in self.pairs for state in pair]
         return np.array(states, int).reshape(-1, 2).T
+
+    @property
+    def entries(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each pair: whether it keeps the stage; and the stage that it leads to, or
+        else what it adds to the stage."""
+        kept = np.array([pair in self.same_stay for pair in self.pairs], bool)
+        sources, targets = self.starts[self.ends]
+        older = np.array([source in self.stepwise for source, _ in self.pairs], int)
+        return kept, targets + kept * (older - sources)
 
     @property
     def after_infection(self) -> set[str]:

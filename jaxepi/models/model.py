@@ -4,7 +4,9 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 
+from jaxepi._numerics.arrays import is_traced
 from jaxepi._numerics.names import unknown
 from jaxepi._numerics.schedules import AbstractSchedule, Timed, states_read
 from jaxepi._numerics.text import number, table, warn
@@ -13,6 +15,7 @@ from jaxepi.models.infected import Cases, Link, read_cases
 from jaxepi.models.layout import Layout
 from jaxepi.models.noise import Drift, noise_names, noises_in, with_copies_numbered
 from jaxepi.models.rates import Hazard
+from jaxepi.models.stays import Phases, laid_out
 from jaxepi.models.transitions import AbstractTransition
 
 
@@ -119,6 +122,25 @@ class Model(eqx.Module):
         return Model(*transitions, states=states, **kinds)
 
 
+def with_stages(model: Model, dt: float | None, exact: bool = False) -> Model:
+    """With each `Stay` in stages, for steps of `dt` or continuous time. See `laid_out`."""
+    flows = [x for x in _declared(model.transitions) if isinstance(x, Flow)]
+    if not any(x.rate._has_law for x in flows):
+        return model
+    infectious = {s for x in flows if not x.rule.threshold for s in x.rule.by}
+    for rule in (x.rule for x in flows if x.rate._has_profile):
+        if rule.source not in infectious:
+            raise ValueError(
+                f"The Stay of {rule.name} has an infectiousness, and no Infection is by "
+                f"{rule.source}. Name that state in by=, or leave the infectiousness out."
+            )
+    exact = exact or any(x.rule.same_stay for x in flows)  # Or it would cost a step.
+    parts = [laid_out(x, dt, exact, f"The Stay of {x}") for x in model.transitions]
+    model = eqx.tree_at(lambda x: x.transitions, model, tuple(parts))
+    _stages(flows_of(model)[0], model.states)
+    return model
+
+
 def flows_of(model: Model) -> tuple[list[Flow], list[Pulse]]:
     living = tuple(s for s in model.states if s not in model.reservoirs)
     names, every = [name for name, _ in noises_of(model)], []
@@ -170,12 +192,18 @@ def layout_of(model: Model) -> Layout:
     routed = tuple(
         dict.fromkeys(x.rule[1:3] for x in every if x.route and x.rule.source)
     )
-    stages = _stages([x for x in every if isinstance(x, Flow)], states)
+    stages = _stages(flows := [x for x in every if isinstance(x, Flow)], states)
     rest = model.reservoirs, routed, names_of(model)[len(states) :]
     noises = dict(noises_of(model))
     drifts = tuple(name for name, x in noises.items() if isinstance(x, Drift))
     white = tuple(name for name in noises if name not in drifts)
     rest += drifts, white, tuple(noises[name].sigma.shape for name in drifts + white)
+    laws: Any = {x.rule.source: x.rate for x in flows if x.rate._has_law}
+    laws = [(s, laws[s]) for s in states if s in laws]
+    rest += (tuple((s, x._dt) for s, x in laws),)
+    rest += (tuple(s for s, x in laws if x._has_profile),)
+    rest += (tuple(s for s, x in laws if x._stepwise),)
+    rest += (tuple(dict.fromkeys(x.rule[1:3] for x in flows if x.rule.same_stay)),)
     return Layout(states, stages, pairs, cases_of(model).infected, *rest)
 
 
@@ -211,13 +239,37 @@ def _stages(flows: Sequence[Flow], states: Sequence[str]) -> tuple[int, ...]:
     stays: dict[Any, Any] = {}
     for rule, rate, *_ in (flow for flow in flows if flow.rate._is_stay):
         other = stays.get(rule.source)
-        if other and (other.stages != rate.stages or other.per_step or rate.per_step):
+        alone = other and any(x.per_step or x._has_law for x in (other, rate))
+        if other and (other.stages != rate.stages or alone):
             raise ValueError(
-                f"State {rule.source} has 2 lengths of stay. Give it one After, or Erlang "
-                "exits with equal stages, or split it into a state for each outcome."
+                f"State {rule.source} has 2 lengths of stay. Give it one After or Stay, or "
+                "Erlang exits with equal stages, or split it into a state for each outcome."
             )
         stays[rule.source] = rate
+    for rule in (flow.rule for flow in flows if flow.rule.same_stay):
+        if any(x.rule[1:3] == rule[1:3] and not x.rule.same_stay for x in flows):
+            raise ValueError(
+                f"{rule.name} has same_stay, and another way from {rule.source} to "
+                f"{rule.target} has not. Give it to all, or to none."
+            )
+        if not _one_stay(stays.get(rule.source), stays.get(rule.target)):
+            raise ValueError(
+                f"{rule.name} has same_stay, and the stays in {rule.source} and "
+                f"{rule.target} differ. Give both the very same Stay, or Erlang "
+                "stays of equal stages. Plain rates need no same_stay."
+            )
     return tuple(stays[s].stages if s in stays else 1 for s in states)
+
+
+def _one_stay(a: Any, b: Any) -> bool:
+    """Whether a stage of one means the same in the other. A `Stay` must be laid out."""
+    if a is None or type(a) is not type(b) or a.stages != b.stages:
+        return False
+    if not isinstance(a, Phases):
+        return not a.per_step
+    if is_traced((a, b)):
+        return True
+    return np.allclose(a.exits, b.exits) and np.allclose(a.onward, b.onward)
 
 
 def _in_short(flows: Sequence[Flow | Pulse | Levels], noises: Any) -> tuple[str, str]:
@@ -233,6 +285,7 @@ def _in_short(flows: Sequence[Flow | Pulse | Levels], noises: Any) -> tuple[str,
     text = "a function" if isinstance(x, Timed) else "at least " * rule.threshold + text
     text += f", {rate.stages}" * (rate._is_stay and not rate.per_step)
     text = text if isinstance(rate, Hazard) else f"{type(rate).__name__}({text})"
+    text = rate._in_short() if rate._has_law else text  # pyright: ignore
     for noise in reversed(noises):
         pull = [noise.reversion] if isinstance(noise, Drift) else []
         text = ", ".join([text, *map(number, [noise.sigma, *pull])])
@@ -241,4 +294,7 @@ def _in_short(flows: Sequence[Flow | Pulse | Levels], noises: Any) -> tuple[str,
     if flow.route and flow.route.values is not None:
         text += f" times {number(flow.route.values)}"
     by = rule.by or [s for x in flows for s in x.rule.parents or ()]  # pyright: ignore
-    return rule.name, text + f", by {' and '.join(by)}" * bool(by)
+    text += f", by {' and '.join(by)}" * bool(by)
+    return rule.name, text + f", through {' and '.join(rule.layers or ())}" * bool(
+        rule.layers
+    )

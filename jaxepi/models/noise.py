@@ -55,8 +55,10 @@ class AbstractNoise(AbstractFactor):
     def _read(self, rate: RateLike, sigma: Any, name: Any, dt: Any) -> None:
         kind = type(self).__name__
         self.rate = as_rate(rate, f"rate of {kind}")
-        if isinstance(general(self.rate), After):
-            raise TypeError(f"{kind} got After, which is no rate. Pass an Erlang stay.")
+        if isinstance(inner := general(self.rate), After) or inner._has_law:
+            raise TypeError(
+                f"{kind} got {type(inner).__name__}, which is no rate. Pass an Erlang stay."
+            )
         if not isinstance(name, str | None):
             raise TypeError(f"name of {kind} is {name!r}. Pass a string.")
         if dt is not None and not (
@@ -90,7 +92,7 @@ class WhiteNoise(AbstractNoise):
     ```
 
     Args:
-        rate: in any form but `After`, or another noise.
+        rate: in any form but `After` or `Stay`, or another noise.
         sigma: the noise's strength, in the square root of the unit of time. One number
             gives one noise for the whole population. A value for each group gives each
             group an independent noise of its own.
@@ -126,7 +128,7 @@ class Drift(AbstractNoise):
     ```
 
     Args:
-        rate: in any form but `After`, or another noise.
+        rate: in any form but `After` or `Stay`, or another noise.
         sigma: the standard deviation of x's change in a unit of time, without reversion.
             One number gives one x for the whole population. A value for each group gives
             each group an independent x, and `run["drift"]` then ends in the groups' axes.

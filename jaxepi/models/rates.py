@@ -58,6 +58,9 @@ class AbstractRate(eqx.Module):
     stages = Default(1)
     per_step = Default(False)
     _is_stay = property(lambda self: self.stages > 1)
+    _has_law = False  # Whether its stages stand for a distribution, and take no factor.
+    _has_profile = False  # Whether they differ in infectiousness.
+    _stepwise = Default(False)
 
     @abc.abstractmethod
     def leaving(self, value: Array, stage: Int[Array, "..."]) -> Array:

@@ -6,6 +6,7 @@ Counts, and the people who take each row, have a first axis of stages or of rows
 *route*, those who take a row at one site arrive at others.
 """
 
+import collections
 import functools
 import itertools
 from collections.abc import Sequence
@@ -14,7 +15,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxepi._numerics.faults import Faults, for_each, merge, require_non_negative
 from jaxepi._numerics.functions import Force
@@ -37,9 +38,10 @@ from jaxepi.models.noise import Noises
 from jaxepi.models.rates import AbstractRate, fixed_faults
 from jaxepi.models.switches import Switches
 
-# In a step, fixed chances take their shares first, and hazards compete for the rest.
-# Then each threshold, and last a fixed stay, acts on whoever remains.
-SHARES, HAZARDS, STAYS = 0, 1, 10**6
+# In a step, each `Stay` that is over ends first. Fixed chances take their shares of the
+# rest, and hazards compete for what is left. Then each threshold, and last a stay's
+# counting of steps, acts on whoever remains.
+ENDS, SHARES, HAZARDS, STAYS = -1, 0, 1, 10**6
 # Added to a group's rate of travel, so that a rate of zero keeps its gradient.
 NEGLIGIBLE = 1e-18
 
@@ -73,6 +75,24 @@ class Stack(eqx.Module):
     @property
     def rows(self) -> list[int]:
         return [row for _, row in self.terms]
+
+    @property
+    def levels(self) -> list[tuple[int, np.ndarray]]:
+        """Its terms, by their place in a step."""
+        terms, n = np.array(self.terms), self.rate.stages
+        if not (self.level == STAYS and self.rate._has_law):
+            return [(self.level, terms)]
+        ends = terms[:, 0] % (2 * n - 1) < n
+        return [(ENDS, terms[ends]), (STAYS, terms[~ends])][: 1 + (n > 1)]
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether its amounts are per unit time, in a step too."""
+        return not (self.rate.per_step or self.rules[0].threshold)
+
+    @property
+    def layers(self) -> tuple[str, ...] | None:
+        return self.rules[0].layers
 
     @property
     def is_matrix(self) -> bool:
@@ -151,6 +171,7 @@ class Table(eqx.Module):
     pulses: tuple[Pulses, ...]
     switches: Switches | None
     noises: Noises | None
+    profile: Float[Array, " stages"] | None  # Infectiousness, if any stay varies it.
     layout: Layout = eqx.field(static=True)
     rows: tuple[Row, ...] = eqx.field(static=True)
 
@@ -161,7 +182,7 @@ class Table(eqx.Module):
         for i, (rule, *numbers, route, noises, force) in enumerate(flows):
             kind = len(rule.by), rule.source is None, bool(rule.parents), id(route)
             shapes = tuple(self.layout.noise_rows(name).shape for name in noises)
-            key = structure((numbers, force)), levels[i], kind, shapes
+            key = structure((numbers, force)), levels[i], kind, shapes, rule.layers
             alike.setdefault(key, []).append(i)
         self.stacks = tuple(_stack(flows, levels, terms, x) for x in alike.values())
 
@@ -179,6 +200,10 @@ class Table(eqx.Module):
         self.switches = Switches(switches, self.layout) if switches else None
         copies = noises_of(model)
         self.noises = Noises(copies, self.layout) if copies else None
+        own: Any = {x.rule.source: x.rate for x in flows if x.rate._has_profile}
+        each = zip(self.layout.states, self.layout.stages, strict=True)
+        parts = (own[s]._profile if s in own else jnp.ones(n) for s, n in each)
+        self.profile = jnp.concat([*parts]) if own else None
 
     @property
     def columns(self) -> np.ndarray:
@@ -237,6 +262,22 @@ class Table(eqx.Module):
             faults.append(for_each([r.name for r in p.rules], check, p.at, p.amounts))
         return merge(*faults)
 
+    def profile_of(self, stack: Stack) -> Array | None:
+        """Each stage's infectiousness, if that varies among the stack's carriers."""
+        rules = [rule for rule in stack.rules if not rule.threshold]
+        varies = any(s in self.layout.profiled for rule in rules for s in rule.by)
+        return self.profile if varies else None
+
+    def peaks(self, stack: Stack) -> Float[Array, "rules by"]:
+        """The highest of those in each state of each rule's `by`."""
+        if (profile := self.profile_of(stack)) is None:
+            return jnp.ones((len(stack.rules), len(stack.rules[0].by)))
+        return (self.stages_by(stack) * profile).max(-1)
+
+    def stages_by(self, stack: Stack) -> Bool[np.ndarray, "rules by stages"]:
+        by = np.array([[*map(self.layout.index, rule.by)] for rule in stack.rules])
+        return by[..., None] == self.layout.state_of
+
     def at_risk(self, counts: Array) -> Array:
         """The people who could take each row. For arrivals: their parents, or else 1."""
         pools = list(
@@ -291,26 +332,35 @@ def rows_of(
     """The rows, with stays split into stages; and each flow's level and (amount, row)s."""
     levels = [_level(flow, flows[:i]) for i, flow in enumerate(flows)]
     sources = list(dict.fromkeys(flow.rule.source for flow in flows))
-    rows: dict[Any, Row] = {}
+    rows: list[Row] = []
+    numbers, turns, twins = {}, collections.Counter(), collections.Counter()
     terms: list[list[tuple[int, int]]] = [[] for _ in flows]
     for i in np.lexsort((levels, [sources.index(x.rule.source) for x in flows])):
-        (_, source, target, *_, parents), n = flows[i].rule, flows[i].rate.stages
+        (_, source, target, *_), n = flows[i].rule, flows[i].rate.stages
         own = i if source is None or flows[i].route else None  # It shares no row.
-        parents = tuple(layout.stages_in(*parents or ()).tolist())
+        parents = tuple(layout.stages_in(*flows[i].rule.parents or ()).tolist())
         first, entry = layout.first(source, target)
         pair, no_flow = layout.pair_index(source, target), len(layout.pairs)
         stages = range(len(layout.stages_in(source)) or 1)
-        same = source == target  # Travellers keep their stage.
-        ways = [(k, min(k, n - 1), entry + k * same, pair) for k in stages]
-        ways += [(k, n + k, first + k + 1, no_flow) for k in range(n - 1)]
+        same = source == target or flows[i].rule.same_stay  # These keep their stage.
+        counted = (
+            source in layout.stepwise
+        )  # Then all go on alike, whoever they become.
+        older = int(counted and source != target)
+        kept = [min(k + older, stages[-1]) * same for k in stages]
+        ways = [(k, min(k, n - 1), entry + kept[k], pair) for k in stages]
+        ways += [
+            (k, n + k * (not counted), first + k + 1, no_flow) for k in range(n - 1)
+        ]
         for k, amount, to, flow in ways:
-            if (key := (first + k, to, flow, own)) not in rows:
-                turn = [row.source for row in rows.values()].count(first + k)
+            if (key := (first + k, to, flow, own)) not in numbers:
                 name = f"{(source, None if flow == no_flow else target or '')} {k}"
-                name += "'" * [x[:3] for x in rows].count(key[:3])
-                rows[key] = Row(int(first + k), int(to), flow, turn, name, parents)
-            terms[i].append((amount, list(rows).index(key)))
-    return tuple(rows.values()), levels, terms
+                name += "'" * twins[key[:3]]
+                numbers[key], turn = len(rows), turns[first + k]
+                rows.append(Row(int(first + k), int(to), flow, turn, name, parents))
+                turns[first + k], twins[key[:3]] = turn + 1, twins[key[:3]] + 1
+            terms[i].append((amount, numbers[key]))
+    return tuple(rows), levels, terms
 
 
 def _stack(

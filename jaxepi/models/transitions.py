@@ -56,18 +56,29 @@ class Transition(AbstractChange):
         source: the state that people leave.
         target: the state that they enter.
         rate: per person and unit time. A number, an array of the population's shape, a
-            function of time, a `Responsive`, a `Prob`, an `Erlang` or an `After`.
+            function of time, a `Responsive`, a `Prob`, an `Erlang`, an `After` or a
+            `Stay`.
+        same_stay: whether people take the time that they have spent in `source` with them,
+            as cases who isolate do. Both states then need the same stay.
     """
 
     rate: Rate
+    same_stay: bool | None = eqx.field(static=True, default=None)
 
-    def __init__(self, source: str, target: str, rate: RateLike):
+    def __init__(
+        self, source: str, target: str, rate: RateLike, *, same_stay: bool = False
+    ):
         self._connect(source, target)
         self.rate = as_rate(rate, f"The rate of {self}")
+        self.same_stay = bool(same_stay) or None  # None is in no checkpoint's digest.
+        if same_stay and general(self.rate)._is_stay:
+            raise TypeError(
+                f"{self} ends a stay, so same_stay has none to go on with. Leave it out."
+            )
 
     @property
     def _flows(self) -> list[Flow]:
-        return [Flow(_rule(self), general(self.rate))]
+        return [Flow(_rule(self, same_stay=bool(self.same_stay)), general(self.rate))]
 
 
 class Infection(AbstractChange):
@@ -88,12 +99,17 @@ class Infection(AbstractChange):
         force: for groups, a function `force(infectious, size)` to take the place of the
             share `infectious / size`, as in `lambda I, N: (I + 2) ** 0.97 / N`. Both have
             the population's shape. `rate` and the contacts then act on it as ever.
+        layer: the name of the one of `Layers` that it acts through, or several. By
+            default it acts through all.
+        same_stay: as for `Transition`, such as for cases who are traced.
     """
 
     rate: Rate
     by: tuple[str, ...] = eqx.field(static=True)
     infectiousness: tuple[Float[Array, "*#shape"], ...] | None
     force: Force | None = None
+    layer: tuple[str, ...] | None = eqx.field(static=True, default=None)
+    same_stay: bool | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -103,6 +119,8 @@ class Infection(AbstractChange):
         by: str | Sequence[str] | Mapping[str, Numbers] | None = None,
         *,
         force: Callable[[Array, Array], Any] | None = None,
+        layer: str | Sequence[str] | None = None,
+        same_stay: bool = False,
     ):
         self._connect(source, target)
         self.rate = as_rate(rate, f"The rate of {self}")
@@ -117,6 +135,8 @@ class Infection(AbstractChange):
                 "with a rate and no Prob."
             )
         self.force = None if force is None else Force(as_pytree(force))
+        self.same_stay = bool(same_stay) or None
+        self.layer = None if layer is None else _read_layers(layer, self)
         self.by = _read_by(self, by)
         self.infectiousness = (
             tuple(read_labelled(c, f"by[{s!r}] of {self}") for s, c in by.items())
@@ -126,8 +146,8 @@ class Infection(AbstractChange):
 
     @property
     def _flows(self) -> list[Flow]:
-        rule, rate = _rule(self, self.by), general(self.rate)
-        return [Flow(rule, rate, self.infectiousness, force=self.force)]
+        rule = _rule(self, self.by, layers=self.layer, same_stay=bool(self.same_stay))
+        return [Flow(rule, general(self.rate), self.infectiousness, force=self.force)]
 
 
 class Threshold(AbstractChange):
@@ -287,8 +307,8 @@ def read_states(x: Any, name: str, weighted: bool = True) -> tuple[str, ...]:
     return states
 
 
-def _rule(x: AbstractChange, by: tuple[str, ...] = (), threshold: bool = False) -> Rule:
-    return Rule(str(x), x.source, x.target, by, threshold)
+def _rule(x: AbstractChange, by: tuple[str, ...] = (), **more: Any) -> Rule:
+    return Rule(str(x), x.source, x.target, by, **more)
 
 
 def _check(flow: Flow | Pulse | Levels) -> None:
@@ -304,6 +324,15 @@ def _check(flow: Flow | Pulse | Levels) -> None:
         raise_known(require_non_negative(c, name))
     if flow.route:
         raise_known(flow.route.faults())
+
+
+def _read_layers(layer: Any, owner: Infection) -> tuple[str, ...]:
+    names = layer if isinstance(layer, list | tuple | set) else [layer]
+    if not (names and all(isinstance(name, str) for name in names)):
+        raise TypeError(
+            f"layer of {owner} is {layer!r:.80}. Pass a layer's name, or a list of names."
+        )
+    return tuple(sorted({*names}))
 
 
 def _read_by(

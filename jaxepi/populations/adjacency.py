@@ -60,6 +60,17 @@ class Adjacency(eqx.Module):
         self.tables = tuple(tables)
         self.row_of_node = jnp.asarray(np.argsort(np.concat(placed)).astype(np.int32))
 
+    def along(self, weights: Array) -> tuple["Adjacency", Array]:
+        """With only the edges that have a weight; and each node's largest weight."""
+
+        def kept(table: Table) -> Array:
+            nobody = len(self.row_of_node)
+            return jnp.where(table.of_edges(weights) > 0, table.senders, nobody)
+
+        senders = materialise([*map(kept, self.tables)])
+        own = eqx.tree_at(lambda x: [t.senders for t in x.tables], self, senders)
+        return own, materialise(self.per_node(lambda t: t.of_edges(weights).max(1)))
+
     def per_node(self, fn: Callable[[Table], Array]) -> Array:
         """Join each table's result, of shape (rows, ...), in the order of the nodes."""
         parts = [fn(table) for table in self.tables]

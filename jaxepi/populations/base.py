@@ -61,6 +61,9 @@ class AbstractPopulation(eqx.Module):
             sizes: all the people now at each site. Divide by these, not by `self.sizes`.
         """
 
+    def _prepared(self) -> "AbstractPopulation":
+        return _Prepared(self._mixing())  # pyright: ignore
+
     def _mixing(self) -> AbstractMixing:
         labels = None if self.labels is None else Labels(self.labels)
         if labels and self.shape != (len(labels.names),):
@@ -106,6 +109,9 @@ class AbstractTunedPopulation(AbstractPopulation):
         force = contacts.pressure(jnp.asarray(infectious, float))
         return jnp.broadcast_to(force, self.shape)
 
+    def _prepared(self) -> AbstractPopulation:
+        return self
+
     def _contacts(self) -> AbstractContacts:
         return self._mixing().at(())
 
@@ -127,8 +133,8 @@ class _Prepared(AbstractPopulation):
 
 
 def prepared(population: AbstractPopulation) -> AbstractPopulation:
-    tuned = isinstance(population, AbstractTunedPopulation)
-    return population if tuned else _Prepared(population._mixing())  # pyright: ignore
+    """With all that is worked out on the host."""
+    return population._prepared()
 
 
 def mixing_of(population: AbstractPopulation) -> AbstractMixing:

@@ -24,6 +24,7 @@ class LatticeBuckets(eqx.Module):
     offsets: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     wraps: tuple[bool, ...] = eqx.field(static=True)
     one_a_site = True
+    sites = property(lambda self: self.size)
 
     @property
     def size(self) -> int:
@@ -99,6 +100,10 @@ class GraphBuckets(eqx.Module):
     @property
     def size(self) -> int:
         return len(self.owners)
+
+    @property
+    def sites(self) -> int:
+        return len(self.firsts) - 1
 
     def owner(self, bucket: Array) -> Array:
         return read(self.owners, bucket).astype(jnp.int32)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Int
 from jaxepi._numerics.fusion import materialise
 from jaxepi._numerics.guards import log_complement, reaches
 from jaxepi.populations import neighbours
-from jaxepi.populations.structure import AbstractContacts, Carriers
+from jaxepi.populations.structure import AbstractContacts, Carriers, Neighbours
 
 _UNCHECKED: dict[str, Any] = {
     "mode": "promise_in_bounds",
@@ -54,6 +54,18 @@ class Gatherings(AbstractContacts):
         start = (jnp.array(1), jnp.zeros_like(mine), jnp.array(True))
         _, total, _ = lax.while_loop(lambda carry: carry[2], add, start)
         return total[jnp.argsort(order)].reshape(strength.shape)
+
+    def neighbours(self, sites: Array) -> Neighbours:
+        trials, order = sites.shape[-1], jnp.argsort(self.hosts)
+        sizes = jnp.bincount(self.hosts, length=len(order))
+        host = self.hosts[sites * trials + jnp.arange(trials)]
+        first = (sizes.cumsum() - sizes)[host]
+
+        def at(slot: Array) -> tuple[Array, Array, Array]:
+            other = order[first + slot] // trials
+            return other, other, other != sites
+
+        return Neighbours(sizes[host], at)
 
     def at_least(self, people: Array, number: Array) -> Array:
         """For gradients, which hold sampled people as floats."""

@@ -29,7 +29,12 @@ from jaxepi.populations import neighbours
 from jaxepi.populations.base import AbstractTunedPopulation
 from jaxepi.populations.buckets import LatticeBuckets
 from jaxepi.populations.sites import Sites
-from jaxepi.populations.structure import AbstractFixedMixing, Carriers, Links
+from jaxepi.populations.structure import (
+    AbstractFixedMixing,
+    Carriers,
+    Links,
+    Neighbours,
+)
 
 
 class Lattice(AbstractTunedPopulation):
@@ -133,6 +138,13 @@ class LatticeMixing(AbstractFixedMixing):
     def links(self) -> Links:
         ends = jnp.asarray(self.neighbour_pairs())
         return Links(ends, jnp.ones(len(ends)), jnp.ones(len(ends)), directed=False)
+
+    def neighbours(self, sites: Array) -> Neighbours:
+        def at(slot: Array) -> tuple[Array, Array, Array]:
+            other, there, _ = self.buckets().follow(sites, slot)
+            return other, other, there
+
+        return Neighbours(jnp.array(len(self.offsets())), at)
 
     def offsets(self) -> list[tuple[int, ...]]:
         reach = len(self.shape) if self.lattice.neighbourhood == "moore" else 1

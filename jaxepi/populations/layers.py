@@ -1,9 +1,8 @@
 """Contacts that change in time: graphs or groups that add up, or take turns."""
 
-import functools
-import operator
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+import copy
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,44 +10,29 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxepi._numerics.arrays import as_float
-from jaxepi._numerics.faults import Faults, merge, raise_known, require_non_negative
+from jaxepi._numerics.faults import raise_known
 from jaxepi._numerics.names import one_of
-from jaxepi._numerics.patterns import Periodic, Spells
+from jaxepi._numerics.patterns import Periodic
 from jaxepi._numerics.schedules import (
-    Schedule,
     ScheduleLike,
     Steps,
     as_schedule,
-    known_values,
 )
 from jaxepi._numerics.stacked import Schedules
-from jaxepi.populations.adjacency import pad
 from jaxepi.populations.base import AbstractTunedPopulation
-from jaxepi.populations.buckets import Buckets
 from jaxepi.populations.edges import number_nodes
-from jaxepi.populations.graph import Graph, build_graph
-from jaxepi.populations.mixing import Groups
+from jaxepi.populations.graph import build_graph
+from jaxepi.populations.layered import LayerMixing, Part, Whole, is_even
+from jaxepi.populations.mixing import Groups, WellMixed
 from jaxepi.populations.sites import Sites
 from jaxepi.populations.strata import Strata
 from jaxepi.populations.structure import (
     AbstractContacts,
-    AbstractFixedMixing,
-    AbstractMixing,
-    Links,
 )
 from jaxepi.populations.union import read_spells, reordered, unite
 
-Whole: TypeAlias = Graph | Groups | Strata
-Layer: TypeAlias = "Whole | Layers"
-
-
-class _Part(NamedTuple):
-    """One layer's contact matrix or edge weights, and the factors that multiply them."""
-
-    weights: Array
-    factors: dict[str, Schedule]
-    # For each edge of the whole, which of this layer's it is; one past the last if none.
-    edges: Array | None
+Layer: TypeAlias = "Whole | WellMixed | Layers"
+_Part = Part  # The name that pickles of version 0.1.0 have.
 
 
 class Layers(AbstractTunedPopulation):
@@ -57,16 +41,28 @@ class Layers(AbstractTunedPopulation):
     At time t, w[i, j] is the sum over the layers of strength(t) times the layer's
     w[i, j]. Results are differentiable in the strengths and the weights.
 
+    An `Infection` acts through all the layers, or those that its `layer=` names.
+
+    ```python
+    homes = je.Graph.households(1000, 4)
+    town = je.Layers({"home": homes, "community": je.WellMixed(1000)}, {"community": 2})
+    ```
+
     Args:
         layers: a dict from a name to a `Graph`, `Groups`, `Strata` or `Layers`, all of
-            one kind. Nodes and groups are matched by label, and are those of the largest
+            one kind. Beside graphs there may be a `WellMixed` of as many people, in which
+            each two meet with the weight 1 / size.
+            Nodes and groups are matched by label, and are those of the largest
             graph or the first `Groups`. `Strata` have the same groups in the same order.
         strengths: a dict from some of the names to a number, a function of time or a
             `Responsive`. The others have strength 1.
     """
 
     _whole: Whole
-    _parts: tuple[_Part, ...]
+    _parts: tuple[Part, ...]
+    # For each part, its layer's name and those of the `Layers` that hold it.
+    _names: tuple[tuple[str, ...], ...] = eqx.field(static=True, default=(), repr=False)
+    _even: bool = eqx.field(static=True, default=False, repr=False)  # See `_prepared`.
 
     def __init__(
         self,
@@ -84,21 +80,23 @@ class Layers(AbstractTunedPopulation):
             name: x._whole if isinstance(x, Layers) else x for name, x in layers.items()
         }
         self._whole, places = unite(wholes)
-        parts = []
+        parts, names = [], []
         for name, layer in layers.items():
             own = {}
             if name in strengths:
                 own[name] = as_schedule(strengths[name], f"The strength of {name}")
+            inner = layer._names if isinstance(layer, Layers) else ()
+            names += [(name, *x) for x in inner or [()] * len(_parts_of(layer))]
             for weights, factors, edges in _parts_of(layer):
                 factors = own | {f"{name}, {k}": x for k, x in factors.items()}
                 if isinstance(self._whole, Groups):
                     weights = reordered(weights, wholes[name], self._whole, name)
                 if edges is not None:
                     edges = jnp.append(edges, len(weights))[places[name]]
-                parts.append(
-                    _Part(weights, factors, places[name] if edges is None else edges)
-                )
-        self._parts = tuple(parts)
+                elif weights.ndim:
+                    edges = places[name]
+                parts.append(Part(weights, factors, edges))
+        self._parts, self._names = tuple(parts), tuple(names)
         raise_known(self._mixing().faults())
 
     @classmethod
@@ -168,13 +166,19 @@ class Layers(AbstractTunedPopulation):
         spells = read_spells(times, pairs, sites.shape[0], duration, period)
         return cls({"contacts": graph}, {"contacts": spells})
 
-    def at(self, t: ArrayLike) -> Whole:
-        """The contacts at time `t`."""
+    def at(self, t: ArrayLike) -> "Whole | Layers":
+        """The contacts at time `t`: one graph or one set of groups. With a `WellMixed`,
+        which no graph should hold, they are layers of constant strength."""
         mixing, t = self._mixing(), as_float(t, "t")
         schedules = [Schedules([k], [x]) for k, x in mixing.schedules().items()]
         if any(schedule.responds for schedule in schedules):
             raise ValueError("A Responsive strength has no value outside a run.")
-        return mixing.population(mixing.weights([s.at(t, {})[0] for s in schedules]))
+        values = [s.at(t, {})[0] for s in schedules]
+        if not mixing.acting(community=True):
+            return mixing.population(mixing.weights(values))
+        held = zip(mixing.scaled(values), self._parts, strict=True)
+        parts = tuple(Part(weights, {}, part.edges) for weights, part in held)
+        return eqx.tree_at(lambda x: x._parts, self, parts)
 
     def __repr__(self) -> str:
         return f"Layers({len(self._parts)} over {self._whole})"
@@ -198,86 +202,29 @@ class Layers(AbstractTunedPopulation):
         """The people at each node, or in each group."""
         return self._whole.sizes
 
-    def _mixing(self) -> "LayerMixing":
-        return LayerMixing(self._whole, self._parts, self._sites, self.individuals)
+    def _mixing(self) -> LayerMixing:
+        structure = self._sites, self.individuals, self._names, self._even
+        return LayerMixing(self._whole, self._parts, *structure)
+
+    def _prepared(self) -> "Layers":
+        layers = copy.copy(
+            self
+        )  # The weights may have been replaced since it was built.
+        vars(layers)["_even"] = all(is_even(self._whole, part) for part in self._parts)
+        return layers
 
     def _contacts(self) -> AbstractContacts:
-        return self.at(0.0)._contacts()
+        return self.at(0.0)._mixing().at(())
 
 
-class LayerMixing(AbstractMixing):
-    whole: Whole
-    parts: tuple[_Part, ...]
-    sites: Sites = eqx.field(static=True)
-    individuals: bool = eqx.field(static=True)
-
-    def people(self) -> Array:
-        return self.whole.sizes
-
-    def block_size(self) -> int:
-        return self.whole._mixing().block_size()
-
-    def links(self) -> Links:
-        return self.whole._mixing().links()
-
-    def buckets(self) -> Buckets | None:
-        return self.whole._mixing().buckets()
-
-    def schedules(self) -> dict[str, Schedule]:
-        return {
-            f"The strength of {name}": factor
-            for part in self.parts
-            for name, factor in part.factors.items()
-        }
-
-    def faults(self) -> Faults:
-        faults = [self.whole._mixing().faults()]
-        faults += [
-            require_non_negative(p.weights, "A layer's weight") for p in self.parts
-        ]
-        for name, schedule in self.schedules().items():
-            values, table = known_values(schedule)
-            faults += [table, require_non_negative(values, name)]
-        return merge(*faults)
-
-    def schedule_faults(self, values: Sequence[Array]) -> Faults:
-        faults = []
-        for (name, schedule), x in zip(self.schedules().items(), values, strict=True):
-            if x.ndim and not isinstance(schedule, Spells):
-                raise ValueError(f"{name} has shape {x.shape}. Pass one number.")
-            faults.append(require_non_negative(x, name))
-        return merge(*faults)
-
-    def at(
-        self, values: Sequence[Array], lift: Callable[..., Any] = operator.call
-    ) -> AbstractFixedMixing:
-        return self.population(lift(self.weights, values))._mixing()
-
-    def population(self, weights: Array) -> Whole:
-        """The whole, with these weights."""
-        if isinstance(self.whole, Groups):
-            return eqx.tree_at(lambda g: g.contacts, self.whole, weights)
-        if isinstance(self.whole, Strata):
-            return eqx.tree_at(lambda g: g._strengths, self.whole, weights)
-        return eqx.tree_at(
-            lambda g: g.weights, self.whole, weights, is_leaf=lambda x: x is None
-        )
-
-    def weights(self, values: Sequence[Array]) -> Array:
-        value, terms = dict(zip(self.schedules(), values, strict=True)), []
-        for weights, factors, edges in self.parts:
-            for name in factors:
-                weights = weights * value[f"The strength of {name}"]
-            terms.append(weights if edges is None else pad(weights)[edges])
-        return functools.reduce(operator.add, terms)
-
-
-def _parts_of(layer: Any) -> tuple[_Part, ...]:
+def _parts_of(layer: Any) -> tuple[Part, ...]:
     if isinstance(layer, Layers):
         return layer._parts
+    if isinstance(layer, WellMixed):
+        return (Part(1 / layer.size, {}, None),)
     if isinstance(layer, Groups):
-        return (_Part(layer.contacts, {}, None),)
+        return (Part(layer.contacts, {}, None),)
     if isinstance(layer, Strata):  # Its ways to meet stand for edges.
-        return (_Part(jnp.asarray(layer._strengths), {}, None),)
+        return (Part(jnp.asarray(layer._strengths), {}, None),)
     ones = layer.weights is None
-    return (_Part(jnp.ones(len(layer.edges)) if ones else layer.weights, {}, None),)
+    return (Part(jnp.ones(len(layer.edges)) if ones else layer.weights, {}, None),)

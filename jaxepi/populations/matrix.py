@@ -127,6 +127,7 @@ class OwnMixing(AbstractMatrixMixing):
     rest: Rest = eqx.field(static=True)
     sites: Sites = eqx.field(static=True)
     individuals: bool = eqx.field(static=True)
+    has_neighbours = False  # pyright: ignore[reportAssignmentType]
 
     @property
     def population(self) -> Any:

@@ -1,10 +1,11 @@
 """Sums over the neighbours in a graph."""
 
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int
 
 from jaxepi._numerics.faults import Faults, merge, require_non_negative
@@ -13,7 +14,13 @@ from jaxepi.populations import neighbours
 from jaxepi.populations.adjacency import Adjacency, Table, pad
 from jaxepi.populations.buckets import GraphBuckets
 from jaxepi.populations.sites import Sites
-from jaxepi.populations.structure import AbstractFixedMixing, Carriers, Links, per_trial
+from jaxepi.populations.structure import (
+    AbstractFixedMixing,
+    Carriers,
+    Links,
+    Neighbours,
+    per_trial,
+)
 
 
 class GraphMixing(AbstractFixedMixing):
@@ -25,6 +32,9 @@ class GraphMixing(AbstractFixedMixing):
     adjacency: Adjacency
     reverse: Int[Array, " edges"] | None
     sites: Sites = eqx.field(static=True)
+    # The same weights, if they are a sum of layers in which each node has one weight for
+    # all its neighbours. Sampled neighbours can then be counted, in bytes.
+    even: tuple[tuple[Adjacency, Array], ...] = ()
     individuals: ClassVar[bool] = True
 
     def buckets(self) -> GraphBuckets:
@@ -42,6 +52,27 @@ class GraphMixing(AbstractFixedMixing):
         # Those of `Layers` have an axis of trials already.
         return x * (weights if weights.ndim > 2 else per_trial(weights, people, self))
 
+    def neighbours(self, sites: Array) -> Neighbours:
+        tables = self.adjacency.tables
+        widths = np.concat(
+            [np.full(len(t.senders), t.senders.shape[1]) for t in tables]
+        )
+        row, senders = (
+            self.adjacency.row_of_node[sites],
+            _joined([t.senders for t in tables]),
+        )
+        first, count = (jnp.asarray(x)[row] for x in (widths.cumsum() - widths, widths))
+        edges = senders if self.weights is None else _joined([t.edges for t in tables])
+
+        def at(slot: Array) -> tuple[Array, Array, Array]:
+            other = senders[first + slot]
+            return other, edges[first + slot], other < self.shape[0]
+
+        return Neighbours(count, at)
+
+    def edge_weights(self) -> Array | None:
+        return self.weights if len(self.edges) else None
+
     def links(self) -> Links:
         weights = jnp.ones(len(self.edges)) if self.weights is None else self.weights
         back = weights if self.reverse is None else pad(weights)[self.reverse]
@@ -49,6 +80,11 @@ class GraphMixing(AbstractFixedMixing):
 
     def pressure(self, people: Array) -> Array:
         x = pad(people.astype(jnp.uint8) if people.dtype == bool else people)
+        if self.even and people.dtype == bool:
+            return sum(  # pyright: ignore[reportReturnType]
+                weight * layer.total(lambda t: t.of_senders(x))
+                for layer, weight in self.even
+            )
         return self.adjacency.total(
             lambda t: self._weighted(t.of_senders(x), t, people)
         )
@@ -117,3 +153,7 @@ class GraphMixing(AbstractFixedMixing):
 
     def block_size(self) -> int:
         return neighbours.block_size(self.shape[0])
+
+
+def _joined(tables: list[Any]) -> Array:
+    return jnp.concat([x.ravel() for x in tables])

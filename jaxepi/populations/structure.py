@@ -50,6 +50,14 @@ class Links(NamedTuple):
     directed: bool
 
 
+class Neighbours(NamedTuple):
+    """Those whom some people meet. Each person has some `slots`, and `at(slot)` gives
+    the site in it, the index of its weight, and whether anyone is there."""
+
+    slots: Array
+    at: Callable[[Array], tuple[Array, Array, Array]]
+
+
 class AbstractContacts(eqx.Module):
     """The weights w[i, j] at one moment."""
 
@@ -64,6 +72,18 @@ class AbstractContacts(eqx.Module):
     def resized(self, sizes: Array) -> "AbstractContacts":
         """The contacts when the groups hold these numbers of people."""
         return dataclasses.replace(self, sizes=sizes)
+
+    def neighbours(self, sites: Int[Array, "people trials"]) -> Neighbours:
+        """Those of the sampled people at these sites, which are numbered in a row."""
+        raise NotImplementedError
+
+    def edge_weights(self) -> Array | None:
+        """For individuals, the weight of each link; or None if all are 1."""
+        return None
+
+    def community(self) -> Any:
+        """Those contacts alone in which all individuals meet alike, if there are any."""
+        return None
 
     def count(self, people: Array) -> Array:
         """How many of i's neighbours are in the mask `people`."""
@@ -89,6 +109,8 @@ class AbstractMixing(eqx.Module):
     individuals: AbstractVar[bool]
     # Whether continuous time reads a fixed stay as an automaton updated at random times.
     asynchronous: ClassVar[bool] = False
+    # Whether the contacts of sampled individuals give their `neighbours`.
+    has_neighbours = property(lambda self: self.individuals)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -124,6 +146,32 @@ class AbstractMixing(eqx.Module):
             'Lattice, or closure="independent".'
         )
 
+    @property
+    def layers(self) -> tuple[tuple[str, ...], ...]:
+        """For each layer, its name and those of the `Layers` that hold it."""
+        return ()
+
+    def through(self, layers: tuple[str, ...] | None) -> "AbstractMixing":
+        """With only the layers of these names; or all."""
+        if layers is None:
+            return self
+        raise ValueError(
+            f'The model acts through the layer "{layers[0]}", and this population has no '
+            f'layers. Pass Layers({{"{layers[0]}": ..., ...}}), or leave out layer=.'
+        )
+
+    def acting(self, community: bool) -> list[int]:
+        """The numbers of the layers in which all individuals meet alike, or else of the
+        others. With no layers, all contacts have the number -1."""
+        return [] if community else [-1]
+
+    def layer_weights(
+        self, values: Sequence[Array], lift: Callable[..., Any] = operator.call
+    ) -> tuple[dict[int, Any], dict[int, Array]]:
+        """By those numbers: `edge_weights`; and the weight of each community."""
+        weights = self.at(values, lift).edge_weights()
+        return {-1: weights if weights is None else lift(lambda: weights)}, {}
+
     def exchange(self, states: tuple[str, ...]) -> tuple[Array, np.ndarray] | None:
         """The rate at which neighbours change places, and a mask of the states that do."""
         return None
@@ -151,6 +199,10 @@ class AbstractMixing(eqx.Module):
     def place_faults(self, places: Array) -> Faults:
         """Check where everyone is, in one trial."""
         return merge()
+
+    def for_steps(self) -> "AbstractMixing":
+        """With any tables that speed up sampled steps, made once for a run."""
+        return self
 
     def scratch(self, trials: int) -> Array | None:
         """Working memory for `meet`, made once for a run."""

@@ -13,7 +13,7 @@ from jaxepi._numerics.labels import in_order
 from jaxepi._numerics.patterns import Spells
 from jaxepi.populations.edges import distinct
 from jaxepi.populations.graph import Graph, build_graph
-from jaxepi.populations.mixing import Groups
+from jaxepi.populations.mixing import Groups, WellMixed
 from jaxepi.populations.sites import Sites
 from jaxepi.populations.strata import Strata, joined
 
@@ -26,9 +26,12 @@ def unite(layers: Mapping[str, Any]) -> tuple[Any, dict[str, Array | None]]:
     if all(isinstance(layer, Strata) for layer in layers.values()):
         whole, own = joined([_same_groups(layers), *[*layers.values()][1:]])
         return whole, dict(zip(layers, map(constant, own), strict=True))
-    if not all(isinstance(layer, Graph) for layer in layers.values()):
+    crowds = {name: x for name, x in layers.items() if isinstance(x, WellMixed)}
+    layers = {name: x for name, x in layers.items() if name not in crowds}
+    if not (layers and all(isinstance(layer, Graph) for layer in layers.values())):
         raise TypeError(
-            f"The layers are {kinds}. Make all Graph, or all Groups, or all Strata."
+            f"The layers are {kinds}. Make all Graph, or all Groups, or all Strata. A "
+            "WellMixed goes only with a Graph."
         )
     if len({graph.directed for graph in layers.values()}) > 1:
         raise ValueError(
@@ -42,6 +45,12 @@ def unite(layers: Mapping[str, Any]) -> tuple[Any, dict[str, Array | None]]:
         )
     largest = max(layers.values(), key=lambda graph: graph.shape)
     sites, directed = largest._sites, largest.directed
+    for name, crowd in crowds.items():
+        if is_traced(crowd.size) or np.asarray(crowd.size) != sites.shape[0]:
+            raise ValueError(
+                f"The layer {name} is {crowd}, and the graphs have {sites.shape[0]} nodes. "
+                "Give it that number, or give a graph its num_nodes."
+            )
     lists = {
         name: _renumbered(name, graph._sites, sites)[np.asarray(graph.edges)]
         for name, graph in layers.items()

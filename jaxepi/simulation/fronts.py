@@ -13,7 +13,7 @@ from jaxepi._numerics.settings import usual_settings
 from jaxepi.methods.shared.people import code_type
 from jaxepi.methods.shared.state import Parts, State
 from jaxepi.models.layout import Layout
-from jaxepi.models.model import Model, layout_of
+from jaxepi.models.model import Model, layout_of, with_stages
 from jaxepi.populations.base import mixing_of
 from jaxepi.populations.lattice import Lattice
 
@@ -47,7 +47,7 @@ def wave_front(
     """
     if not isinstance(lattice, Lattice) or len(lattice.shape) != 2:
         raise ValueError(f"lattice is {lattice!r:.80}. Pass a Lattice with two axes.")
-    layout, wake = layout_of(model), as_float(wake, "wake")
+    layout, wake = layout_of(with_stages(model, None)), as_float(wake, "wake")
     firsts = tuple(layout.first(*states[: 2 if vaccinated is None else 3]).tolist())
     shares = as_float([recovered, 0 if vaccinated is None else vaccinated], "recovered")
     faults = merge(

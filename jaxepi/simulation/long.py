@@ -19,7 +19,7 @@ from jaxepi.methods.shared.method import AbstractMethod, Init, advance, prepare
 from jaxepi.methods.shared.recorder import Incidence, Snapshot, Trajectory
 from jaxepi.methods.shared.state import State, parts_of
 from jaxepi.methods.shared.times import Times, read_times
-from jaxepi.models.model import Model, cases_of
+from jaxepi.models.model import Model, cases_of, flows_of, with_stages
 from jaxepi.populations.base import AbstractPopulation
 from jaxepi.simulation import checkpoint as files
 from jaxepi.simulation.result import Run
@@ -98,8 +98,13 @@ def simulate_long(
 
     start = files.fields_of(init) if isinstance(init, State) else setting.start
     kind = (type(method).__name__, setting.dt, getattr(method, "closure", ""))
+    laid = setting.dt, method.whole_people and setting.mixing.individuals
+    model = with_stages(model, *laid)
     parts = setting.mixing.sites.aligned((model, population))
-    digest = files.digest(*parts, start, instants, kind, key) if path else ""
+    named = any(x.rule.layers for x in flows_of(model)[0]) and setting.mixing.layers
+    digest = (
+        files.digest(*parts, start, instants, kind, key, named or ()) if path else ""
+    )
     origin = files.Origin(digest, files.kinds(parts))
     if path and path.exists():
         state, records = _restored(path, origin, eqx.filter_eval_shape(first), record)

@@ -13,6 +13,7 @@ from jaxepi._numerics.text import table
 from jaxepi.methods.shared.people import is_coded
 from jaxepi.methods.shared.recorder import Trajectory
 from jaxepi.methods.shared.state import State, parts_of
+from jaxepi.simulation.transmissions import Transmissions
 
 
 class Run(eqx.Module):
@@ -61,6 +62,15 @@ class Run(eqx.Module):
     def positions(self) -> Int[Array, "*trials times size 2"]:
         """The (row, column) of each of the `Walkers` at each time. Needs `detail=`."""
         return self._sites.positions(self._saved.snapshots.places)
+
+    @property
+    def transmissions(self) -> Transmissions:
+        """Who infected whom. Needs `transmissions=`."""
+        if (cases := self._saved.transmissions) is None:
+            raise ValueError(
+                "This run kept no record of cases. Pass transmissions=True to simulate."
+            )
+        return Transmissions(cases, self._sites)
 
     def __getitem__(self, state: str) -> Real[Array, "*trials times"]:
         """The people in `state` at each time, summed over the population; or, for a

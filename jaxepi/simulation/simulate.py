@@ -12,7 +12,14 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from jaxepi._numerics.arrays import as_size, is_traced, to_jax
 from jaxepi._numerics.autodiff import isolate_failure
 from jaxepi._numerics.compiling import compiled, compiled_small
-from jaxepi._numerics.faults import Faults, any_failed, enforce, mark_failed, merge
+from jaxepi._numerics.faults import (
+    Faults,
+    any_failed,
+    enforce,
+    mark_failed,
+    merge,
+    warn_of,
+)
 from jaxepi._numerics.settings import searching, usual_settings
 from jaxepi._numerics.text import warn
 from jaxepi.methods.chain.estimators import with_score_gradient
@@ -26,6 +33,7 @@ from jaxepi.simulation import sharing
 from jaxepi.simulation.devices import over
 from jaxepi.simulation.result import Run
 from jaxepi.simulation.size import check_size
+from jaxepi.simulation.transmissions import read_room, room_faults
 
 _MOST_LOST = 1e-3
 
@@ -44,6 +52,7 @@ def simulate(
     throw: bool = True,
     devices: Sequence[Any] | None = None,
     progress: bool = True,
+    transmissions: bool | int = False,
 ) -> Run:
     """Run `model` on `population`. A pure function, fit for `jit`, `vmap` and `grad`.
 
@@ -68,6 +77,9 @@ def simulate(
         devices: split `trials` among these, such as `jax.devices()`, which may be on
             several hosts. The trials are the same, and the result stays sharded.
         progress: whether to show the time taken, once it passes ten seconds.
+        transmissions: whether to record who infected whom, as `run.transmissions`, in a
+            sample of individuals. True has room for as many cases as there are people,
+            and a number for that many. It changes no trial.
 
     Returns:
         A `Run`: `run["I"]` has shape (times,), or (trials, times).
@@ -83,7 +95,7 @@ def simulate(
     if not isinstance(detail, bool) and detail != "counts":
         raise ValueError(f'detail is {detail!r}. Pass True, False or "counts".')
     setting, time_faults = prepare(method, model, population, init, ts, key)
-    setting = setting.replace(detail=detail)
+    setting = setting.replace(detail=detail, room=read_room(transmissions, setting))
     trials = None if trials is None else as_size(trials, "trials")
     check_size(setting, trials or 1)
     trial = _trial if throw or searching.value == "forward" else _isolated_trial
@@ -118,6 +130,8 @@ def simulate(
     else:
         result, ok = _marked(result, faults)
     _warn_of_loss(result)
+    if result.transmissions:
+        warn_of(room_faults(result.transmissions))
     return Run(setting.times.ts, result.final, ok, result._replace(final=None))
 
 

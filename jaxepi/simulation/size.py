@@ -53,7 +53,8 @@ def chunk_sizes(
     filled = -(-share // width) * width
     if lasting:
         return width * blocks, filled
-    return (filled if chunks > 1 and width < share else share,) * 2
+    room = filled if chunks > 1 and width < share else share
+    return room, room
 
 
 def _draws(setting: Setting) -> int:
@@ -76,7 +77,7 @@ def _trial_bytes(setting: Setting) -> int:
     if detail is True:
         each_time += sites * len(layout.pairs + layout.routed) * number
     final = sites * (1 if coded else sum(layout.stages) * number)
-    return len(setting.times.ts) * each_time + final
+    return len(setting.times.ts) * each_time + final + setting.room * (17 + number)
 
 
 def available_memory() -> float:

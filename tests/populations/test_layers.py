@@ -171,7 +171,7 @@ def test_builders():
         (lambda: je.Layers({"a": PAIR}, {"a": je.Steps([1], [1, -2])}), "of a is -2"),
         (lambda: je.Layers({"a": PAIR, "b": je.Graph.complete("xy")}), "node 'x'"),
         (
-            lambda: je.Layers({"a": PAIR, "b": je.WellMixed(2)}),
+            lambda: je.Layers({"a": PAIR, "b": je.Groups([2], [[1]])}),
             "all Graph, or all Groups",
         ),
         (

@@ -12,7 +12,14 @@ from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from jaxepi._numerics.arrays import as_size, is_traced, library_for
 from jaxepi._numerics.compiling import compiled_small
-from jaxepi._numerics.faults import any_failed, enforce, merge, raise_known, require
+from jaxepi._numerics.faults import (
+    any_failed,
+    enforce,
+    held_back,
+    merge,
+    raise_known,
+    require,
+)
 from jaxepi._numerics.guards import nan_where
 from jaxepi._numerics.random import read_key
 from jaxepi._numerics.settings import quiet_about_nan, searching
@@ -156,10 +163,11 @@ def _solve(
     if throw:
         raise_known(faults)
     most = max_steps * ~any_failed(faults)  # Bad data get no search.
-    if key is None:
-        problem = for_default_search(blank, functions, tree)
-    else:
-        problem = blank.traced(functions, tree, forward=False)
+    with held_back() as warnings:
+        if key is None:
+            problem = for_default_search(blank, functions, tree)
+        else:
+            problem = blank.traced(functions, tree, forward=False)
     descent, held = None, np.zeros(len(space.start), bool)
     if key is not None or optimizer is not None:
         free = jax.tree.structure(space.filled(tree, space.slots, others=False))
@@ -183,9 +191,12 @@ def _solve(
     with progress_bar("fit", None, progress, unit=" steps") as bar:
         ends = for_each(search, xs, RESTARTS * (np.arange(starts) == 0), uses=problem)
     result = _result(problem, functions, tree, *ends)
+    keys = () if key is None else (key,)
     if throw:
-        at_guess = (guess,) if key is None else (guess, key)
-        result = _checked(result, faults, lambda: functions.predict(*at_guess))
+        result = _checked(result, faults, lambda: functions.predict(guess, *keys))
+    if warnings and not is_traced(result) and np.isfinite(result.loss):
+        # Only for those warnings, at the optimum. XLA drops the rest of the work.
+        jax.jit(lambda: (functions.predict(result.params, *keys), None)[1])()
     if not is_traced(result) and not result.converged:
         warn(result._complaint())
     return result

@@ -11,15 +11,17 @@ from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.faults import Faults, merge
 from jaxepi._numerics.fusion import materialise
 from jaxepi._numerics.loops import fast_while
-from jaxepi._numerics.random import Stream
+from jaxepi._numerics.random import Stream, threefry
 from jaxepi._numerics.rows import sum_into
 from jaxepi.methods.chain import counts, individuals
 from jaxepi.methods.shared import sampled
 from jaxepi.methods.shared.dynamics import Dynamics
+from jaxepi.methods.shared.infectors import Infectors
 from jaxepi.methods.shared.method import Result
 from jaxepi.methods.shared.noise import NoisePath
 from jaxepi.methods.shared.people import OneMove, each_move, is_coded
 from jaxepi.methods.shared.recorder import Incidence, Recorder, overflow_faults
+from jaxepi.methods.shared.register import Record, Register
 from jaxepi.methods.shared.start import Start, first_memory
 from jaxepi.methods.shared.state import State, parts_of
 from jaxepi.models.memory import Memory
@@ -32,6 +34,7 @@ class Carry(NamedTuple):
     scratch: Array | None
     clock: Clock
     faults: Faults
+    record: Any = None
 
 
 class Block(NamedTuple):
@@ -42,6 +45,7 @@ class Block(NamedTuple):
     dt: float
     seed: Array
     fused: bool = False  # Whether an interval's steps are compiled as one function.
+    register: Register | None = None
 
     def run(
         self, start: Start, clock: Clock, steps: Array, constant: int | None
@@ -69,7 +73,8 @@ class Block(NamedTuple):
             snapshots = snapshots._replace(totals=recorder.totals(end.people) - later)
         last = (snapshots, incidence), end.clock.now(self.dt), end.clock, end.people
         trajectory = recorder.trajectory(*last, places=end.places, memory=end.memory)
-        return trajectory, end.faults
+        cases = self.register and self.register.closed(end.record, end.people)
+        return trajectory._replace(transmissions=cases), end.faults
 
     def start(self, start: Start, clock: Clock) -> Carry:
         mixing, trials = self.dynamics.mixing, self.seed.shape[-1]
@@ -87,7 +92,10 @@ class Block(NamedTuple):
         carry = self.seen(Carry(*held, mixing.scratch(trials), clock, faults))
         sizes = counts.growth_faults(table, carry.people), overflow_faults(empty)
         faults = merge(faults, self.dynamics.faults(self._values(carry)), *sizes)
-        return carry._replace(faults=widen(faults, trials))
+        record = self.register and self.register.opened(
+            carry.people, clock.now(self.dt)
+        )
+        return carry._replace(faults=widen(faults, trials), record=record)
 
     def seen(self, carry: Carry) -> Carry:
         """Once the switches have seen the people."""
@@ -99,7 +107,7 @@ class Block(NamedTuple):
     def step(self, carry: Carry) -> tuple[Carry, Any, Any]:
         """One step, once its moves are made and seen. It also gives who `Moved`, or what
         each individual did; and the contacts, if people move."""
-        people, places, memory, scratch, clock, faults = carry
+        people, places, memory, scratch, clock, faults, record = carry
         noise = NoisePath(self.dynamics.table.noises, self.seed, self.dt)
         dynamics = self.dynamics.remembering(memory := noise.opened(memory, clock.tick))
         memory = noise.closed(memory, clock.tick, clock.tick + 1)
@@ -111,15 +119,37 @@ class Block(NamedTuple):
         args = people, dynamics, values, contacts, self.dt, stream
         if is_coded(people):
             people, moved = individuals.step(*args)
+            record = record and self._blamed(carry, dynamics, values, contacts, moved)
         else:
             people, moved, growth = counts.step(*args)
             faults = merge(faults, growth)
-        after = self.seen(Carry(people, places, memory, scratch, clock.next(), faults))
-        return after, moved, None if places is None else contacts
+        after = Carry(people, places, memory, scratch, clock.next(), faults, record)
+        return self.seen(after), moved, None if places is None else contacts
 
     def flows(self, moved: Any) -> Array:
         counted = isinstance(moved, counts.Moved)
         return self.dynamics.table.flows(*moved[:2]) if counted else moved
+
+    def _blamed(
+        self, carry: Carry, dynamics: Dynamics, values: Any, contacts: Any, taken: Array
+    ) -> Record:
+        """The record, with the new cases of the step that began from `carry`."""
+        register, clock, codes = self.register, carry.clock, carry.people
+        assert register is not None
+
+        def words(site: Array, label: Any, number: Any) -> list[Array]:
+            return threefry(list(self.seed), (site, clock.tick, label, number))
+
+        before = (
+            dynamics,
+            values,
+            contacts,
+            codes,
+            dynamics.amounts(values, codes, contacts),
+        )
+        blame = Infectors(register, *before, taken, self.dt, words)
+        new, end = register.is_case(taken), clock.next().now(self.dt)
+        return register.added(carry.record, new, end, blame)
 
     def _values(self, carry: Carry) -> list[Array]:
         totals, dt = self.recorder.totals(carry.people), self.dt
@@ -130,17 +160,22 @@ class Block(NamedTuple):
     def _recorded(self, carry: Carry, incidence: Incidence) -> tuple[Carry, Incidence]:
         stream, clock = Stream(self.seed, carry.clock.tick), carry.clock
 
-        def make(both: Any, move: OneMove) -> Any:
+        def make(held: Any, move: OneMove) -> Any:
             def made(people: Array, incidence: Incidence) -> Any:
                 people, moved = sampled.make_move(move, due, people, stream)
                 return people, self.recorder.add_move(incidence, move, moved)
 
-            due = move.due_in(clock, self.dt)
-            return lax.cond(due.any(), made, lambda *same: same, *both)
+            due, (*before, record) = move.due_in(clock, self.dt), held
+            after = lax.cond(due.any(), made, lambda *same: same, *before)
+            if self.register:
+                who = after[0] != before[0]
+                record = self.register.moved(record, move, who, clock.now(self.dt))
+            return *after, record
 
-        table = self.dynamics.table
-        people, incidence = each_move(table, make, (carry.people, incidence))
-        carry = self.seen(carry._replace(people=people)) if table.pulses else carry
+        if (table := self.dynamics.table).pulses:
+            held = carry.people, incidence, carry.record
+            people, incidence, record = each_move(table, make, held)
+            carry = self.seen(carry._replace(people=people, record=record))
         carry, moved, _ = self.step(carry)
         incidence = self.recorder.add(incidence, self.flows(moved))
         faults = merge(carry.faults, overflow_faults(incidence))

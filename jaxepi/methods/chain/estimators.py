@@ -210,7 +210,7 @@ def follow(args: Any, reversible: bool) -> Result:
     own = noise.noises and first_memory(setting.start, dynamics.table)
     both = (carry, estimator.start(setting.start, first), own)
     (end, tangents, own), *saved = recorder.scan(interval, snapshot, both, times.steps)
-    people, places, _, _, clock, failed = first_trial(end._replace(scratch=None))
+    people, places, _, _, clock, failed, _ = first_trial(end._replace(scratch=None))
     parts = {"places": places, "tangents": tangents, "memory": remembered(end, own)}
     trajectory = recorder.trajectory(saved, clock.now(dt), clock, people, **parts)
     return trajectory, merge(faults, threshold_faults(dynamics), failed)

@@ -4,9 +4,8 @@ What each one does is a code too: the number of a pair of states, one past the l
 for the next stage of a stay, or two past it for nothing.
 """
 
-import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +14,16 @@ from jaxtyping import Array
 
 from jaxepi._numerics.fusion import materialise
 from jaxepi._numerics.random import Stream
-from jaxepi._numerics.rows import each_row, lookup, take, with_axes
+from jaxepi._numerics.rows import (
+    FEW,
+    each_row,
+    lookup,
+    rows_at,
+    sum_into,
+    take,
+    with_axes,
+)
+from jaxepi.methods.shared.competing import Piece, one_by_one
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.models.table import HAZARDS
 from jaxepi.populations.structure import AbstractContacts
@@ -34,30 +42,23 @@ def step(
     sources, _, pairs, turns = table.columns
     nothing = np.min_scalar_type(len(layout.pairs) + 1).type(len(layout.pairs) + 1)
 
-    def pick(u: Array, codes: Array, ways: list[list[Array]], rows: Any) -> Array:
-        """One draw for each person picks the turn of a row, counted from the end."""
-        edge, later = 0.0, jnp.zeros(codes.shape, jnp.uint32)
-        for options, own in zip(ways, rows, strict=True):
-            chance = jnp.zeros(())
-            for x, each in zip(options, own, strict=True):
-                chance = lookup(codes, sources[each], x, chance)
-            edge = edge + chance
-            later = later + (u < edge)
-        return later
-
     def drawn() -> Array:
-        parts = dynamics.chances(dynamics.amounts(values, codes, contacts), dt)
-        ways, rows = [], []
-        for turn in range(turns.max(initial=-1) + 1):
-            own = [(c, np.flatnonzero(turns[c.rows] == turn)) for c in parts]
-            ways.append([with_axes(take(c.exits, i), 1 + codes.ndim) for c, i in own])
-            rows.append([c.rows[i] for c, i in own])
-        picks = functools.partial(pick, rows=rows)
-        later = stream.decide("step", picks, len(ways) + 1, codes, ways)
+        def pick(u: Array, codes: Array, own: list[Array]) -> Array:
+            """One draw for each person picks a way, counted from the end."""
+            edge, later = 0.0, jnp.zeros(codes.shape, jnp.uint32)
+            for chance in one_by_one([way.level for way in ways], own):
+                edge = edge + chance
+                later = later + (u < edge)
+            return later
+
+        pieces = dynamics.pieces(dynamics.amounts(values, codes, contacts), dt)
+        ways = _ways(pieces, sources)
+        own = [_own_amount(codes, way, sources) for way in ways]
+        later = stream.decide("step", pick, len(ways) + 1, codes, own)
         taken = jnp.full(later.shape, nothing)
-        for turn in range(len(ways)):
-            pair = lookup(codes, sources[turns == turn], pairs[turns == turn], nothing)
-            taken = jnp.where(later == len(ways) - turn, pair, taken)
+        for i, way in enumerate(ways):
+            pair = lookup(codes, sources[way.rows], pairs[way.rows], nothing)
+            taken = jnp.where(later == len(ways) - i, pair, taken)
         return taken
 
     def certain() -> Array:
@@ -84,10 +85,63 @@ def step(
         taken = materialise(lax.cond(whole, certain, drawn))
     else:
         taken = drawn()
-    entries, going_on = layout.starts[layout.ends[1]], taken == nothing - 1
-    return lookup(taken, range(len(entries)), entries, codes + going_on), taken
+    kept, entries = layout.entries
+    change = (taken == nothing - 1).astype(codes.dtype)
+    # Codes wrap round, so adding one can take away.
+    change = lookup(taken, np.flatnonzero(kept), entries[kept], change)
+    return lookup(taken, np.flatnonzero(~kept), entries[~kept], codes + change), taken
 
 
 def _reaches(count: Array, number: Any) -> Array:
     top = min(jnp.iinfo(count.dtype).max, 2**30)
     return (count >= jnp.minimum(number, top).astype(count.dtype)) & (number <= top)
+
+
+class _Way(NamedTuple):
+    """A row of each of some stages, at one level of a step."""
+
+    level: int
+    rows: np.ndarray
+    pieces: list[Piece]
+
+
+def _ways(pieces: list[Piece], sources: np.ndarray) -> list[_Way]:
+    """As few as hold all rows, since each person has the work of every way."""
+    ways = []
+    for level in sorted({piece.level for piece in pieces}):
+        own = [piece for piece in pieces if piece.level == level]
+        rows = np.unique(np.concat([piece.rows for piece in own]))
+        while rows.size:
+            first = rows[np.unique(sources[rows], return_index=True)[1]]
+            here = ((piece, np.isin(piece.rows, first)) for piece in own)
+            parts = [
+                Piece(level, p.rows[i], p.which[i], p.amounts)
+                for p, i in here
+                if i.any()
+            ]
+            ways.append(_Way(level, first, parts))
+            rows = np.setdiff1d(rows, first)
+    return ways
+
+
+def _own_amount(codes: Array, way: _Way, sources: np.ndarray) -> Array:
+    """Each person's, by their stage. What many stages share is not repeated for each."""
+    found, listed = jnp.zeros(()), []
+    for _, rows, which, amounts in way.pieces:
+        if len(distinct := np.unique(which)) > FEW:
+            listed.append((sources[rows], take(amounts, which)))
+            continue
+        for i in distinct:
+            stages = np.sort(sources[rows[which == i]])
+            here = lookup(codes, stages, [True] * len(stages), False)
+            found = found + jnp.where(here, amounts[i], 0)
+    if listed:  # A gather that is fused into the draw stops it from being vectorised.
+        table = sum_into(sources.max() + 2, *listed)
+        if table[0].size == 1:
+            x = rows_at(table.ravel(), jnp.minimum(codes, len(table) - 1))
+        else:
+            table = with_axes(table, 1 + codes.ndim)
+            x = jnp.take_along_axis(table, codes[None].astype(int), 0, "clip")[0]
+        found = found + materialise(x, False)
+    # So do more than a few inputs, as the draw reads each in eight places.
+    return materialise(found, False) if len(way.pieces) > 2 else found

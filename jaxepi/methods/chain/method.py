@@ -51,7 +51,7 @@ class Chain(AbstractDiscreteMethod):
     stochastic: ClassVar[bool] = True
     whole_people: ClassVar[bool] = True
     _differentiable = property(lambda self: self.gradient is not None)
-    _skips_spares = property(lambda self: self.gradient is None)
+    _skips_spares = _keeps_cases = property(lambda self: self.gradient is None)
 
     def _solve(self, setting: Setting) -> Result:
         times, seed = lax.stop_gradient(setting.times), seed_from(setting.key)
@@ -65,15 +65,16 @@ class Chain(AbstractDiscreteMethod):
             return both_ways(follow, (setting, clock, seed))
         setting = refuse_gradient(setting, _NO_GRADIENT)
         dynamics = setting.dynamics()
-        recorder = setting.recorder()
+        recorder, register = setting.recorder(), setting.register()
 
         def trials(shared: Any, block: Any) -> Result:
             (mixing, steps), (table, start, clock, seed) = shared, block
             seed = widen(seed, width(block))
             fused = setting.width is not None
-            runs = Block(Dynamics(table, mixing, True), recorder, self.dt, seed, fused)
+            dynamics = Dynamics(table, mixing, True)
+            runs = Block(dynamics, recorder, self.dt, seed, fused, register)
             return runs.run(start, clock, steps, times.most if times.even else None)
 
-        shared = (dynamics.mixing, times.steps)
+        shared = (dynamics.mixing.for_steps(), times.steps)
         own = (dynamics.table, setting.start, clock, seed)
         return in_blocks(trials, shared, own, setting.side_by_side, setting.needed)

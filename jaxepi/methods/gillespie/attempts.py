@@ -44,6 +44,10 @@ class Proposals(NamedTuple):
     place: Array  # In the channel's list, which may be shorter.
     slot: Array
     level: Array  # Uniform up to the channel's ceiling, for thinning.
+    stranger: Any = None  # Anyone at all, if there is a community.
+    # For a record of cases: the time, and a uniform that picks the layer.
+    time: Any = None
+    spare: Any = None
 
 
 class Outcome(NamedTuple):
@@ -69,6 +73,8 @@ class Attempts:
         active, self.pool = np.unique(states, return_inverse=True)
         spreads = np.isin(active, states[self.needs.any(1)])
         goes_stale = self.needs[:, active].any()
+        self.strangers = np.array([f.strangers for f in families], bool)[self.family]
+        self.layers = [families[k].layers for k in self.family]
         self.swaps = any(f.swaps for f in families)
         returns = self.swaps or any(
             a in reachable([b], layout.pairs) for a, b in layout.pairs if a and b
@@ -111,7 +117,10 @@ class Attempts:
         place = below((high, low), lookup(channel, order, sizes, jnp.int32(0)))
         slot = (low % self.pools.buckets.slots).astype(jnp.int32)
         level = uniform(words("thin")[0]) * lookup(channel, order, tops, 0.0)
-        return Proposals(exponential(wait), channel, place, slot, level), rate
+        stranger = None
+        if self.strangers.any():
+            stranger = below(words("stranger"), self.pools.buckets.sites)
+        return Proposals(exponential(wait), channel, place, slot, level, stranger), rate
 
     def outcome(
         self,
@@ -126,9 +135,11 @@ class Attempts:
         pool = entry([*self.pool, pools.none], channel)
         drawn = keep(pools.draw(lists, pool, p.place))
         site = pools.buckets.owner(drawn.bucket)
-        site, other, there, edge = keep(
-            (site, *pools.buckets.follow(drawn.bucket, p.slot))
-        )
+        other, there, edge = pools.buckets.follow(drawn.bucket, p.slot)
+        if p.stranger is not None:
+            anyone = entry(self.strangers, channel)
+            other, there = jnp.where(anyone, p.stranger, other), there | anyone
+        site, other, there, edge = keep((site, other, there, edge))
         code, other_code = (
             keep(read(codes, x)).astype(jnp.int32) for x in (site, other)
         )

@@ -18,10 +18,13 @@ from jaxepi.models.table import Stack
 
 
 class Rates(NamedTuple):
-    """Each stack's amounts, and each edge's weight unless all are 1."""
+    """For each stack: its amounts, each edge's weight unless all are 1, and that of each
+    two people in any community. For a record of cases, each layer's weights too."""
 
     amounts: Sequence[Array]
-    weights: Array | None
+    weights: Sequence[Array | None]
+    community: Sequence[Array | None]
+    layers: dict[int, Any]
 
 
 class Attempt(NamedTuple):
@@ -53,6 +56,8 @@ class AbstractFamily(abc.ABC):
     states: Sequence[int]  # Whose list each draws from.
     needs: np.ndarray  # For each, the states of the neighbours whom it changes.
     swaps = False  # Whether one attempt can change both people.
+    strangers = False  # Whether the other is drawn from among everyone.
+    layers: Sequence[int] = ()  # The numbers of those in which they meet.
 
     @abc.abstractmethod
     def tops(self, ceilings: Rates) -> Array:
@@ -71,8 +76,8 @@ class _Changes(AbstractFamily):
         self.index, self.stack, self.layout = index, stack, layout
         self.order = [(position, 0) for position in stack.positions]
         self.pairs = [layout.pair_index(*rule[1:3]) for rule in stack.rules]
-        self.states, targets = layout.ends[:, self.pairs]
-        self.targets = layout.starts[targets]
+        self.states = layout.ends[0, self.pairs].tolist()
+        self.kept, self.targets = (x[self.pairs] for x in layout.entries)
         self.needs = np.zeros((len(self.pairs), len(layout.states)), bool)
 
     def tops(self, ceilings: Rates) -> Array:
@@ -91,35 +96,54 @@ class _Changes(AbstractFamily):
             happens &= ends | goes_on
         elif x.ndim > 1 or self.stack.schedules.drifts:
             happens &= a.level < _at(x, i, a.site)
-        code = jnp.where(ends, entry(self.targets, i), a.code + 1)
+        code = jnp.where(ends, self._entered(i, a.code), a.code + 1)
         pair = jnp.where(ends, entry(self.pairs, i), len(self.layout.pairs))
         return Effect(happens, code, a.other_code, pair, a.site)
 
+    def _entered(self, i: Array, code: Array) -> Array:
+        target = entry(self.targets, i)
+        return target + entry(self.kept, i) * code if self.kept.any() else target
+
 
 class _Infections(_Changes):
-    def __init__(self, index: int, stack: Stack, layout: Layout, by: int, slots: int):
-        super().__init__(index, stack, layout)
+    def __init__(
+        self, index: int, dynamics: Dynamics, by: int, slots: int, strangers: bool
+    ):
+        table = dynamics.table
+        super().__init__(index, stack := table.stacks[index], layout := table.layout)
         self.order = [(position, by) for position in stack.positions]
         self.needs = np.eye(len(layout.states), dtype=bool)[self.states]
         self.states = [layout.index(rule.by[by]) for rule in stack.rules]
-        self.slots = slots
+        self.slots, self.strangers = slots, strangers
+        self.layers = dynamics.mixing.through(stack.layers).acting(strangers)
         weights = stack.weights
         self.strength = weights[by] if weights else jnp.ones(len(self.pairs))
+        self.profile, self.peaks = table.profile_of(stack), table.peaks(stack)[:, by]
 
     def tops(self, ceilings: Rates) -> Array:
-        weight = 1 if ceilings.weights is None else ceilings.weights.max()
-        strength = self.strength.reshape(len(self.pairs), -1).max(1)
+        weights = self._weights(ceilings)
+        weight = 1 if weights is None else weights.max()
+        strength = self.strength.reshape(len(self.pairs), -1).max(1) * self.peaks
         return super().tops(ceilings) * strength * weight * self.slots
 
     def effect(self, i: Array, a: Attempt, rates: Rates) -> Effect:
         x, happens = rates.amounts[self.index], self._meets(i, a)
-        uneven = x.ndim > 1 or self.strength.ndim > 1 or rates.weights is not None
-        if uneven or self.stack.schedules.drifts:
-            weight = 1 if rates.weights is None else read(rates.weights, a.edge)
+        if self.strangers:
+            happens &= a.first & (a.other != a.site)
+        weights = self._weights(rates)
+        uneven = x.ndim > 1 or self.strength.ndim > 1 or weights is not None
+        if uneven or self.profile is not None or self.stack.schedules.drifts:
+            weight = 1 if weights is None else read(weights, a.edge)
             rate = _at(x, i, a.other) * _at(self.strength, i, a.site) * weight
+            rate = rate if self.profile is None else rate * read(self.profile, a.code)
             happens &= a.level < rate * self.slots
-        code, pair = entry(self.targets, i), entry(self.pairs, i)
+        code, pair = self._entered(i, a.other_code), entry(self.pairs, i)
         return Effect(happens, a.code, code, pair, a.other)
+
+    def _weights(self, rates: Rates) -> Array | None:
+        if self.strangers:  # Any edge reads the one entry.
+            return rates.community[self.index][None]  # pyright: ignore
+        return rates.weights[self.index]
 
 
 class _Swaps(AbstractFamily):
@@ -145,7 +169,11 @@ def families_of(dynamics: Dynamics, slots: int) -> list[AbstractFamily]:
     layout, families = dynamics.table.layout, []
     for i, stack in enumerate(dynamics.table.stacks):
         by = range(len(stack.rules[0].by))
-        infections = [_Infections(i, stack, layout, j, slots) for j in by]
+        mixing = dynamics.mixing.through(stack.layers)
+        kinds = [
+            x for x in ((slots, False), (mixing.shape[0], True)) if mixing.acting(x[1])
+        ]
+        infections = [_Infections(i, dynamics, j, *x) for j in by for x in kinds]
         families += infections or [_Changes(i, stack, layout)]
     if exchange := dynamics.mixing.exchange(layout.states):
         families.append(_Swaps(exchange[0] * slots, exchange[1], layout))

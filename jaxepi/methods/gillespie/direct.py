@@ -28,6 +28,7 @@ from jaxepi.methods.gillespie.timer import (
 )
 from jaxepi.methods.gillespie.timetable import Timetable
 from jaxepi.methods.shared.dynamics import Dynamics
+from jaxepi.methods.shared.infectors import Infectors
 from jaxepi.methods.shared.people import as_counts, code_type
 from jaxepi.methods.shared.recorder import Incidence
 from jaxepi.methods.shared.routing import along_routes
@@ -51,6 +52,7 @@ class _Turn(NamedTuple):
     counts: Array
     incidence: Incidence
     faults: Faults
+    record: Any
 
 
 class Direct(AbstractEngine):
@@ -117,8 +119,27 @@ class Direct(AbstractEngine):
             picked = pick(read(choices, i), materialise(widths(rates, ceiling)))
             moved = materialise(jnp.where(picked, fires, 0).astype(int))
             arrived = moved
+            low, record = timer.low + (i - first).astype(jnp.uint32), c.record
+            if register := self.register:
+                pairs = with_axes(dynamics.table.columns[2] + 1, moved.ndim)
+                taken, codes = total(moved * pairs) - 1, self.unpack(c.counts)
+                before = (
+                    dynamics.mixing.at(dynamics.own(values), each_trial),
+                    codes,
+                    dynamics.amounts(values, codes),
+                )
+
+                def words(sites: Array, label: Any, number: Any) -> list[Array]:
+                    return events.words(
+                        label, jnp.broadcast_to(low, sites.shape), number
+                    )
+
+                blame = Infectors(
+                    register, dynamics, values, *before, taken, None, words
+                )
+                now = jnp.minimum(stop - (timer.left - time), stop)
+                record = register.added(record, register.is_case(taken), now, blame)
             if dynamics.table.routed:
-                low = timer.low + (i - first).astype(jnp.uint32)
                 u = uniform(
                     events.words("route", low, timer.high + (low < timer.low))[0]
                 )
@@ -129,7 +150,9 @@ class Direct(AbstractEngine):
                 c.incidence, dynamics.table.flows(moved, arrived)
             )
             counts = dynamics.table.after(c.counts, moved, arrived)
-            return _Turn(c.number + fires, time, ceiling, counts, incidence, faults)
+            return _Turn(
+                c.number + fires, time, ceiling, counts, incidence, faults, record
+            )
 
         none = jnp.zeros(going.shape)
         _, c = lax.while_loop(

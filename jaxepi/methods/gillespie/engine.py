@@ -14,6 +14,7 @@ from jaxepi.methods.gillespie.timer import EventStream, Timer
 from jaxepi.methods.gillespie.timetable import Timetable
 from jaxepi.methods.shared import sampled
 from jaxepi.methods.shared.recorder import Incidence, Recorder
+from jaxepi.methods.shared.register import Register
 from jaxepi.methods.shared.start import Amounts
 from jaxepi.models.memory import Memory
 
@@ -25,12 +26,20 @@ class Progress(NamedTuple):
     people: Any
     incidence: Incidence
     faults: Faults
+    record: Any = None
 
 
 class AbstractEngine(abc.ABC):
     """Draws the events of one trial."""
 
-    def __init__(self, timetable: Timetable, recorder: Recorder, events: EventStream):
+    def __init__(
+        self,
+        timetable: Timetable,
+        recorder: Recorder,
+        events: EventStream,
+        register: Register | None,
+    ):
+        self.register = register
         self.timetable, self.recorder, self.events = timetable, recorder, events
         self.dynamics, self.layout = timetable.dynamics, recorder.layout
         self.stream = Stream(events.seed[:, None], events.run[None])

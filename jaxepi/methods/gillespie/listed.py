@@ -18,9 +18,11 @@ from jaxepi._numerics.batching import anywhere
 from jaxepi._numerics.faults import Faults, any_failed, merge
 from jaxepi._numerics.fusion import materialise, on_cpu
 from jaxepi._numerics.loops import fast_while
+from jaxepi._numerics.random import uniform
 from jaxepi._numerics.rows import sum_into, take, total
 from jaxepi._numerics.scalar import read, write
 from jaxepi.methods.gillespie.attempts import BATCH, Attempts, Bounds, Proposals
+from jaxepi.methods.gillespie.cases import Note, no_note, noted, written
 from jaxepi.methods.gillespie.channels import Rates, families_of
 from jaxepi.methods.gillespie.engine import AbstractEngine, Progress
 from jaxepi.methods.gillespie.placing import scatter
@@ -29,6 +31,7 @@ from jaxepi.methods.gillespie.timer import EventStream
 from jaxepi.methods.gillespie.timetable import Timetable
 from jaxepi.methods.shared.people import count_in, each_state
 from jaxepi.methods.shared.recorder import Incidence, Recorder
+from jaxepi.methods.shared.register import Register
 from jaxepi.methods.shared.start import Amounts, in_order
 from jaxepi.populations.buckets import Buckets
 
@@ -47,6 +50,7 @@ class _Waiting(NamedTuple):
     edits: Edits
     flow: tuple[Array, Array]  # (pair, site)
     buckets: tuple[Array, Array, Array]  # (first, number, list) still to be listed.
+    note: Note | None
 
 
 class _Turn(NamedTuple):
@@ -59,6 +63,7 @@ class _Turn(NamedTuple):
     flows: Array  # In this batch, and a last entry for attempts with no flow.
     sites: Array | None
     faults: Faults
+    record: Any
     waiting: _Waiting
 
 
@@ -70,9 +75,10 @@ class Listed(AbstractEngine):
         timetable: Timetable,
         recorder: Recorder,
         events: EventStream,
+        register: Register | None,
         buckets: Buckets,
     ):
-        super().__init__(timetable, recorder, events)
+        super().__init__(timetable, recorder, events, register)
         families = families_of(self.dynamics, buckets.slots)
         self.attempts = Attempts(families, buckets, self.layout)
         self.buckets, self.pools = buckets, self.attempts.pools
@@ -142,7 +148,7 @@ class Listed(AbstractEngine):
         stop: Array,
     ) -> tuple[Progress, Array]:
         """Attempts until the batch or the time is used up; and whether time is left."""
-        timer, (codes, lists, totals, bounds), incidence, faults = progress
+        timer, (codes, lists, totals, bounds), incidence, faults, record = progress
         timetable, attempts = self.timetable, self.attempts
         responds = any(s.responds for s in timetable.schedules)
         if responds := responds or bool(timetable.switches):
@@ -155,6 +161,11 @@ class Listed(AbstractEngine):
         low = timer.low - timer.low % size + jnp.arange(size, dtype=jnp.uint32)
         words = partial(self.events.words, low=low, high=timer.high)
         proposals, rate = attempts.propose(bounds, tops, words)
+        if self.register:
+            gaps = jnp.where(np.arange(size) >= first, proposals.gap, 0)
+            time = timer.time(rate, timer.hazard + jnp.pad(gaps[:-1].cumsum(), (1, 0)))
+            time = jnp.minimum(stop - (timer.left - time), stop)
+            proposals = proposals._replace(time=time, spare=uniform(words("layer")[0]))
         budget = jnp.where(going, timer.budget(rate), -1)
         ends = jnp.pad(take(~bounds.present | responds, self.layout.ends[1]), (0, 1))
 
@@ -194,8 +205,8 @@ class Listed(AbstractEngine):
             passed |= total(c.lists.lengths > bounds.sizes)
             return c._replace(passed=c.passed | passed)
 
-        flows, waiting = jnp.zeros(len(ends), int), self._nothing(codes)
-        parts = codes, lists, flows, incidence.sites, faults, waiting
+        flows, waiting = jnp.zeros(len(ends), int), self._nothing(codes, record)
+        parts = codes, lists, flows, incidence.sites, faults, record, waiting
         c = _Turn(first, jnp.array(False), *parts)
         c = lax.while_loop(lambda c: anywhere(self._busy(c) | ready(c)), turn, c)
         c = self._written(c)
@@ -212,19 +223,29 @@ class Listed(AbstractEngine):
         people = _People(c.codes, self.pools.checked(c.lists), totals, bounds)
         incidence = Incidence(incidence.totals + flows, c.sites)
         more = timetable.steady(~stops & ~any_failed(c.faults), totals)
-        return Progress(timer, people, incidence, c.faults), more
+        return Progress(timer, people, incidence, c.faults, c.record), more
 
     def _rates(self, values: Sequence[Array]) -> Rates:
         dynamics, stacks = self.dynamics, self.dynamics.table.stacks
         amounts = [s.amounts(x) for s, x in zip(stacks, values, strict=False)]
-        weights = getattr(dynamics.mixing.at(dynamics.own(values)), "weights", None)
-        return Rates(amounts, weights if weights is not None and weights.size else None)
+        contacts = dynamics.contacts(values)
+        crowds = [met and met.community() for met in contacts]
+        weights = [met and met.edge_weights() for met in contacts]
+        near, everyone = dynamics.mixing.layer_weights(dynamics.own(values))
+        layers = near | everyone if self.register else {}
+        return Rates(amounts, weights, [x and x.weight for x in crowds], layers)
 
-    def _nothing(self, codes: Array) -> _Waiting:
+    def _nothing(self, codes: Array, record: Any) -> _Waiting:
         zero = jnp.zeros((), jnp.int32)
         same = ((zero, zero + codes[0]),) * (1 + self.attempts.swaps)
         no_flow = (zero + len(self.layout.pairs), zero)
-        return _Waiting(same, self.pools.no_edits(2), no_flow, (zero, zero, zero))
+        return _Waiting(
+            same,
+            self.pools.no_edits(2),
+            no_flow,
+            (zero, zero, zero),
+            record and no_note(record),
+        )
 
     def _written(self, c: _Turn) -> _Turn:
         codes, sites, at = c.codes, c.sites, c.waiting.flow
@@ -236,7 +257,10 @@ class Listed(AbstractEngine):
             sites = lax.dynamic_update_slice(rows, one, at).reshape(sites.shape)
         lists = self.pools.applied(c.lists, c.waiting.edits)
         flows = write(c.flows, at[0], read(c.flows, at[0]) + 1)
-        return c._replace(codes=codes, lists=lists, flows=flows, sites=sites)
+        record = c.waiting.note and written(c.record, c.waiting.note)
+        return c._replace(
+            codes=codes, lists=lists, flows=flows, sites=sites, record=record
+        )
 
     def _busy(self, c: _Turn) -> Array:
         return c.waiting.buckets[1] > 0 if self.pools.stale else jnp.array(False)
@@ -265,8 +289,11 @@ class Listed(AbstractEngine):
         other, changes = (a.other, effect.other_code), effect.code != a.code
         own = tuple(map(partial(jnp.where, changes), (a.site, effect.code), other))
         writes: Any = (other, own) if self.attempts.swaps else (own,)
+        note = self.register and noted(
+            self.register, c.record, self.attempts, p, outcome, rates.layers
+        )
         return c._replace(
             number=c.number + real,
             lists=lists,
-            waiting=_Waiting(writes, edits, (effect.pair, effect.site), later),
+            waiting=_Waiting(writes, edits, (effect.pair, effect.site), later, note),
         )

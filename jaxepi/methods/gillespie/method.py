@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jaxepi._numerics.arrays import count_limit
 from jaxepi._numerics.autodiff import refuse_gradient
-from jaxepi._numerics.batching import each_trial, in_blocks
+from jaxepi._numerics.batching import as_block, each_trial, first_trial, in_blocks
 from jaxepi._numerics.faults import any_failed, merge
 from jaxepi._numerics.fusion import on_cpu
 from jaxepi._numerics.loops import fast_scan
@@ -28,6 +28,7 @@ from jaxepi.methods.shared.method import AbstractMethod, Result, Setting
 from jaxepi.methods.shared.noise import NoisePath
 from jaxepi.methods.shared.people import OneMove, each_move
 from jaxepi.methods.shared.recorder import Recorder, Snapshot, overflow_faults
+from jaxepi.methods.shared.register import Register
 from jaxepi.methods.shared.sampled import make_one_move
 from jaxepi.methods.shared.start import first_memory
 from jaxepi.methods.shared.state import State, parts_of
@@ -61,7 +62,7 @@ class Gillespie(AbstractMethod):
     )
     stochastic: ClassVar[bool] = True
     whole_people: ClassVar[bool] = True
-    _skips_spares = True
+    _skips_spares = _keeps_cases = True
 
     def _prepared(self, setting: Setting) -> "Gillespie":
         if setting.mixing.sites.grid is not None:
@@ -97,7 +98,9 @@ class Gillespie(AbstractMethod):
             )
         shared = mixing, None if counts_neighbours else mixing.buckets(), setting.times
         own = table, setting.start, setting.clock(), seed
-        trial = functools.partial(_trial, setting.recorder(), self.cap)
+        trial = functools.partial(
+            _trial, setting.recorder(), setting.register(), self.cap
+        )
 
         def trials(shared: Any, block: Any) -> Result:
             return each_trial(functools.partial(trial, shared), block)
@@ -113,11 +116,13 @@ class _Place(NamedTuple):
     fresh: Any  # Whether the moves at `t` are still to be made.
 
 
-def _trial(recorder: Recorder, cap: Any, shared: Any, own: Any) -> Result:
+def _trial(
+    recorder: Recorder, register: Register | None, cap: Any, shared: Any, own: Any
+) -> Result:
     (mixing, buckets, times), (table, start, clock, seed) = shared, own
     timetable, ts = Timetable(Dynamics(table, mixing)), times.ts
     noise = NoisePath(table.noises, seed, None, clock.origin)
-    parts = timetable, recorder, EventStream(seed, clock.tick)
+    parts = timetable, recorder, EventStream(seed, clock.tick), register
     engine: Any = (
         Direct(*parts, cap=None) if buckets is None else Listed(*parts, buckets)
     )
@@ -125,6 +130,7 @@ def _trial(recorder: Recorder, cap: Any, shared: Any, own: Any) -> Result:
     people, faults = (
         (parts_of(start).people, merge()) if going_on else engine.place(start)
     )
+    record = register and first_trial(register.opened(as_block(people), ts[0]))
     people, none = engine.pack(people), recorder.no_incidence(int)
     if table.layout.has_arrivals:
         everyone = engine.totals(people).sum(dtype=float)
@@ -192,7 +198,7 @@ def _trial(recorder: Recorder, cap: Any, shared: Any, own: Any) -> Result:
     steady, first = look_ahead(engine.remembering(memory), ts[0], ts[0], people)
     faults = merge(threshold_faults(timetable.dynamics), faults, first)
     faults = jax.tree.map(jnp.asarray, merge(faults, overflow_faults(none)))
-    progress = Progress(Timer.start(engine.events), people, none, faults)
+    progress = Progress(Timer.start(engine.events), people, none, faults, record)
     # With nothing to do at a stop but save the totals, one function runs the whole trial.
     whole = buckets and not (timetable.varies or table.pulses or recorder.detail)
     scan = functools.partial(fast_scan, computed=buckets) if whole else lax.scan
@@ -200,7 +206,9 @@ def _trial(recorder: Recorder, cap: Any, shared: Any, own: Any) -> Result:
     (end, place), *saved = recorder.scan(interval, snapshot, carry, ts[1:], scan)
     # A run that goes on from here draws numbers of its own.
     last = ts[-1], clock.next(), engine.unpack(end.people)
-    return recorder.trajectory(saved, *last, memory=place.memory), end.faults
+    trajectory = recorder.trajectory(saved, *last, memory=place.memory)
+    cases = register and first_trial(register.closed(*as_block((end.record, last[2]))))
+    return trajectory._replace(transmissions=cases), end.faults
 
 
 def _move(
@@ -212,6 +220,10 @@ def _move(
         # A move of nobody leaves even the order of the lists as it was.
         people = lax.cond(moved.any(), engine.pack, lambda _, x: x, people, before)
         incidence = engine.recorder.add_move(progress.incidence, move, moved)
+        if register := engine.register:
+            record, who = as_block((progress.record, moved))
+            record = first_trial(register.moved(record, move, who, place.t))
+            progress = progress._replace(record=record)
         return progress._replace(people=people, incidence=incidence)
 
     due = (move.at == place.t) & (True if place.fresh is None else place.fresh)

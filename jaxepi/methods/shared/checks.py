@@ -77,9 +77,10 @@ def read_cap(cap: Any) -> int | None:
 
 
 def check_sites(model: Model, layout: Layout, mixing: AbstractMixing) -> None:
-    """Refuse what needs groups, where each site holds just one person."""
-    for flow in flows_of(model)[0] if mixing.individuals else ():
-        if flow.force:
+    """Refuse a layer that is not there; and what needs groups, among individuals."""
+    for flow in flows_of(model)[0]:
+        mixing.through(flow.rule.layers)
+        if flow.force and mixing.individuals:
             raise ValueError(
                 f"force of {flow.rule.name} is a function of a group's counts, and each "
                 "site here is one person. Use WellMixed, Groups or Strata."

@@ -4,7 +4,7 @@ in discrete. Every method takes them from here, so that none knows a disease by 
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxtyping import Array
 from jaxepi._numerics.batching import as_block, each_trial
 from jaxepi._numerics.faults import Faults, for_each, merge, require
 from jaxepi._numerics.functions import Force
-from jaxepi._numerics.guards import chance_within, divide, epsilon, reaches, with_value
+from jaxepi._numerics.guards import divide, reaches, with_value
 from jaxepi._numerics.rows import (
     each_row,
     sum_into,
@@ -24,7 +24,8 @@ from jaxepi._numerics.rows import (
     with_axes_last,
 )
 from jaxepi._numerics.stacked import Schedules
-from jaxepi.methods.shared.people import in_states, is_coded
+from jaxepi.methods.shared.competing import Chances, Piece, in_one_step
+from jaxepi.methods.shared.people import in_states, is_coded, weighted_in
 from jaxepi.models.memory import Memory
 from jaxepi.models.table import HAZARDS, SHARES, Stack, Table
 from jaxepi.populations.neighbours import countable, mean_infectiousness
@@ -38,15 +39,6 @@ from jaxepi.populations.structure import (
 LEAST_CASES = 1e-36
 _ONE = 1 + 2.0**-22  # And rounding.
 _EMPTY = 1e-15  # A group of fewer is empty. The square of this is still a float32.
-
-
-class Chances(NamedTuple):
-    """For some stages: the chance of each of their rows in one step, and of none."""
-
-    rows: np.ndarray
-    stages: np.ndarray
-    exits: Array
-    stay: Array
 
 
 class Dynamics(eqx.Module):
@@ -104,9 +96,12 @@ class Dynamics(eqx.Module):
         layout, own = self.table.layout, self.own(values)
         faults, shares = [self.mixing.schedule_faults(own)], []
 
-        def one_contact(p: Array, weights: Any, name: str) -> Faults:
-            largest = functools.partial(self.mixing.at(own).largest_chance, p)
-            chance = jnp.stack([*map(largest, weights or [jnp.ones(())])])
+        def one_contact(
+            met: Any, p: Array, weights: Any, peaks: Array, name: str
+        ) -> Faults:
+            largest = functools.partial(met.largest_chance, p)
+            each = map(operator.mul, weights, peaks) if weights else [peaks.max()]
+            chance = jnp.stack([*map(largest, each)])
             message = (
                 f"{name} gives one contact the probability <value>: Prob times "
                 "weight times infectiousness exceeds 1. Lower one, or use a rate."
@@ -125,7 +120,11 @@ class Dynamics(eqx.Module):
             faults.append(stack.faults(x))
             if stack.rate.per_step and stack.level == HAZARDS:
                 names, p = [rule.name for rule in stack.rules], stack.amounts(x)
-                faults.append(for_each(names, one_contact, p, stack.weights))
+                met = self.mixing.through(stack.layers).at(own)
+                each = p, stack.weights, self.table.peaks(stack)
+                faults.append(
+                    for_each(names, functools.partial(one_contact, met), *each)
+                )
             elif stack.rate.per_step and stack.level == SHARES:
                 sources = [layout.index(rule.source) for rule in stack.rules]
                 shares.append((sources, stack.amounts(x)))
@@ -134,22 +133,31 @@ class Dynamics(eqx.Module):
             faults.append(for_each(layout.states, exclusive, totals))
         return merge(*faults)
 
+    def contacts(self, values: Sequence[Array], met: Any = None) -> list[Any]:
+        """For each stack, those of its layers, if it needs any. `met` are all layers'."""
+        found: dict[Any, Any] = {None: met} if met else {}
+        for stack in self.table.stacks:
+            if stack.rules[0].by and stack.layers not in found:
+                mixing = self.mixing.through(stack.layers)
+                found[stack.layers] = mixing.at(self.own(values), self.lift)
+        return [found[s.layers] if s.rules[0].by else None for s in self.table.stacks]
+
     def amounts(
         self, values: Sequence[Array], people: Array, contacts: Any = None
     ) -> list[Array]:
         """Each stack's hazards or chances, with the force of infection applied."""
-        contacts = contacts or self.mixing.at(self.own(values), self.lift)
-        if self.table.layout.is_open:
-            contacts = contacts.resized(
-                self.living(people) if self.sizes is None else self.sizes
-            )
-        amounts = []
-        for stack, value in zip(self.table.stacks, values, strict=False):
+        every, amounts = self.contacts(values, contacts), []
+        for stack, value, contacts in zip(
+            self.table.stacks, values, every, strict=False
+        ):
+            if contacts and self.table.layout.is_open:
+                sizes = self.living(people) if self.sizes is None else self.sizes
+                contacts = contacts.resized(sizes)
             x = self.lift(Stack.amounts, stack, value)
             if stack.force:
                 x = self._by_own_force(stack, x, people, contacts)
             elif stack.rules[0].by:
-                x = self._by_contact(stack, x, people, contacts)
+                x = self.by_contact(stack, x, people, contacts)
             elif stack.rules[0].source is None:
                 x = self._arriving(stack, x, value.ndim > 1 + self.in_block)
             amounts.append(x)
@@ -183,18 +191,23 @@ class Dynamics(eqx.Module):
         x = counts.astype(float)
         return self.table.at_risk(x) * self.hazards(self.amounts(values, x), x)
 
+    def pieces(self, amounts: Sequence[Array], dt: float) -> list[Piece]:
+        """What acts in one step."""
+        pieces = []
+        for stack, x in zip(self.table.stacks, amounts, strict=True):
+            x = x * dt if stack.is_timed else x
+            pieces += [Piece(level, t[:, 1], t[:, 0], x) for level, t in stack.levels]
+        return pieces
+
     def chances(self, amounts: Sequence[Array], dt: float) -> list[Chances]:
         """In parts by shape, so that what all sites share is worked out once."""
-        sources, pieces = self.table.columns[0], []
+        sources, pieces = self.table.columns[0], self.pieces(amounts, dt)
         shapes: dict[int, Any] = dict.fromkeys(range(self.table.layout.starts[-1]), ())
-        for stack, x in zip(self.table.stacks, amounts, strict=True):
-            which, rows = np.transpose(stack.terms)
-            timed = not (stack.rate.per_step or stack.rules[0].threshold)
-            pieces.append((stack.level, rows, which, x * dt if timed else x))
+        for _, rows, _, x in pieces:
             for stage in sources[rows]:
                 shapes[stage] = jnp.broadcast_shapes(shapes.get(stage, ()), x.shape[1:])
         parts = ([k for k in shapes if shapes[k] == x] for x in {*shapes.values()})
-        return [_in_one_step(np.array(stages), sources, pieces) for stages in parts]
+        return [in_one_step(np.array(stages), sources, pieces) for stages in parts]
 
     def joined(self, amounts: Any, dt: float, counts: Array) -> tuple[Array, Array]:
         """The chances of each row, and of staying in each stage, shaped like the counts."""
@@ -211,7 +224,10 @@ class Dynamics(eqx.Module):
         own = np.arange(len(by))
         if not weighted:  # Rules with the same carriers share their sum.
             by, own = np.unique(by, return_inverse=True, axis=0)
-        each = [in_states(people, layout, states) for states in by.T]
+        if (profile := self.table.profile_of(stack)) is None:
+            each = [in_states(people, layout, states) for states in by.T]
+        else:
+            each = [weighted_in(people, layout, states, profile) for states in by.T]
         return each if weighted else [functools.reduce(operator.add, each)], own.ravel()
 
     def _check_shape(self, stack: Stack, shape: tuple[int, ...]) -> None:
@@ -262,7 +278,7 @@ class Dynamics(eqx.Module):
         )
         return with_axes(x, forces.ndim) * with_axes(forces, x.ndim)
 
-    def _by_contact(
+    def by_contact(
         self, stack: Stack, x: Array, people: Array, contacts: AbstractContacts
     ) -> Array:
         present, own = self.carriers(stack, people)
@@ -309,29 +325,3 @@ def shares_of(sizes: Array) -> Array:
     """Each site's share of a total that belongs to no people. Empty ones share alike."""
     everyone = sizes.sum(dtype=float)
     return jnp.where(everyone > 0, divide(sizes, everyone), 1 / sizes.size)
-
-
-def _in_one_step(stages: np.ndarray, sources: np.ndarray, pieces: list[Any]) -> Chances:
-    """Level by level, each acting on those whom the earlier ones leave."""
-    rows = np.flatnonzero(np.isin(sources, stages))
-    source, levels = np.searchsorted(stages, sources[rows]), {}
-    for level, to, which, x in pieces:
-        if (here := np.isin(to, rows)).any():
-            term = (np.searchsorted(rows, to[here]), take(x, which[here]))
-            levels.setdefault(level, []).append(term)
-    ndim = max((x.ndim for terms in levels.values() for _, x in terms), default=1)
-    exits = with_axes(jnp.zeros(len(rows)), ndim)
-    stay = with_axes(jnp.ones(len(stages)), ndim)
-    for level, terms in sorted(levels.items()):
-        p = with_axes(sum_into(len(rows), *terms), ndim)
-        whole, alone = sum_into(len(stages), (source, p)), len({*source}) == len(source)
-        if level == HAZARDS:  # The first event, if the hazards hold still in the step.
-            leave, escape = take(chance_within(whole), source), jnp.exp(-whole)
-            tiny = take(whole < epsilon() / 4, source)
-            share = p / jnp.where(tiny, 1, take(whole, source))
-            p = leave if alone else jnp.where(tiny, p, leave * share)
-        else:  # 0.7 and 0.3 leave nobody behind.
-            escape = 1 - whole
-            escape = with_value(escape, jnp.where(escape < epsilon(), 0, escape))
-        exits, stay = exits + take(stay, source) * p, stay * escape
-    return Chances(rows, stages, exits, stay)

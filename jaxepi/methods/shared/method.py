@@ -30,11 +30,12 @@ from jaxepi.methods.shared.checks import (
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.noise import NoisePath
 from jaxepi.methods.shared.recorder import Detail, Recorder, Trajectory
+from jaxepi.methods.shared.register import Register
 from jaxepi.methods.shared.start import Start, check_sampled, read_start, start_faults
 from jaxepi.methods.shared.state import State, parts_of
 from jaxepi.methods.shared.times import Times, read_times
 from jaxepi.models.layout import Layout
-from jaxepi.models.model import Model, cases_of, layout_of
+from jaxepi.models.model import Model, cases_of, layout_of, with_stages
 from jaxepi.models.table import Table
 from jaxepi.populations.base import AbstractPopulation, mixing_of, prepared
 from jaxepi.populations.structure import AbstractMixing
@@ -59,6 +60,7 @@ class AbstractMethod(eqx.Module):
     _differentiable = property(lambda self: not self.whole_people)
     _has_forward_mode = True
     _skips_spares = False  # Whether it heeds `Setting.needed`.
+    _keeps_cases = False  # Whether it heeds `Setting.room`.
     _extra_numbers = 0  # How many it saves at each time, beyond counts and flows.
 
     def init(
@@ -134,22 +136,32 @@ class Setting:
     # The trials in a block, where many runs of one short interval follow each other.
     width: int | None = dataclasses.field(default=None, metadata={"static": True})
     needed: Any = None  # False for a spare trial, which only fills up a chunk.
+    # The cases that a record of transmissions has room for, if one is kept.
+    room: int = dataclasses.field(default=0, metadata={"static": True})
 
     mixing = property(lambda self: mixing_of(self.population))
     dt = property(lambda self: self.method._dt)
     differentiable = property(lambda self: self.method._differentiable)
     has_forward_mode = property(lambda self: self.method._has_forward_mode)
     extra_numbers = property(lambda self: self.method._extra_numbers)
+    keeps_cases = property(lambda self: self.method._keeps_cases)
     skips_spares = property(lambda self: self.method._skips_spares)
-    side_by_side = property(
-        lambda self: self.width or self.method._side_by_side(self.mixing)
-    )
+
+    @property
+    def side_by_side(self) -> int:
+        width = self.width or self.method._side_by_side(self.mixing)
+        # In a record, each trial of a block has the work of the one with most cases.
+        return min(width, block_width(128)) if self.room else width
 
     def dynamics(self) -> Dynamics:
         return Dynamics(Table(self.model), self.mixing)
 
     def recorder(self) -> Recorder:
         return Recorder(self.layout, self.mixing.sites, self.detail)
+
+    def register(self) -> Register | None:
+        parts = self.model, self.layout, self.mixing, self.room
+        return Register.of(*parts) if self.room else None
 
     def clock(self) -> Clock:
         if isinstance(self.start, State):
@@ -207,6 +219,7 @@ def read_setting(
     mixing = mixing_of(population := prepared(population))
     check_time(model, mixing, type(method).__name__, method._dt)
     mixing.check(method.stochastic)
+    model = with_stages(model, method._dt, whole and mixing.individuals)
     check_sites(model, layout := layout_of(model), mixing)
     start = read_start(init, layout, mixing, whole)
     parts = mixing.sites.aligned((model, population, start))

@@ -20,6 +20,7 @@ from jaxepi._numerics.matrices import Matrix
 from jaxepi._numerics.random import numbered
 from jaxepi._numerics.rows import (
     Index,
+    lookup,
     scan_rows,
     sum_into,
     take,
@@ -53,6 +54,19 @@ def in_states(people: Array, layout: Layout, states: Index) -> Array:
         return take(by_state(people, layout), states)
     ends = (np.asarray(x)[states] for x in (layout.starts, layout.stages))
     return within(people, *(with_axes(x, 1 + people.ndim) for x in ends))
+
+
+def weighted_in(people: Array, layout: Layout, states: Index, weights: Array) -> Array:
+    """`in_states`, with each person counted by the weight of their stage."""
+    if not is_coded(people):
+        return in_states(people * with_axes(weights, people.ndim), layout, states)
+    own = lookup(people, range(len(weights)), weights, 0.0)
+    return in_states(people, layout, states) * own
+
+
+def in_first_stages(totals: Array, layout: Layout) -> Array:
+    """Counts, from a row for each state."""
+    return sum_into(layout.starts[-1], (layout.starts[:-1], totals.astype(float)))
 
 
 def as_counts(people: Array, layout: Layout, dtype: type) -> Array:

@@ -59,6 +59,7 @@ class Trajectory(NamedTuple):
     incidence: Incidence
     final: Any  # A `State`.
     cases: Any = None  # The model's `Cases`.
+    transmissions: Any = None  # A `CaseList`, on request.
 
 
 class Recorder(NamedTuple):

@@ -212,7 +212,17 @@ def _read_amount(amount: Any, name: str, sites: Sites, whole: bool) -> Array:
 def _check_state(state: State, layout: Layout, ours: Sites) -> None:
     earlier, theirs = parts_of(state).layout, parts_of(state).sites
     a, b = (dict(zip(x.states, x.stages, strict=True)) for x in (earlier, layout))
-    if list(a.items()) != list(b.items()):
+    other_stages = list(a.items()) != list(b.items()) or (
+        earlier.stays,
+        earlier.stepwise,
+    ) != (layout.stays, layout.stepwise)
+    if other_stages and list(a) == list(b) and (earlier.stays or layout.stays):
+        raise ValueError(
+            f"init has the stages {a}, and here each Stay is laid out otherwise, as {b}. "
+            "To go on, keep dt and the kind of method, and give each Stay its phases=. Or "
+            "let all stays begin anew, from a dict such as {s: state.detail(s)}."
+        )
+    if other_stages:
         raise ValueError(
             f"init has the states and stages {a}, but the model has {b}. {_ANEW}"
         )

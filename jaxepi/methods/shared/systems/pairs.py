@@ -13,7 +13,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxepi._numerics.faults import Faults, merge, require
@@ -27,6 +26,7 @@ from jaxepi.methods.shared.state import PairDensities, State, parts_of
 from jaxepi.methods.shared.systems import mean_field
 from jaxepi.methods.shared.systems.base import AbstractSystem, Unknowns, Values
 from jaxepi.methods.shared.systems.mean_field import MeanField
+from jaxepi.populations.structure import scaled
 
 _ANEW = "Use Layers for contacts that change, or start from a dict of state.detail(s)."
 
@@ -74,7 +74,7 @@ class Pairs(AbstractSystem):
 
     def change(self, unknowns: Unknowns, values: Values) -> tuple[Unknowns, Array]:
         halves = _by_receiver(unknowns.joint)
-        at_sites, at_halves = self._amounts(halves, values, None)
+        at_sites, at_halves = self._amounts(unknowns.counts, halves, values, None)
         change, flows = mean_field.change(self.dynamics, unknowns.counts, at_sites)
         halves, _ = mean_field.change(self.dynamics, halves, at_halves)
         second, first = jnp.split(halves, 2, -1)
@@ -84,7 +84,7 @@ class Pairs(AbstractSystem):
         self, unknowns: Unknowns, values: Values, dt: float
     ) -> tuple[Unknowns, Array]:
         counts, joint = unknowns
-        at_sites, at_halves = self._amounts(_by_receiver(joint), values, dt)
+        at_sites, at_halves = self._amounts(counts, _by_receiver(joint), values, dt)
         counts, flows = mean_field.step(self.dynamics, counts, at_sites, dt)
         # Each half's chance of a new stage, by its own old stage and its sender's.
         stages, _, links = joint.shape
@@ -106,18 +106,22 @@ class Pairs(AbstractSystem):
         return Unknowns(counts, joint), moved
 
     def _amounts(
-        self, halves: Array, values: Values, dt: float | None
+        self, counts: Array, halves: Array, values: Values, dt: float | None
     ) -> tuple[Any, Any]:
         """Each stack's amounts at each site; and at each half, by its sender's stage."""
-        mixing, layout = self.dynamics.mixing, self.dynamics.table.layout
-        links = mixing.at(self.dynamics.own(values)).links()
+        mixing, table = self.dynamics.mixing, self.dynamics.table
+        links = mixing.links()
         senders, receivers = links.ends.T.ravel(), links.ends.T[::-1].ravel()
-        weights = jnp.concat([links.forward, links.backward])
         own = len(links.ends) if links.directed else len(receivers)
         sites = math.prod(mixing.shape)
 
         def infect(
-            per_step: bool, rate: Array, by: Array, c: Any, at_risk: Array
+            per_step: bool,
+            weights: Array,
+            rate: Array,
+            by: Array,
+            c: Any,
+            at_risk: Array,
         ) -> Any:
             terms = zip(by, c or [jnp.ones(())] * len(by), strict=True)
             reach = weights * sum(mask[:, None] * _at(x, senders) for mask, x in terms)
@@ -127,17 +131,27 @@ class Pairs(AbstractSystem):
             return total.reshape(mixing.shape), given + others
 
         both = []
-        for stack, value in zip(self.dynamics.table.stacks, values, strict=False):
+        contacts = self.dynamics.contacts(values)
+        for stack, value, met in zip(table.stacks, values, contacts, strict=False):
             x = stack.amounts(value)
-            if not stack.rules[0].by:
-                both.append((x, each_row(lambda x: _at(x, receivers), x)))
+            # In a community, who infects someone is all but independent of them.
+            crowd = met and met.community()
+            apart = self.dynamics.by_contact(stack, x, counts, crowd) if crowd else x
+            apart = apart, each_row(lambda x: _at(x, receivers), apart)
+            if not (met and mixing.through(stack.layers).acting(community=False)):
+                both.append(apart)
                 continue
-            by = np.array([[*map(layout.index, rule.by)] for rule in stack.rules])
-            sources = [layout.index(rule.source) for rule in stack.rules]
-            at_risk = in_states(halves, layout, sources)
-            parts = x, by[..., None] == layout.state_of, stack.weights, at_risk
-            each = functools.partial(infect, stack.rate.per_step)
-            both.append(each_row(each, *parts))
+            by = scaled(table.stages_by(stack), table.profile_of(stack))  # pyright: ignore
+            sources = [table.layout.index(rule.source) for rule in stack.rules]
+            at_risk = in_states(halves, table.layout, sources)
+            parts = x, by, stack.weights, at_risk
+            weights = jnp.concat(met.links()[1:3])
+            near = each_row(
+                functools.partial(infect, stack.rate.per_step, weights), *parts
+            )
+            both.append(
+                (near[0] + apart[0], near[1] + apart[1][:, None]) if crowd else near
+            )
         return [x for x, _ in both], [x for _, x in both]
 
 

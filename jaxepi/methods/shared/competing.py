@@ -1,0 +1,88 @@
+"""Competing exits in one step of discrete time."""
+
+import functools
+import itertools
+import operator
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxepi._numerics.guards import chance_within, epsilon, with_value
+from jaxepi._numerics.rows import sum_into, take, with_axes
+from jaxepi.models.table import HAZARDS
+
+
+class Piece(NamedTuple):
+    """At its `level` of a step, each of the `rows` gets the one of `amounts` in `which`:
+    a chance, or a hazard times the step's length."""
+
+    level: int
+    rows: np.ndarray
+    which: np.ndarray
+    amounts: Array
+
+
+class Chances(NamedTuple):
+    """For some stages: the chance of each of their rows in one step, and of none."""
+
+    rows: np.ndarray
+    stages: np.ndarray
+    exits: Array
+    stay: Array
+
+
+def in_one_step(
+    stages: np.ndarray, sources: np.ndarray, pieces: list[Piece]
+) -> Chances:
+    """Level by level, each acting on those whom the earlier ones leave."""
+    rows = np.flatnonzero(np.isin(sources, stages))
+    source, levels = np.searchsorted(stages, sources[rows]), {}
+    for level, to, which, x in pieces:
+        if (here := np.isin(to, rows)).any():
+            term = (np.searchsorted(rows, to[here]), take(x, which[here]))
+            levels.setdefault(level, []).append(term)
+    ndim = max((x.ndim for terms in levels.values() for _, x in terms), default=1)
+    exits = with_axes(jnp.zeros(len(rows)), ndim)
+    stay = with_axes(jnp.ones(len(stages)), ndim)
+    for level, terms in sorted(levels.items()):
+        p = with_axes(sum_into(len(rows), *terms), ndim)
+        whole = sum_into(len(stages), (source, p))
+        alone = len({*source}) == len(source)
+        p = _taking(level, p, take(whole, source), alone)
+        exits, stay = exits + take(stay, source) * p, stay * _escaping(level, whole)
+    return Chances(rows, stages, exits, stay)
+
+
+def one_by_one(levels: Sequence[int], amounts: Sequence[Array]) -> list[Array]:
+    """`in_one_step`, for the exits of one stage in the order of their levels. Nothing is
+    stacked, so all fuses into one loop."""
+    exits, stay = [], 1.0
+    for level, pairs in itertools.groupby(
+        zip(levels, amounts, strict=True), lambda x: x[0]
+    ):
+        own = [x for _, x in pairs]
+        whole = functools.reduce(operator.add, own)
+        exits += [stay * _taking(level, x, whole, len(own) == 1) for x in own]
+        stay = 1 - functools.reduce(operator.add, exits)
+    return exits
+
+
+def _taking(level: int, own: Array, whole: Array, alone: bool) -> Array:
+    """The chance of an exit, among those whom earlier levels leave."""
+    if level != HAZARDS:
+        return own
+    leave = chance_within(whole)  # The first event, if hazards hold still in the step.
+    if alone:
+        return leave
+    tiny = whole < epsilon() / 4
+    return jnp.where(tiny, own, leave * (own / jnp.where(tiny, 1, whole)))
+
+
+def _escaping(level: int, whole: Array) -> Array:
+    if level == HAZARDS:
+        return jnp.exp(-whole)
+    escape = 1 - whole  # 0.7 and 0.3 leave nobody behind.
+    return with_value(escape, jnp.where(escape < epsilon(), 0, escape))

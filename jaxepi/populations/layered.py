@@ -1,0 +1,194 @@
+"""The contacts of `Layers` during a run."""
+
+import dataclasses
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxepi._numerics.arrays import is_traced
+from jaxepi._numerics.faults import Faults, merge, require_non_negative
+from jaxepi._numerics.names import one_of
+from jaxepi._numerics.patterns import Spells
+from jaxepi._numerics.schedules import Schedule, known_values
+from jaxepi.populations.adjacency import Adjacency, pad
+from jaxepi.populations.buckets import Buckets
+from jaxepi.populations.community import Community
+from jaxepi.populations.graph import Graph
+from jaxepi.populations.mixing import Groups
+from jaxepi.populations.sites import Sites
+from jaxepi.populations.strata import Strata
+from jaxepi.populations.structure import AbstractFixedMixing, AbstractMixing, Links
+
+Whole: TypeAlias = Graph | Groups | Strata
+
+
+class Part(NamedTuple):
+    """One layer's contact matrix or edge weights, and the factors that multiply them. A
+    single weight is that of each two people in a community."""
+
+    weights: Array
+    factors: dict[str, Schedule]
+    # For each edge of the whole, which of this layer's it is; one past the last if none.
+    edges: Array | None
+
+
+class LayerMixing(AbstractMixing):
+    whole: Whole
+    parts: tuple[Part, ...]
+    sites: Sites = eqx.field(static=True)
+    individuals: bool = eqx.field(static=True)
+    paths: tuple[tuple[str, ...], ...] = eqx.field(static=True)
+    # Whether, in each layer, every node has one weight for all its neighbours.
+    is_even: bool = eqx.field(static=True, default=False)
+    even: tuple[tuple[Adjacency, Array] | None, ...] = ()
+    chosen: tuple[str, ...] | None = eqx.field(static=True, default=None)
+
+    @property
+    def layers(self) -> tuple[tuple[str, ...], ...]:
+        return self.paths
+
+    def people(self) -> Array:
+        return self.whole.sizes
+
+    def block_size(self) -> int:
+        return self.whole._mixing().block_size()
+
+    def links(self) -> Links:
+        return self.whole._mixing().links()
+
+    def buckets(self) -> Buckets | None:
+        return self.whole._mixing().buckets()
+
+    def through(self, layers: tuple[str, ...] | None) -> AbstractMixing:
+        if layers is None or not self.layers:
+            return super().through(layers)
+        known = tuple(dict.fromkeys(name for path in self.layers for name in path))
+        chosen = tuple(one_of("layer", name, known) for name in layers)
+        return dataclasses.replace(self, chosen=chosen)
+
+    def layer_weights(
+        self, values: Sequence[Array], lift: Callable[..., Any] = operator.call
+    ) -> tuple[dict[int, Any], dict[int, Array]]:
+        crowds = functools.partial(self.by_layer, community=True)
+        near = lift(self.by_layer, values) if len(self.links().ends) else {}
+        return near, lift(crowds, values)
+
+    def for_steps(self) -> AbstractMixing:
+        if not self.is_even:
+            return self
+        every = self.whole._mixing().adjacency  # pyright: ignore[reportAttributeAccessIssue]
+        even = (
+            None if edges is None else every.along(pad(weights)[edges])
+            for weights, _, edges in self.parts
+        )
+        return dataclasses.replace(self, even=tuple(even))
+
+    def schedules(self) -> dict[str, Schedule]:
+        return {
+            f"The strength of {name}": factor
+            for part in self.parts
+            for name, factor in part.factors.items()
+        }
+
+    def faults(self) -> Faults:
+        faults = [self.whole._mixing().faults()]
+        faults += [
+            require_non_negative(p.weights, "A layer's weight") for p in self.parts
+        ]
+        for name, schedule in self.schedules().items():
+            values, table = known_values(schedule)
+            faults += [table, require_non_negative(values, name)]
+        return merge(*faults)
+
+    def schedule_faults(self, values: Sequence[Array]) -> Faults:
+        faults = []
+        for (name, schedule), x in zip(self.schedules().items(), values, strict=True):
+            if x.ndim and not isinstance(schedule, Spells):
+                raise ValueError(f"{name} has shape {x.shape}. Pass one number.")
+            faults.append(require_non_negative(x, name))
+        return merge(*faults)
+
+    def at(
+        self, values: Sequence[Array], lift: Callable[..., Any] = operator.call
+    ) -> AbstractFixedMixing:
+        near, everyone = self.acting(False), self.acting(True)
+        own: Any = None
+        if near:
+            own = self.population(lift(self.weights, values))._mixing()
+        if near and self.even:
+            strengths = lift(self.strengths, values)
+            each: Any = [(*self.even[i], strengths[i]) for i in self.acting(False)]  # pyright: ignore
+            even = tuple((layer, w[:, None] * x) for layer, w, x in each)
+            own = dataclasses.replace(own, even=even)
+        if not everyone:
+            return own
+        weight = lift(functools.partial(self.weights, community=True), values)
+        return Community(weight, own, self.sites)
+
+    def population(self, weights: Array) -> Whole:
+        """The whole, with these weights."""
+        if isinstance(self.whole, Groups):
+            return eqx.tree_at(lambda g: g.contacts, self.whole, weights)
+        if isinstance(self.whole, Strata):
+            return eqx.tree_at(lambda g: g._strengths, self.whole, weights)
+        return eqx.tree_at(
+            lambda g: g.weights, self.whole, weights, is_leaf=lambda x: x is None
+        )
+
+    def strengths(self, values: Sequence[Array]) -> list[Array]:
+        """The product of each part's factors."""
+        value = dict(zip(self.schedules(), values, strict=True))
+        each = ((value[f"The strength of {k}"] for k in x.factors) for x in self.parts)
+        return [math.prod(factors, start=jnp.ones(())) for factors in each]
+
+    def scaled(self, values: Sequence[Array]) -> list[Array]:
+        """Each part's own weights, times those."""
+        each = zip(self.parts, self.strengths(values), strict=True)
+        return [part.weights * strength for part, strength in each]
+
+    def by_layer(
+        self, values: Sequence[Array], community: bool = False
+    ) -> dict[int, Array]:
+        """Each chosen part's weights in the whole, or in the community."""
+        scaled, edges = self.scaled(values), [part.edges for part in self.parts]
+        return {
+            i: scaled[i] if edges[i] is None else pad(scaled[i])[edges[i]]
+            for i in self.acting(community)
+        }
+
+    def weights(self, values: Sequence[Array], community: bool = False) -> Array:
+        return functools.reduce(operator.add, self.by_layer(values, community).values())
+
+    def acting(self, community: bool) -> list[int]:
+        return [
+            i
+            for i, part in enumerate(self.parts)
+            if (not part.weights.ndim) == community
+            and (self.chosen is None or {*self.chosen} & {*self.layers[i]})
+        ]
+
+
+def is_even(whole: Whole, part: Part) -> bool:
+    """Whether it is known that each node has one weight for all its neighbours."""
+    if not isinstance(whole, Graph) or is_traced(
+        (whole.edges, part.weights, part.edges)
+    ):
+        return False
+    if any(isinstance(factor, Spells) for factor in part.factors.values()):
+        return False
+    weights = np.asarray(part.weights)
+    if (weights == weights.max(initial=0)).all():
+        return True
+    own = np.asarray(part.edges) < len(weights)
+    weights = weights[np.asarray(part.edges)[own], None]
+    receivers = np.asarray(whole.edges)[own, int(whole.directed) :]
+    last = np.zeros(whole.shape, weights.dtype)
+    last[receivers] = weights
+    return bool((last[receivers] == weights).all())
