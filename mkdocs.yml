@@ -11,6 +11,7 @@ nav:
   - open.md
   - automata.md
   - networks.md
+  - individuals.md
   - events.md
   - exact.md
   - fitting.md

@@ -62,7 +62,7 @@ def country(places):
 
 
 # Rates are per day. Isolation keeps only the household.
-TOWN = {"beta": 0.03, "home": 2.0, "community": 2.5, "testing": 0.08, "tracing": 0.08}
+TOWN = {"beta": 0.03, "home": 2.0, "community": 2.5, "testing": 0.15, "tracing": 0.2}
 TOWN_DAYS, TOWN_CASES = 150, 100
 
 

@@ -33,21 +33,21 @@ town = je.Layers(layers, {"home": 2.0, "community": 2.5})
 beta, latent, ill = 0.03, je.Stay(stats.lognorm(0.4, scale=4)), je.Stay(stats.gamma(6))
 disease = je.SEIR(beta, latent, ill)
 isolation = disease.with_transitions(
-    je.Transition("I", "Iq", 0.08, same_stay=True),
+    je.Transition("I", "Iq", 0.15, same_stay=True),
     je.Infection("S", "E", beta, by="Iq", layer="home"),
     je.Transition("Iq", "R", ill),
 )
 # The contacts of known cases are tested, but nobody can name those in the community.
 traced = {"by": "Iq", "layer": ["home", "work"], "same_stay": True}
 tracing = isolation.with_transitions(
-    je.Infection("E", "Eq", 0.08, **traced),
-    je.Infection("I", "Iq", 0.08, **traced),
+    je.Infection("E", "Eq", 0.2, **traced),
+    je.Infection("I", "Iq", 0.2, **traced),
     je.Transition("Eq", "Iq", latent),
 )
 
 figure, axes = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
 curves, rts, places = axes
-ts, weeks = np.arange(options.days + 1), np.arange(0, options.days + 1, 7)
+ts, weeks = np.arange(options.days + 1), np.arange(0, options.days * 3 // 5, 7)
 measures = {"no measure": disease, "isolation": isolation, "and tracing": tracing}
 for i, (name, model) in enumerate(measures.items()):
     setting = model, town, {"E": people // 1000}, ts, je.Chain()

@@ -41,6 +41,7 @@ EXAMPLES = {
     "textbook": ("--amplitudes 5", "cycles of 1, 2, 2"),
     "threshold_automaton": ("--trials 4", "30% vaccinated"),
     "town": ("--days 1", "of 1,500 were infected"),
+    "tracing": ("--people 1000 --trials 2 --days 30", "and tracing: "),
     "walkers_tables": ("--trials 2 --rows 2", "MISPRINT"),
     "workplace": ("contacts.txt --trials 4", "10 people"),
 }

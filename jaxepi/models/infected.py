@@ -101,6 +101,7 @@ def read_cases(
         at_risk = {first, *(x.source for x in contacts + responsive)} - infected
         paths = [p for p in unaided if not at_risk & set(p)]
         paths += [(s, x.target) for x in contacts if x.source in at_risk for s in x.by]
+        paths += [x[:2] for x in contacts if x.source in infected]
         between = reachable(infected, paths) & _leading_to(infected, paths)
         passing = (between - infected - at_risk).intersection(reservoirs)
         infected = infected | passing  # They carry infection on, and hold no cases.
@@ -180,6 +181,8 @@ def _derived(
         kept = [x for x in contacts if x.target in infected]
         if kept == contacts:
             kept = [x for x in contacts if x.source not in infected]
+            # Such a contact, as tracing is, takes a case on its way.
+            unaided = unaided + [x[:2] for x in contacts if x not in kept]
         if kept == contacts:
             latent = reachable(caught, [p for p in paths if p[0] not in infectious])
             unsure = (infected & at_risk) - infectious - latent

@@ -14,6 +14,8 @@ from jaxtyping import Array, Int
 from jaxepi._numerics.fusion import materialise
 from jaxepi._numerics.rows import rows_at
 
+_FOLD = 12  # The most slots that are added in one loop.
+
 
 class Table(eqx.Module):
     """The incoming edges of some nodes."""
@@ -60,15 +62,28 @@ class Adjacency(eqx.Module):
         self.tables = tuple(tables)
         self.row_of_node = jnp.asarray(np.argsort(np.concat(placed)).astype(np.int32))
 
-    def along(self, weights: Array) -> tuple["Adjacency", Array]:
-        """With only the edges that have a weight; and each node's largest weight."""
-
-        def kept(table: Table) -> Array:
-            nobody = len(self.row_of_node)
-            return jnp.where(table.of_edges(weights) > 0, table.senders, nobody)
-
-        senders = materialise([*map(kept, self.tables)])
-        own = eqx.tree_at(lambda x: [t.senders for t in x.tables], self, senders)
+    def along(self, weights: Array, degree: int) -> tuple["Adjacency", Array]:
+        """With only the edges that have a weight, which are at most `degree` for a node;
+        and each node's largest weight."""
+        nodes, weights = len(self.row_of_node), materialise(weights)
+        width = max(degree, 1) if degree <= _FOLD else -(-degree // 8) * 8
+        kept = [t.of_edges(weights) > 0 for t in self.tables]
+        senders = [
+            jnp.where(x, t.senders, nodes)
+            for t, x in zip(self.tables, kept, strict=True)
+        ]
+        tables = [
+            Table(t.receivers, x, None)
+            for t, x in zip(self.tables, senders, strict=True)
+        ]
+        # One table in the order of the nodes spares the joining of several.
+        if nodes * width <= 2 * sum(x.size for x in senders):
+            one = jnp.full((nodes, width), nodes, jnp.int32)
+            for table, x in zip(tables, kept, strict=True):
+                at = table.receivers[:, None], jnp.where(x, x.cumsum(1) - 1, width)
+                one = one.at[at].set(table.senders, mode="drop")
+            tables = [Table(jnp.arange(nodes), one, None)]
+        own = eqx.tree_at(lambda x: x.tables, self, materialise(tuple(tables)))
         return own, materialise(self.per_node(lambda t: t.of_edges(weights).max(1)))
 
     def per_node(self, fn: Callable[[Table], Array]) -> Array:
@@ -108,7 +123,7 @@ def _sum_slots(terms: Array) -> Array:
 
 
 def _largest_factor(n: int) -> int:
-    return next(f for f in (12, 8, 6, 4, 3, 2, 1) if n % f == 0)
+    return next(f for f in (min(n, _FOLD), 8, 6, 4, 3, 2, 1) if n % f == 0)
 
 
 def _bands(degree: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:

@@ -45,8 +45,8 @@ class LayerMixing(AbstractMixing):
     sites: Sites = eqx.field(static=True)
     individuals: bool = eqx.field(static=True)
     paths: tuple[tuple[str, ...], ...] = eqx.field(static=True)
-    # Whether, in each layer, every node has one weight for all its neighbours.
-    is_even: bool = eqx.field(static=True, default=False)
+    # Each part's `even_degree`, if all have one.
+    degrees: tuple[int, ...] = eqx.field(static=True, default=())
     even: tuple[tuple[Adjacency, Array] | None, ...] = ()
     chosen: tuple[str, ...] | None = eqx.field(static=True, default=None)
 
@@ -81,12 +81,14 @@ class LayerMixing(AbstractMixing):
         return near, lift(crowds, values)
 
     def for_steps(self) -> AbstractMixing:
-        if not self.is_even:
+        if not self.degrees:
             return self
         every = self.whole._mixing().adjacency  # pyright: ignore[reportAttributeAccessIssue]
         even = (
-            None if edges is None else every.along(pad(weights)[edges])
-            for weights, _, edges in self.parts
+            None if edges is None else every.along(pad(weights)[edges], degree)
+            for (weights, _, edges), degree in zip(
+                self.parts, self.degrees, strict=True
+            )
         )
         return dataclasses.replace(self, even=tuple(even))
 
@@ -175,20 +177,21 @@ class LayerMixing(AbstractMixing):
         ]
 
 
-def is_even(whole: Whole, part: Part) -> bool:
-    """Whether it is known that each node has one weight for all its neighbours."""
-    if not isinstance(whole, Graph) or is_traced(
-        (whole.edges, part.weights, part.edges)
+def even_degree(whole: Whole, part: Part) -> int | None:
+    """The most neighbours in a layer, if each node is known to have one weight for all."""
+    if not isinstance(whole, Graph) or is_traced((whole.edges, part.edges)):
+        return None
+    if part.edges is None:
+        return 0
+    if is_traced(part.weights) or any(
+        isinstance(x, Spells) for x in part.factors.values()
     ):
-        return False
-    if any(isinstance(factor, Spells) for factor in part.factors.values()):
-        return False
-    weights = np.asarray(part.weights)
-    if (weights == weights.max(initial=0)).all():
-        return True
-    own = np.asarray(part.edges) < len(weights)
-    weights = weights[np.asarray(part.edges)[own], None]
-    receivers = np.asarray(whole.edges)[own, int(whole.directed) :]
-    last = np.zeros(whole.shape, weights.dtype)
-    last[receivers] = weights
-    return bool((last[receivers] == weights).all())
+        return None
+    weights, edges = np.asarray(part.weights), np.asarray(part.edges)
+    receivers = np.asarray(whole.edges)[edges < len(weights), int(whole.directed) :]
+    if (weights != weights.max(initial=0)).any():
+        last = np.zeros(whole.shape, weights.dtype)
+        last[receivers] = weights = weights[edges[edges < len(weights)], None]
+        if (last[receivers] != weights).any():
+            return None
+    return int(np.bincount(receivers.ravel(), minlength=1).max())

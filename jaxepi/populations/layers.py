@@ -22,7 +22,7 @@ from jaxepi._numerics.stacked import Schedules
 from jaxepi.populations.base import AbstractTunedPopulation
 from jaxepi.populations.edges import number_nodes
 from jaxepi.populations.graph import build_graph
-from jaxepi.populations.layered import LayerMixing, Part, Whole, is_even
+from jaxepi.populations.layered import LayerMixing, Part, Whole, even_degree
 from jaxepi.populations.mixing import Groups, WellMixed
 from jaxepi.populations.sites import Sites
 from jaxepi.populations.strata import Strata
@@ -62,7 +62,7 @@ class Layers(AbstractTunedPopulation):
     _parts: tuple[Part, ...]
     # For each part, its layer's name and those of the `Layers` that hold it.
     _names: tuple[tuple[str, ...], ...] = eqx.field(static=True, default=(), repr=False)
-    _even: bool = eqx.field(static=True, default=False, repr=False)  # See `_prepared`.
+    _degrees: tuple[int, ...] = eqx.field(static=True, default=(), repr=False)
 
     def __init__(
         self,
@@ -203,14 +203,16 @@ class Layers(AbstractTunedPopulation):
         return self._whole.sizes
 
     def _mixing(self) -> LayerMixing:
-        structure = self._sites, self.individuals, self._names, self._even
+        structure = self._sites, self.individuals, self._names, self._degrees
         return LayerMixing(self._whole, self._parts, *structure)
 
     def _prepared(self) -> "Layers":
-        layers = copy.copy(
-            self
-        )  # The weights may have been replaced since it was built.
-        vars(layers)["_even"] = all(is_even(self._whole, part) for part in self._parts)
+        # Here, as the weights may have been replaced since it was built.
+        layers, degrees = (
+            copy.copy(self),
+            [even_degree(self._whole, x) for x in self._parts],
+        )
+        vars(layers)["_degrees"] = () if None in degrees else tuple(degrees)
         return layers
 
     def _contacts(self) -> AbstractContacts:

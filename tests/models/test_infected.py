@@ -25,6 +25,16 @@ def test_reinfection_of_the_latent_is_no_new_case():
     assert_allclose(je.r0(model, TOWN), 0.01 / 0.03 / 0.2, 1e-5)
 
 
+def test_a_case_who_is_traced_is_still_one_case():
+    rules = je.SEIR(0.6, 0.2, 0.2).with_transitions(
+        je.Infection("E", "Eq", 2.0, by="I"), je.Transition("Eq", "I", 0.2)
+    )
+    run = je.simulate(rules, TOWN, {"I": 1}, [0, 400])
+    assert_allclose(je.final_size(run), run["R"][-1], 1e-5)
+    with pytest.raises(ValueError, match="Eq is missing"):
+        je.r0(je.Model(*rules.transitions, infected=["E", "I"]), TOWN)
+
+
 def test_fear_is_no_infection():
     def change(t, y):
         s, e, i, _ = y
