@@ -4,6 +4,7 @@ import os
 import jax
 import matplotlib
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 # Tests run with XLA's default settings, as users do, unless this asks for quick compiling.
 QUICK = bool(os.environ.get("JAXEPI_QUICK"))
@@ -16,6 +17,16 @@ if QUICK and jax.__version_info__ < (0, 11):
     del os.environ["XLA_FLAGS"]
 
 matplotlib.use("Agg")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _shared_programs(tmp_path_factory):
+    # Modules, and the workers of one run, compile many of the same programs.
+    if QUICK and "PYTEST_XDIST_WORKER" in os.environ:
+        folder = tmp_path_factory.getbasetemp().parent / "programs"
+        compilation_cache.reset_cache()
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def pytest_collection_finish():

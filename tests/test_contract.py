@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxepi as je
 from jaxepi.contract.runs import check_accounts, counts
@@ -28,6 +29,11 @@ def groups(n, c):
 def locked(work, home, c):
     day = je.Layers.in_turns({"work": work, "home": home}, [0.4, 0.6])
     return je.Layers.lockdown(day, home, 1.8 * c, 3.7)
+
+
+def town(n, c):
+    graphs = locked(ring(n, c), je.Graph.households(n, 3, 0.5), c)
+    return je.Layers({"near": graphs, "all": je.WellMixed(n)}, {"all": 0.3 * c})
 
 
 def strata(n, c):
@@ -53,7 +59,7 @@ POPULATIONS = {
     "Walkers": lambda n, c: je.Walkers(
         n, (6, 5), walls=np.arange(30).reshape(6, 5) == 12
     ),
-    "Layers": lambda n, c: locked(ring(n, c), je.Graph.households(n, 3, 0.5), c),
+    "Layers": town,
     "GroupLayers": lambda n, c: locked(groups(n, c), groups(n, 0), c),
     "Strata": strata,
 }
@@ -150,21 +156,31 @@ class Lockdown(eqx.Module):
         return self.beta * (1 - 0.6 * totals["lockdown"])
 
 
-TRACES = []
+TRACES, SILENT = [], stats.gamma(1.3, scale=2.5)
 THETA = np.array([1.1, 0.4, 0.6, 0.2, 2.2, 0.3, 1.0, 5.0])
 TS = np.array([0, 1, 3, 5])
 
 
-def disease(theta):
-    """Seven states, with every kind of rate that all methods share."""
+def disease(pair, theta):
+    """Seven states, with every kind of rate that all methods share. In `Layers` of graphs
+    it names one, and has a stay of any law."""
     beta, silent, sigma, caution, day, share = theta[:6]
+    layer, stay = None, 0.3
+    if pair[0] == "Layers":
+        profile = lambda age: 1 + 0.2 * age  # noqa: E731
+        layer, stay = "near", je.Stay(SILENT, infectiousness=profile, phases=2)
     return je.Model(
         je.Infection(
-            "S", "E", je.Steps([day], [beta, 0.6]), by={"I": 1.0, "A": silent}
+            "S",
+            "E",
+            je.Steps([day], [beta, 0.6]),
+            by={"I": 1.0, "A": silent},
+            layer=layer,
         ),
+        *[je.Infection("S", "E", 0.5, by="I", layer="all")] * bool(layer),
         je.Transition("E", "I", je.Erlang(sigma, 2)),
         je.Transition("E", "A", je.Erlang(0.3, 2)),
-        je.Transition("A", "R", 0.3),
+        je.Transition("A", "R", stay),
         je.Transition("I", "R", je.Knots([0, 5], [0.2, 0.4])),
         je.Transition("I", "D", 0.05),
         je.Transition("S", "V", je.Responsive(Caution(jnp.asarray(caution, float)))),
@@ -209,13 +225,15 @@ def run(pair, theta=THETA, ts=TS, init=None, key=KEY, people=None, **options):
     population = POPULATIONS[pair[0]](people or size(pair), theta[6])
     if pair[1] in SAMPLED or is_noisy(pair):
         options["key"] = key
+    if pair == ("Layers", "Chain"):
+        options["transmissions"] = True
     if init is None:
         init = {"I": 1, "E": 1} if "Master" in pair[1] else {"I": theta[7], "E": 2}
         if is_open(pair):
             init = (
                 {"I": 1} if "Master" in pair[1] else {"I": theta[7] - 1, "E": 6, "W": 3}
             )
-    model = open_disease(pair, theta) if is_open(pair) else disease(theta)
+    model = open_disease(pair, theta) if is_open(pair) else disease(pair, theta)
     return je.simulate(
         model, population, init, ts, method(pair), detail=True, **options
     )
@@ -238,6 +256,8 @@ def test_the_flows_account_for_every_change(pair):
     result = reference(pair)
     check_accounts(result, size(pair))
     assert result.flow("S", "E").sum() > 0
+    if pair == ("Layers", "Chain"):
+        assert result.transmissions.count == je.final_size(result)
     assert result["I"].dtype.kind == ("i" if pair[1] in SAMPLED else "f")
 
 

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, Real
 
+from jaxepi._numerics.fusion import materialise
 from jaxepi._numerics.guards import epsilon
 
-_TILE = 32
+_TILE = 16
 
 
 def in_trials(x: Array, *index: Array) -> Array:
@@ -46,10 +47,10 @@ class RunningSum:
 
 
 def _running(x: Array, axis: int) -> Array:
-    """Rounding must not give a step to an entry of 0."""
-    if x.dtype.kind != "f":
-        return x.cumsum(axis, dtype=int)
-    return lax.cummax(jnp.where(x > 0, x.cumsum(axis), 0), axis)
+    """Row by row. `cumsum` is slower here, and its rounding may give a step to a 0."""
+    rows = materialise(jnp.moveaxis(x, axis, 0), False)
+    first = jnp.zeros(rows.shape[1:], float if x.dtype.kind == "f" else int)
+    return jnp.moveaxis(lax.scan(lambda a, b: (a + b,) * 2, first, rows)[1], 0, axis)
 
 
 def _below(x: Array, top: Array) -> Array:

@@ -124,6 +124,11 @@ def lookup(key: Array, keys: Index, rows: Any, default: Any) -> Array:
     )
 
 
+def among(key: Array, keys: Index) -> Array:
+    """Whether each entry of `key` is one of the `keys`, which are in order."""
+    return lookup(key, keys, [True] * len(keys), False)
+
+
 def within(key: Array, first: Any, count: Any) -> Array:
     """Whether `key` is one of `count` integers from `first` on."""
     first = jnp.asarray(first, key.dtype)

@@ -23,7 +23,7 @@ from jaxepi.methods.shared.dynamics import own_force
 from jaxepi.methods.shared.method import AbstractMethod, Init, Setting
 from jaxepi.models.memory import Memory
 from jaxepi.models.model import Model, cases_of
-from jaxepi.models.table import Stack
+from jaxepi.models.stacks import Stack
 from jaxepi.populations.base import AbstractPopulation
 
 

@@ -22,8 +22,8 @@ from jaxepi.methods.recurrence import Recurrence
 from jaxepi.methods.shared.stepper import AbstractStepper
 from jaxepi.models.demography import Birth, Death
 from jaxepi.models.model import Model
+from jaxepi.models.phases import laid_out
 from jaxepi.models.rates import AbstractRate, Erlang
-from jaxepi.models.stays import laid_out
 from jaxepi.models.transitions import Infection, Move, Transition
 from jaxepi.populations.base import AbstractPopulation
 from jaxepi.populations.mixing import Groups, WellMixed

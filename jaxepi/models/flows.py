@@ -23,6 +23,10 @@ class Rule(NamedTuple):
     layers: tuple[str, ...] | None = None  # Through which contact acts. None is all.
     same_stay: bool = False  # Whether people keep their stage.
 
+    def transmits(self, infected: tuple[str, ...]) -> bool:
+        """Whether its contacts pass on infection, and not a warning, say."""
+        return self.target in infected and not (self.threshold or self.same_stay)
+
     @property
     def rate_name(self) -> str:
         return f"{'at_least' if self.threshold else 'The rate'} of {self.name}"

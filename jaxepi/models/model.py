@@ -14,8 +14,8 @@ from jaxepi.models.flows import Flow, Levels, Pulse
 from jaxepi.models.infected import Cases, Link, read_cases
 from jaxepi.models.layout import Layout
 from jaxepi.models.noise import Drift, noise_names, noises_in, with_copies_numbered
+from jaxepi.models.phases import Phases, laid_out
 from jaxepi.models.rates import Hazard
-from jaxepi.models.stays import Phases, laid_out
 from jaxepi.models.transitions import AbstractTransition
 
 
@@ -127,15 +127,27 @@ def with_stages(model: Model, dt: float | None, exact: bool = False) -> Model:
     flows = [x for x in _declared(model.transitions) if isinstance(x, Flow)]
     if not any(x.rate._has_law for x in flows):
         return model
-    infectious = {s for x in flows if not x.rule.threshold for s in x.rule.by}
+    infected = cases_of(model).infected
+    infectious = {s for x in flows if x.rule.transmits(infected) for s in x.rule.by}
     for rule in (x.rule for x in flows if x.rate._has_profile):
         if rule.source not in infectious:
             raise ValueError(
                 f"The Stay of {rule.name} has an infectiousness, and no Infection is by "
-                f"{rule.source}. Name that state in by=, or leave the infectiousness out."
+                f"{rule.source} and leads to an infected state. Name that state in by=, or "
+                "leave the infectiousness out."
             )
-    exact = exact or any(x.rule.same_stay for x in flows)  # Or it would cost a step.
-    parts = [laid_out(x, dt, exact, f"The Stay of {x}") for x in model.transitions]
+    # Among phases, the step in which someone takes a stay along would not count.
+    carried = {
+        s
+        for x in flows
+        if x.rule.same_stay or x.route
+        for s in x.rule[1:3]
+        if x.rule.source
+    }
+    parts = []
+    for part in model.transitions:
+        own = any(x.rule.source in carried for x in _declared([part]))
+        parts.append(laid_out(part, dt, exact or own, f"The Stay of {part}"))
     model = eqx.tree_at(lambda x: x.transitions, model, tuple(parts))
     _stages(flows_of(model)[0], model.states)
     return model

@@ -208,6 +208,14 @@ RateLike: TypeAlias = ScheduleLike | AbstractRate
 
 def as_rate(x: Any, name: str) -> Rate:
     """A rate as a model holds it: with arrays for leaves."""
+    if (
+        hasattr(x, "cdf")
+        and not isinstance(x, AbstractRate | AbstractSchedule)
+        and hasattr(x, "mean")
+    ):
+        raise TypeError(
+            f"{name} is a distribution. For a stay of that law, pass Stay(...)."
+        )
     if not isinstance(x, AbstractRate):
         return as_schedule(x, name)
     if "value" not in vars(x):

@@ -1,44 +1,36 @@
-"""A stay of any law, and the stages in which a method follows it."""
+"""A stay of any law, as a user declares it."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jaxepi._numerics import phases as coxian
+from jaxepi._numerics import coxian
 from jaxepi._numerics.arrays import (
     as_float,
-    as_numbers,
     as_size,
     is_traced,
     library_for,
 )
+from jaxepi._numerics.coxian import SCALES
 from jaxepi._numerics.faults import (
     Faults,
     raise_known,
     require,
     require_non_negative,
-    warn_of,
 )
-from jaxepi._numerics.guards import nan_where
-from jaxepi._numerics.phases import SCALES, Coxian
 from jaxepi._numerics.schedules import PlainFunction, as_pytree
 from jaxepi._numerics.text import number, warn
 from jaxepi.models.rates import AbstractRate
 
-T = TypeVar("T")
-
-_TOLERANCE = 0.02  # Of the cdf. Phases are added until the error is half of this.
-# Few sizes, so that laws which are alike share a compiled program.
-_COUNTS = (1, 2, 3, *(n * 2**k for k in range(13) for n in (4, 6)))
-_USUAL, _MANY = 32, 128  # Phases: for a law that may be traced, and for a sharp one.
-_SHORT = 1e-5  # The chance of a longer stay, beyond which steps are not counted.
+_AT_ZERO = 0.02  # The most that a law may give to stays of no time.
 
 
 class Stay(AbstractRate):
@@ -59,9 +51,10 @@ class Stay(AbstractRate):
         distribution: anything with a `cdf` of times in the units of `ts`, such as a frozen
             SciPy distribution or one of NumPyro's. A number is a stay of just that length.
         infectiousness: a function of the time since the stay began. It multiplies the
-            person's infectiousness in every `Infection`.
+            person's infectiousness in each `Infection` that leads to an infected state,
+            unless that has `same_stay`.
         phases: how many phases. By default, as few as keep the error under 0.01, up to
-            128; but 32 or more for a distribution in JAX, whose values may be traced.
+            256; but 32 or more for a distribution in JAX, whose values may be traced.
     """
 
     distribution: Any
@@ -87,7 +80,9 @@ class Stay(AbstractRate):
         self.distribution = _read_distribution(distribution)
         self.infectiousness = infectiousness and as_pytree(infectiousness)
         self.phases = None if phases is None else as_size(phases, "phases of Stay")
-        _rough(self._cdf(None, "Stay"), "Stay")
+        rough = over_scales(cdf := self._cdf(None, "Stay"), "Stay")
+        if not (self._is_fixed or is_traced(rough)):
+            _warn_of_mean(distribution, coxian.tabulated(cdf, rough).mean)
 
     def leaving(self, value: Array, stage: Array) -> Array:
         """A stay has its hazards only once a method has laid out its stages."""
@@ -115,151 +110,29 @@ class _Opaque(eqx.Module):
     name: str = eqx.field(static=True)
 
 
-class Phases(AbstractRate):
-    """A `Stay` as a method takes it: hazards, or chances in a step of `_dt`.
-
-    In a step a stay ends first. The chance of going on is among those who remain.
-    """
-
-    value: Float[Array, ""]
-    exits: Float[Array, " stages"]
-    onward: Float[Array, " stages"]
-    _profile: Float[Array, " stages"] | None
-    stages: int = eqx.field(static=True)
-    _dt: float | None = eqx.field(static=True)
-    _stepwise: bool = eqx.field(static=True)  # Whether each stage is just one step.
-    per_step = property(lambda self: self._dt is not None)
-    _is_stay = _has_law = True
-    _has_profile = property(lambda self: self._profile is not None)
-
-    def leaving(self, value: Array, stage: Array) -> Array:
-        return self.exits[stage]
-
-    def advancing(self, value: Array, stage: Array) -> Array:
-        return self.onward[stage]
-
-    def _faults(self, value: Array, name: str) -> Faults:
-        message = (
-            f"{name} is a Stay that gives the hazard <value>. Check the parameters of its "
-            "distribution, and that any infectiousness is finite and not negative."
-        )
-        return require(self.exits >= 0, self.exits, message)
-
-    def _in_short(self) -> str:
-        return f"Stay({self.stages} stages)"
-
-
-def laid_out(tree: T, dt: float | None, exact: bool, name: str = "Stay") -> T:
-    """With stages for each `Stay`. If `exact`, one for each step, however many."""
-
-    def convert(x: Any) -> Any:
-        return _phases(x, dt, exact and bool(dt), name) if isinstance(x, Stay) else x
-
-    return jax.tree.map(convert, tree, is_leaf=lambda x: isinstance(x, Stay))
-
-
-def _phases(stay: Stay, dt: float | None, exact: bool, name: str) -> Phases:
-    cdf, profile = stay._cdf(dt, name), None
-    law = coxian.tabulated(cdf, rough := _rough(cdf, name))
-    mean, steps = law.mean, math.inf
-    if stay._is_fixed:  # Its jump is too sharp for the table.
-        mean = as_numbers(stay.distribution, name)[()]
-        law = law._replace(area=law.area * (abs(mean - (dt or 0) / 2) / law.mean))
-    if stay.infectiousness is not None:
-        profile = Curve(stay.infectiousness, f"infectiousness of {name}", False)
-        profile(np.ones(1) if is_traced(law) else law.times)
-    if dt and not is_traced(law):
-        steps = math.ceil(law.times[(law.values >= 1 - _SHORT).argmax() or -1] / dt)
-        steps -= steps > 1 and cdf(np.array([steps - 1.0]) * dt)[0] >= 1 - _SHORT
-    in_jax = cdf.in_jax or bool(profile and profile.in_jax)
-    counts = _counts(stay, steps, exact, in_jax)
-    stepwise = exact and bool(is_traced(law) or steps <= counts[0])
-    found: Any = None
-    for count in counts:
-        if dt and (stepwise or steps <= count):
-            found = coxian.in_steps(cdf, profile, count, dt)
-        else:
-            found = coxian.fitted(law, cdf, profile, count, dt)
-        if is_traced(found) or found.error <= _TOLERANCE / 2:
-            break
-        # Many more are worth their cost only to come within the tolerance.
-        if count >= _MANY and not _TOLERANCE < found.error < 1.5 * _TOLERANCE:
-            break
-    _warn_of_error(found, name)
-    if dt and not is_traced(law):
-        _warn_of_rounding(found, mean, dt, name)
-    return _as_rate(found, rough, dt, stepwise)
-
-
-def _counts(stay: Stay, steps: float, exact: bool, in_jax: bool) -> list[int]:
-    """The numbers of phases to try. A law in JAX gets as many, traced or not."""
-    if stay.phases:
-        return [stay.phases]
-    least = (_MANY if exact else _USUAL) if in_jax else 1
-    if steps <= (_COUNTS[-1] if exact else _MANY if stay._is_fixed else _USUAL):
-        return [next(n for n in _COUNTS if n >= max(steps, least))]
-    return (
-        [_MANY] if stay._is_fixed else [n for n in _COUNTS if least <= n <= 2 * _MANY]
-    )
-
-
-def _as_rate(found: Coxian, rough: Any, dt: float | None, stepwise: bool) -> Phases:
-    lengths, chances, profile, _ = found
-    xp, reaching = library_for(found), coxian.lasting(chances)
-    reached = reaching > 1e-12  # Any other stage is left at once.
-    ends = xp.where(reached, chances / xp.where(reached, reaching, 1), 1)
-    pace = (dt or 1) / lengths
-    exits, onward = pace * ends, pace * (1 - ends)
-    if stepwise:
-        onward = np.ones(len(lengths))
-    elif dt:  # Among those whose stay has not ended.
-        rest = onward + (1 - pace)
-        onward = xp.where(rest > 1e-6, onward / xp.where(rest > 1e-6, rest, 1), 1)
-    if xp is not np:  # What could not be refused before the run.
-        sound = (rough[0] <= _TOLERANCE) & (rough >= 1 - 1e-4).any()
-        sound &= True if profile is None else (profile >= 0).all()
-        exits = nan_where(~sound, exits)
-    own = jax.tree.map(lambda x: as_float(x, ""), (1, exits, onward, profile))
-    return Phases(own[0], own[1], own[2], own[3], len(lengths), dt, stepwise)
-
-
-def _warn_of_error(found: Coxian, name: str) -> None:
-    what = "cdf" if found.infectiousness is None else "cdf or the infectiousness so far"
-    message = (
-        f"{name} has {len(found.lengths)} phases here, in which its {what} is off by up "
-        "to <value>. Raise phases= of Stay. A jump in a cdf, as a fixed stay has, is exact "
-        "only in discrete time, with a phase for each step."
-    )
-    error = library_for(found.error).round(found.error, 3)
-    warn_of(require(~(found.error > _TOLERANCE), error, message))
-
-
-def _warn_of_rounding(found: Coxian, mean: Any, dt: float, name: str) -> None:
-    if (ratio := coxian.lasting(found.chances) @ found.lengths / mean) > 1.2:
-        warn(
-            f"In steps of dt={dt:g}, {name} lasts {ratio:.3g} times as long as its law "
-            "says, as it is rounded up to whole steps. Take a shorter dt."
-        )
-
-
 class Curve:
     """A user's function of times, checked. What is known comes back in NumPy."""
 
     def __init__(self, fn: Callable[[Any], Any], name: str, is_cdf: bool):
         self.fn, self.name, self.is_cdf, self.in_jax = fn, name, is_cdf, False
+        self.known = True  # Whether to work out at once whatever is not traced.
 
     def __call__(self, times: Any) -> Any:
         # The last step of a fixed stay must not be lost to rounding.
         at = times * (1 + 2.0**-21) if self.is_cdf else times
-        with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+        at_once = self.known and not is_traced(times)
+        now = jax.ensure_compile_time_eval if at_once else contextlib.nullcontext
+        with now(), np.errstate(all="ignore"):
             y = self._values(at)
         self.in_jax |= isinstance(y, jax.Array)
         y = jnp.asarray(y, float) if is_traced(y) else np.asarray(y, float)
         if y.shape not in (times.shape, ()):
             raise self._several()
         y = y + 0 * times
-        if self.is_cdf:
-            return library_for(y).where(y < 0, 0, library_for(y).where(y > 1, 1, y))
+        if self.is_cdf:  # Before their support, some give NaN or less than 0.
+            xp = library_for(y)
+            before = xp.isnan(y) & (times < xp.where(y > 0, times, np.inf).min())
+            return xp.where(before | (y < 0), 0, xp.where(y > 1, 1, y))
         raise_known(require_non_negative(y, f"A value of {self.name}"))
         return y
 
@@ -267,10 +140,10 @@ class Curve:
         try:
             return self.fn(times)
         except (TypeError, ValueError) as error:
-            if is_traced(times):
+            if is_traced(times) or isinstance(error, jax.errors.JAXTypeError):
                 raise TypeError(
-                    f"{self.name} must take traced times here, as the distribution is "
-                    "traced. Write it with jax.numpy."
+                    f"{self.name} meets traced values here, which SciPy and NumPy cannot "
+                    "take. Use a distribution of NumPyro, or write it with jax.numpy."
                 ) from error
         if np.ndim(self.fn(times[-1])):
             raise self._several()
@@ -283,17 +156,17 @@ class Curve:
         )
 
 
-def _rough(cdf: Curve, name: str) -> Any:
+def over_scales(cdf: Curve, name: str) -> Any:
     """The cdf over all scales of time, once it is seen to be that of a stay."""
     y = cdf(SCALES)
     if is_traced(y):
         return y
     end = (y >= 1 - coxian.TAIL).argmax() or len(y)
-    if np.isnan(y[:end]).any() or (np.diff(y[:end]) < -1e-4).any():
+    if np.isnan(y[:end]).any() or not y.any() or (np.diff(y[:end]) < -1e-4).any():
         raise ValueError(
             f"The cdf of {name} falls or is NaN. Check the distribution's parameters."
         )
-    if y[0] > _TOLERANCE:
+    if y[0] > _AT_ZERO:
         raise ValueError(
             f"{name} gives the chance {y[0]:.3g} to stays of no time or less. Pass a "
             "distribution of positive times, such as a truncated one."
@@ -304,6 +177,26 @@ def _rough(cdf: Curve, name: str) -> Any:
             "those who never leave a state of their own."
         )
     return y
+
+
+def _warn_of_mean(distribution: Any, found: float) -> None:
+    try:
+        with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+            mean: Any = distribution.mean
+            mean = float(mean() if callable(mean) else mean)  # pyright: ignore
+    except (AttributeError, NotImplementedError, TypeError):
+        return
+    if not abs(mean - found) < 0.01 * found:
+        warn(
+            f"Stay takes the mean {found:.4g} from the cdf, and the distribution gives "
+            f"{mean:.4g}. Its tail may be too heavy, as the last millionth is cut; or its "
+            "cdf may fill in between whole numbers, as that of scipy.stats.Binomial does."
+        )
+
+
+def is_sound(rough: Array) -> Array:
+    """What `over_scales` could not check, as its values were traced."""
+    return (rough[0] <= _AT_ZERO) & (rough >= 1 - 1e-4).any()
 
 
 def _fixed_cdf(length: Array, dt: float | None, times: Any) -> Any:
@@ -322,6 +215,11 @@ def _fixed_cdf(length: Array, dt: float | None, times: Any) -> Any:
 
 def _read_distribution(x: Any) -> Any:
     if callable(getattr(x, "cdf", None)):
+        if isinstance(x, type) or getattr(x, "numargs", 0):
+            raise TypeError(
+                f"Stay got {getattr(x, 'name', x)}, which is a family of distributions. "
+                "Give it its parameters, as in scipy.stats.gamma(4, scale=2)."
+            )
         if jax.tree_util.all_leaves([x]):
             name = getattr(getattr(x, "dist", x), "name", type(x).__name__)
             return _Opaque(PlainFunction(x.cdf), str(name))

@@ -58,5 +58,10 @@ def tree(
         label = "no infector" if name is None else literal(name)
         handles.append(ax.scatter(*xy, s=size, color=shade, label=label, zorder=2))
     legend_above(ax, handles)
-    ax.set(xlabel="time of infection", ylabel="cases", yticks=[], ylim=(len(times), -1))
+    ax.set(
+        xlabel="time of infection",
+        ylabel="cases",
+        yticks=[],
+        ylim=(1.02 * len(times), -1 - len(times) / 50),
+    )
     return ax

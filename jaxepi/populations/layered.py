@@ -71,6 +71,18 @@ class LayerMixing(AbstractMixing):
             return super().through(layers)
         known = tuple(dict.fromkeys(name for path in self.layers for name in path))
         chosen = tuple(one_of("layer", name, known) for name in layers)
+        for *outer, _ in (path for path in self.layers if path[-1] == "lockdown"):
+            usual = [
+                x[len(outer) + 1 :]
+                for x in self.layers
+                if [*x[: len(outer) + 1]] == [*outer, "usual"]
+            ]
+            for name in (name for name in chosen if any(name in x for x in usual)):
+                raise ValueError(
+                    f'The model names the layer "{name}", and the contacts during the '
+                    "lockdown have no name, so it is unclear whether they are that one. "
+                    'Name them, as in during=Layers({"home": homes}).'
+                )
         return dataclasses.replace(self, chosen=chosen)
 
     def layer_weights(

@@ -22,9 +22,7 @@ from jaxepi.populations.sites import Sites
 if TYPE_CHECKING:
     import networkx as nx
 
-_UNFINISHED = (
-    0.05  # The share of some cases that may still be infected, for their mean.
-)
+_UNFINISHED = 0.05  # The share of some cases that may be ongoing, for their mean.
 
 
 class Transmissions(eqx.Module):
@@ -92,18 +90,21 @@ class Transmissions(eqx.Module):
 
     @property
     def ongoing(self) -> Bool[Array, "*trials rows"]:
-        """Whether the case was still infected at the end, and might yet infect others."""
+        """Whether at the end the case was infectious, or might yet become so."""
         return self._list.ongoing
 
     @usual_settings
-    def through(self, layer: str) -> Bool[Array, "*trials rows"]:
-        """Whether each case was infected in the layer of this name."""
-        paths = self._list.layers
-        if not paths:
+    def through(self, layer: str | Sequence[str]) -> Bool[Array, "*trials rows"]:
+        """Whether each case was infected in the layer of this name, or in one of these.
+        A name is one of `layers`, or one that an `Infection` would take."""
+        if not self.layers:
             raise ValueError("This run's population has no layers. Run it on Layers.")
-        one_of("layer", layer, tuple(dict.fromkeys(x for path in paths for x in path)))
-        own = [i for i, path in enumerate(paths) if layer in path]
-        return jnp.isin(self._whole().layer, jnp.array(own))
+        paths = [(*x, y) for x, y in zip(self._list.layers, self.layers, strict=True)]
+        known = tuple(dict.fromkeys(name for path in paths for name in path))
+        names = layer if isinstance(layer, list | tuple) else [layer]
+        names = {one_of("layer", name, known) for name in names}
+        own = [i for i, path in enumerate(paths) if names.intersection(path)]
+        return jnp.isin(self._whole().layer, jnp.array(own, int))
 
     @quiet_about_nan
     def offspring(self) -> Float[Array, "*trials rows"]:
@@ -133,10 +134,11 @@ class Transmissions(eqx.Module):
         """
         k, ongoing = _dispersion(self._whole(), as_float(before, "before"), pooled)
         message = (
-            "A share of <value> of these cases were still infected at the end, so their "
+            "At the end, <value>% of these cases might yet infect others, so their "
             "offspring are too few. Run for longer, or pass an earlier before=."
         )
-        warn_of(require(~(ongoing > _UNFINISHED), jnp.round(ongoing, 2), message))
+        percent = jnp.round(100 * ongoing).astype(int)
+        warn_of(require(~(ongoing > _UNFINISHED), percent, message))
         return k
 
     @quiet_about_nan

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, linalg, stats
 
 import jaxepi as je
-from jaxepi.models.stays import laid_out
+from jaxepi.models.phases import laid_out
 from tests.helpers import KEY, assert_mean
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -87,7 +87,7 @@ slow = lambda *x: pytest.param(*x, marks=pytest.mark.slow)  # noqa: E731
     [
         (je.ODE(), je.WellMixed(3)),
         (je.Recurrence(0.5), je.WellMixed(3)),
-        (je.Chain(0.5), alone(300_000)),
+        slow(je.Chain(0.5), alone(300_000)),
         slow(je.Chain(0.5), je.WellMixed(3 * 10**6)),
         slow(je.Gillespie(), je.WellMixed(150)),
         slow(je.Gillespie(), alone(150_000)),
@@ -158,6 +158,7 @@ def bump(age):
     return age * jnp.exp(-age / 2)
 
 
+@pytest.mark.tiny
 def test_r0_is_the_infectiousness_summed_over_the_stay():
     town, mean = je.WellMixed(1000), LOG_NORMAL.mean()
     assert je.r0(je.SIR(0.5, je.Stay(LOG_NORMAL)), town) == pytest.approx(
@@ -170,7 +171,12 @@ def test_r0_is_the_infectiousness_summed_over_the_stay():
 
 @pytest.mark.parametrize(
     "method",
-    [je.ODE(), je.Chain(0.25), slow(je.Gillespie()), slow(je.ODE(closure="pair"))],
+    [
+        je.ODE(),
+        slow(je.Chain(0.25)),
+        slow(je.Gillespie()),
+        slow(je.ODE(closure="pair")),
+    ],
     ids=["ODE", "Chain", "Gillespie", "pairs"],
 )
 def test_infection_follows_the_profile_in_time(method):
@@ -216,6 +222,14 @@ def test_the_same_stay_goes_on_in_isolation(method):
     assert_allclose(run["I"] / n, WEIBULL.sf(ts) * np.exp(-0.2 * ts), atol=slack)
 
 
+@pytest.mark.tiny
+def test_a_profile_leaves_alone_what_is_no_infection():
+    model = je.SIR(0.0, je.Stay(4, infectiousness=lambda t: 0.5))
+    model = model.with_transitions(je.Infection("S", "Warned", 0.2, by="I"))
+    run = je.simulate(model, je.WellMixed(2), {"I": 1}, [0, 9], je.Recurrence())
+    assert run["S"][-1] == pytest.approx(np.exp(-0.2 * 4 / 2), 1e-5)
+
+
 def recovered(distribution, method=je.ODE(), **options):  # noqa: B008
     model = je.Model(je.Transition("I", "R", je.Stay(distribution, **options)))
     return je.simulate(model, je.WellMixed(1), {}, [0, 3, 5, 8], method)["R"][1:]
@@ -225,6 +239,7 @@ def recovered(distribution, method=je.ODE(), **options):  # noqa: B008
 @pytest.mark.parametrize(
     "method", [je.ODE(), je.Recurrence(0.125)], ids=["ODE", "steps"]
 )
+@pytest.mark.tiny
 def test_gradients_are_those_of_the_cdf(method):
     def found(x):
         return recovered(numpyro.LogNormal(*x), method)
@@ -235,6 +250,7 @@ def test_gradients_are_those_of_the_cdf(method):
 
 
 @pytest.mark.slow
+@pytest.mark.tiny
 def test_a_fit_finds_the_law_and_warns_where_the_phases_fail_it():
     def predict(p):
         return 1000 * recovered(numpyro.Weibull(**p), je.Recurrence(0.125), phases=12)
@@ -255,6 +271,7 @@ def test_a_fit_finds_the_law_and_warns_where_the_phases_fail_it():
 
 
 @pytest.mark.slow
+@pytest.mark.tiny
 def test_a_traced_fixed_stay_has_its_mean_its_gradient_and_its_warning():
     @jax.jit
     @jax.value_and_grad
@@ -266,6 +283,7 @@ def test_a_traced_fixed_stay_has_its_mean_its_gradient_and_its_warning():
         jax.effects_barrier()
 
 
+@pytest.mark.tiny
 def test_anything_with_a_cdf_serves():
     scalar = types.SimpleNamespace(cdf=lambda t: 1 - math.exp(-t / 4))
     ts, steps = np.array([3, 5, 8]), je.Recurrence()
@@ -277,6 +295,7 @@ def test_anything_with_a_cdf_serves():
         assert_allclose(recovered(5.25, steps, phases=64), [0, 0.75, 1], 1e-4)
 
 
+@pytest.mark.tiny
 def test_a_run_goes_on_only_in_the_same_stages():
     model, town = je.SIR(0.3, je.Stay(WEIBULL)), je.WellMixed(1000)
     assert "Stay(weibull_min)" in repr(pickle.loads(pickle.dumps(model)))
@@ -292,6 +311,7 @@ def test_a_run_goes_on_only_in_the_same_stages():
 
 
 @pytest.mark.slow
+@pytest.mark.tiny
 def test_a_checkpoint_tells_laws_apart_and_rt_reads_sampled_steps(tmp_path):
     def long(law):
         setting = (
@@ -315,6 +335,7 @@ def test_a_checkpoint_tells_laws_apart_and_rt_reads_sampled_steps(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.tiny
 def test_a_model_holds_the_parameters_as_leaves():
     model = je.SIR(0.5, je.Stay(numpyro.Weibull(6.0, 2.2)))
     slopes = eqx.filter_jit(eqx.filter_grad(je.r0))(model, je.WellMixed(9))
@@ -327,6 +348,12 @@ def test_a_model_holds_the_parameters_as_leaves():
     [
         (lambda: je.Stay("long"), "Pass a distribution with a cdf"),
         (lambda: je.Stay(0), "length 0"),
+        (lambda: je.Stay(stats.gamma), "family of distributions"),
+        (lambda: je.SIR(1, WEIBULL), "pass Stay"),
+        (
+            lambda: jax.eval_shape(lambda a: je.Stay(stats.gamma(a)).value, 2.0),
+            "NumPyro",
+        ),
         (lambda: je.Stay(stats.norm(2, 2)), "chance 0.159 to stays of no time"),
         (lambda: je.Stay(stats.gamma(-1)), "NaN"),
         (lambda: je.Stay(stats.gamma([2, 3])), "several values"),
@@ -366,6 +393,43 @@ def test_a_model_holds_the_parameters_as_leaves():
 def test_refusals(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+def test_steps_that_run_out_keep_the_tail():
+    law = stats.lognorm(1.0, scale=np.e)
+    _, mean = phase_law(je.Stay(law, phases=32), 1.0, 1.0)
+    assert mean == pytest.approx(law.sf(np.arange(10**4)).sum(), 1e-3)
+
+
+@pytest.mark.tiny
+def test_travel_makes_no_stay_longer():
+    model = je.Model(
+        je.Transition("I", "R", je.Stay(WEIBULL)), je.Travel("I", 0.3 * np.eye(2)[::-1])
+    )
+    run = je.simulate(
+        model, je.Groups([1, 0], np.eye(2)), {}, range(12), je.Recurrence()
+    )
+    assert_allclose(run["R"], WEIBULL.cdf(range(12)), atol=1e-5)
+
+
+def test_a_cdf_may_be_nan_before_its_support():
+    shifted = types.SimpleNamespace(cdf=lambda t: 1 - np.exp(-(np.sqrt(t - 2) ** 4)))
+    assert phase_law(je.Stay(shifted), 0.25, 0.25)[0][12] == pytest.approx(
+        1 - 1 / np.e, 1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: je.Stay(stats.lomax(1.1, scale=3)), "distribution gives 30"),
+        (lambda: je.Stay(stats.halfcauchy()), "distribution gives inf"),
+        (lambda: je.Stay(5, infectiousness=stats.poisson(3).pmf), "is 0 wherever"),
+    ],
+)
+def test_likely_mistakes_are_warned_of(make, message):
+    with pytest.warns(RuntimeWarning, match=message):
+        laid_out(make(), 1.0, False)
 
 
 def test_long_steps_are_warned_of():

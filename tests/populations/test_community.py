@@ -78,7 +78,11 @@ def exact_in_steps(work):
     return enumerate_chain(START, next_states, 2)
 
 
-@pytest.mark.parametrize("work", [WORK, 0.4 * (WORK > 0)], ids=["weighted", "even"])
+@pytest.mark.parametrize(
+    "work",
+    [pytest.param(WORK, marks=pytest.mark.slow), 0.4 * (WORK > 0)],
+    ids=["weighted", "even"],
+)
 def test_chain_has_the_exact_law(work):
     runs = run(je.Chain(), town(work), key=KEY, trials=60_000)
     assert_distribution(configurations(runs), exact_in_steps(work))
@@ -93,6 +97,7 @@ def test_gillespie_and_the_master_equation_have_the_exact_law():
     assert_allclose([found[x] for x in exact], [*exact.values()], atol=1e-5)
 
 
+@pytest.mark.tiny
 def test_the_mean_field_and_r0_are_those_of_the_dense_matrices():
     from scipy.integrate import solve_ivp
 
@@ -115,6 +120,7 @@ def test_the_mean_field_and_r0_are_those_of_the_dense_matrices():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("each", [False, True])
+@pytest.mark.tiny
 def test_a_chance_in_a_community_is_that_on_a_complete_graph(each):
     p = np.array([0.3, 0.5, 0.1, 0.4]) if each else 0.4
     c = np.array([1, 0.5, 0.8, 1]) if each else 0.7
@@ -129,6 +135,7 @@ def test_a_chance_in_a_community_is_that_on_a_complete_graph(each):
 
 
 @pytest.mark.slow
+@pytest.mark.tiny
 def test_pairs_are_exact_for_couples_whatever_else_is_a_layer():
     model = je.Model(
         je.Infection("S", "I", 0.5, by=["I"], layer="home"),
@@ -143,6 +150,7 @@ def test_pairs_are_exact_for_couples_whatever_else_is_a_layer():
     assert_allclose(a, b, atol=1e-4)
 
 
+@pytest.mark.tiny
 def test_layers_of_groups_can_be_named():
     layers = {
         name: je.Groups([600, 400], contacts)
@@ -215,6 +223,7 @@ def test_a_community_needs_no_matrix_and_even_layers_are_counted_in_bytes():
     assert "x2x128xui8" in text and "x2x128xf32" not in text
 
 
+@pytest.mark.tiny
 def test_the_gradient_in_a_community_is_that_of_its_strength():
     def r0(strength):
         layers = {"home": je.Graph.households(8, 1), "all": je.WellMixed(8)}
@@ -231,12 +240,19 @@ def test_the_gradient_in_a_community_is_that_of_its_strength():
             lambda: je.r0(isolation(), je.Layers({"Home": je.Graph.cycle(4)})),
             'mean "Home"',
         ),
+        (
+            lambda: je.r0(
+                isolation(), je.Layers.lockdown(town(), je.Graph.cycle(4), 3)
+            ),
+            "during the lockdown have no name",
+        ),
         (lambda: je.Infection("S", "I", 1, layer=[]), "Pass a layer's name"),
         (lambda: je.Layers({"a": je.Graph.cycle(4), "b": je.WellMixed(5)}), "4 nodes"),
         (lambda: je.Layers({"a": je.WellMixed(4)}), "only with a Graph"),
         (lambda: run(je.Recurrence(), model=isolation(je.Prob(0.9))), "exceeds 1"),
     ],
 )
+@pytest.mark.tiny
 def test_refusals(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()

@@ -61,6 +61,7 @@ def met(name, run, trial, a, b, i, layer):
 
 
 @EACH
+@pytest.mark.tiny
 def test_every_infector_was_infectious_and_in_contact(name):
     run = jax.device_get(recorded(name))
     record, steps = run.transmissions, "events" not in name
@@ -99,6 +100,7 @@ def test_every_infector_was_infectious_and_in_contact(name):
 
 
 @EACH
+@pytest.mark.tiny
 def test_asking_changes_no_trial(name):
     assert_array_equal(simulate(name, False).detail("I"), recorded(name).detail("I"))
 
@@ -135,7 +137,7 @@ def star(beta, method, trials):
 
 @pytest.mark.parametrize(
     ("method", "chance"),
-    [(je.Chain(), False), slow(je.Chain(), True), slow(je.Gillespie(), False)],
+    [slow(je.Chain(), False), slow(je.Chain(), True), slow(je.Gillespie(), False)],
 )
 def test_infectors_are_in_proportion_to_their_hazards(method, chance):
     weights = {(j, 0): w for j, w in HOME.items()} | {
@@ -181,6 +183,7 @@ def test_cases_in_one_cell_choose_apart_by_the_infectiousness_of_each_age():
 
 
 @pytest.mark.slow
+@pytest.mark.tiny
 def test_a_case_keeps_its_offspring_as_it_migrates():
     model = je.Model(
         je.Infection("S", "E", 0.2, by="I"), states=["S", "E", "I"], infected=["E", "I"]
@@ -189,9 +192,12 @@ def test_a_case_keeps_its_offspring_as_it_migrates():
     record = je.simulate(*setting, key=KEY, transmissions=True).transmissions
     n = int(record.count)
     assert len({*record.infector[1:n].tolist()}) > 3
-    assert record.offspring()[0] == n - 1 and record.ongoing.sum() == n
+    assert (
+        record.offspring()[0] == n - 1 and record.ongoing.sum() == 1
+    )  # E infects nobody.
 
 
+@pytest.mark.tiny
 def test_what_follows_from_a_record_is_what_its_tree_gives():
     record, cohorts, everyone = (
         recorded("town").transmissions,
@@ -214,6 +220,7 @@ def test_what_follows_from_a_record_is_what_its_tree_gives():
         for case, x in g.nodes(data=True):
             cohorts[np.ceil(x["time"] / 2)].append((own[case], x["ongoing"]))
             everyone += [own[case]] * (x["time"] < 2.5)
+    assert_array_equal(record.through(record.layers), record.infector >= 0)
     means = np.array([np.mean(cohorts[i], 0) for i in range(1, 7)])
     wanted = np.where(means[:, 1] > 0.05, np.nan, means[:, 0])
     assert 0 < np.isnan(wanted).sum() < 6
@@ -221,7 +228,7 @@ def test_what_follows_from_a_record_is_what_its_tree_gives():
     assert record.cohort_rt(TS).shape == (6, 12)
     k = np.mean(everyone) ** 2 / (np.var(everyone, ddof=1) - np.mean(everyone))
     assert record.dispersion(2.5, pooled=True) == pytest.approx(k, 1e-4)
-    with pytest.warns(RuntimeWarning, match="still infected"):
+    with pytest.warns(RuntimeWarning, match="might yet infect"):
         assert record.dispersion().shape == (6,)
 
 
@@ -250,6 +257,7 @@ def test_offspring_in_a_large_crowd_are_negative_binomial_under_jit_and_vmap():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["town", "town events"])
+@pytest.mark.tiny
 def test_a_full_record_says_so_and_keeps_its_first_rows(name):
     whole = recorded(name).transmissions
     with pytest.warns(RuntimeWarning, match=f"transmissions={whole.count.max()}, or"):
@@ -260,6 +268,7 @@ def test_a_full_record_says_so_and_keeps_its_first_rows(name):
         record.offspring()
 
 
+@pytest.mark.tiny
 def test_the_plot_has_a_dot_for_each_case_and_names_stay_text():
     record, ax = (
         recorded("town").transmissions,
@@ -274,6 +283,7 @@ def test_the_plot_has_a_dot_for_each_case_and_names_stay_text():
     plt.close(ax.figure)
 
 
+@pytest.mark.tiny
 def test_refusals():
     def run(model=SIRS, population=TOWN, method=je.Chain(), room=True):  # noqa: B008
         key = KEY if method.stochastic else None

@@ -131,7 +131,7 @@ class Block(NamedTuple):
         return self.dynamics.table.flows(*moved[:2]) if counted else moved
 
     def _blamed(
-        self, carry: Carry, dynamics: Dynamics, values: Any, contacts: Any, taken: Array
+        self, carry: Carry, dynamics: Dynamics, values: Any, met: Any, taken: Array
     ) -> Record:
         """The record, with the new cases of the step that began from `carry`."""
         register, clock, codes = self.register, carry.clock, carry.people
@@ -140,14 +140,7 @@ class Block(NamedTuple):
         def words(site: Array, label: Any, number: Any) -> list[Array]:
             return threefry(list(self.seed), (site, clock.tick, label, number))
 
-        before = (
-            dynamics,
-            values,
-            contacts,
-            codes,
-            dynamics.amounts(values, codes, contacts),
-        )
-        blame = Infectors(register, *before, taken, self.dt, words)
+        blame = Infectors(register, dynamics, values, codes, taken, words, self.dt, met)
         new, end = register.is_case(taken), clock.next().now(self.dt)
         return register.added(carry.record, new, end, blame)
 

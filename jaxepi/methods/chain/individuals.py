@@ -16,6 +16,7 @@ from jaxepi._numerics.fusion import materialise
 from jaxepi._numerics.random import Stream
 from jaxepi._numerics.rows import (
     FEW,
+    among,
     each_row,
     lookup,
     rows_at,
@@ -25,7 +26,7 @@ from jaxepi._numerics.rows import (
 )
 from jaxepi.methods.shared.competing import Piece, one_by_one
 from jaxepi.methods.shared.dynamics import Dynamics
-from jaxepi.models.table import HAZARDS
+from jaxepi.models.stacks import HAZARDS
 from jaxepi.populations.structure import AbstractContacts
 
 
@@ -133,7 +134,7 @@ def _own_amount(codes: Array, way: _Way, sources: np.ndarray) -> Array:
             continue
         for i in distinct:
             stages = np.sort(sources[rows[which == i]])
-            here = lookup(codes, stages, [True] * len(stages), False)
+            here = among(codes, stages)
             found = found + jnp.where(here, amounts[i], 0)
     if listed:  # A gather that is fused into the draw stops it from being vectorised.
         table = sum_into(sources.max() + 2, *listed)

@@ -14,7 +14,7 @@ from jaxtyping import Array
 from jaxepi._numerics.scalar import entry, read
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.models.layout import Layout
-from jaxepi.models.table import Stack
+from jaxepi.models.stacks import Stack
 
 
 class Rates(NamedTuple):

@@ -32,7 +32,8 @@ from jaxepi.methods.shared.infectors import Infectors
 from jaxepi.methods.shared.people import as_counts, code_type
 from jaxepi.methods.shared.recorder import Incidence
 from jaxepi.methods.shared.routing import along_routes
-from jaxepi.models.table import Stack, Table
+from jaxepi.models.stacks import Stack
+from jaxepi.models.table import Table
 from jaxepi.populations.structure import AbstractMixing
 
 _BATCH = 32  # Events whose random numbers are drawn at once.
@@ -120,25 +121,10 @@ class Direct(AbstractEngine):
             moved = materialise(jnp.where(picked, fires, 0).astype(int))
             arrived = moved
             low, record = timer.low + (i - first).astype(jnp.uint32), c.record
-            if register := self.register:
-                pairs = with_axes(dynamics.table.columns[2] + 1, moved.ndim)
-                taken, codes = total(moved * pairs) - 1, self.unpack(c.counts)
-                before = (
-                    dynamics.mixing.at(dynamics.own(values), each_trial),
-                    codes,
-                    dynamics.amounts(values, codes),
-                )
-
-                def words(sites: Array, label: Any, number: Any) -> list[Array]:
-                    return events.words(
-                        label, jnp.broadcast_to(low, sites.shape), number
-                    )
-
-                blame = Infectors(
-                    register, dynamics, values, *before, taken, None, words
-                )
+            if self.register:
                 now = jnp.minimum(stop - (timer.left - time), stop)
-                record = register.added(record, register.is_case(taken), now, blame)
+                words = partial(_event_words, events, low)
+                record = self._blamed(c, dynamics, values, moved, now, words)
             if dynamics.table.routed:
                 u = uniform(
                     events.words("route", low, timer.high + (low < timer.low))[0]
@@ -168,6 +154,29 @@ class Direct(AbstractEngine):
         later = timer.after(c.ceiling, c.number - first, c.time, hazard, stops)
         timer = jax.tree.map(partial(jnp.where, going), later, timer)
         return Progress(timer, *c[3:]), timetable.steady(going & ~stops, totals)
+
+    def _blamed(
+        self,
+        c: _Turn,
+        dynamics: Dynamics,
+        values: Any,
+        moved: Array,
+        t: Array,
+        words: Any,
+    ) -> Any:
+        """The record, with any case that this event made."""
+        register: Any = self.register
+        taken = total(moved * with_axes(dynamics.table.columns[2] + 1, moved.ndim)) - 1
+        blame = Infectors(
+            register, dynamics, values, self.unpack(c.counts), taken, words
+        )
+        return register.added(c.record, register.is_case(taken), t, blame)
+
+
+def _event_words(
+    events: EventStream, event: Array, sites: Array, label: Any, number: Any
+) -> list[Array]:
+    return events.words(label, jnp.broadcast_to(event, sites.shape), number)
 
 
 def cap_faults(totals: Array, cap: Array) -> Faults:

@@ -27,11 +27,8 @@ from jaxepi.methods.gillespie.channels import Rates, families_of
 from jaxepi.methods.gillespie.engine import AbstractEngine, Progress
 from jaxepi.methods.gillespie.placing import scatter
 from jaxepi.methods.gillespie.pools import Edits, Lists
-from jaxepi.methods.gillespie.timer import EventStream
-from jaxepi.methods.gillespie.timetable import Timetable
 from jaxepi.methods.shared.people import count_in, each_state
-from jaxepi.methods.shared.recorder import Incidence, Recorder
-from jaxepi.methods.shared.register import Register
+from jaxepi.methods.shared.recorder import Incidence
 from jaxepi.methods.shared.start import Amounts, in_order
 from jaxepi.populations.buckets import Buckets
 
@@ -70,15 +67,8 @@ class _Turn(NamedTuple):
 class Listed(AbstractEngine):
     """Draws a listed person, a channel and a neighbour, and sees if anything happens."""
 
-    def __init__(
-        self,
-        timetable: Timetable,
-        recorder: Recorder,
-        events: EventStream,
-        register: Register | None,
-        buckets: Buckets,
-    ):
-        super().__init__(timetable, recorder, events, register)
+    def __init__(self, *parts: Any, buckets: Buckets):
+        super().__init__(*parts)
         families = families_of(self.dynamics, buckets.slots)
         self.attempts = Attempts(families, buckets, self.layout)
         self.buckets, self.pools = buckets, self.attempts.pools

@@ -124,7 +124,7 @@ def _trial(
     noise = NoisePath(table.noises, seed, None, clock.origin)
     parts = timetable, recorder, EventStream(seed, clock.tick), register
     engine: Any = (
-        Direct(*parts, cap=None) if buckets is None else Listed(*parts, buckets)
+        Direct(*parts, cap=None) if buckets is None else Listed(*parts, buckets=buckets)
     )
     going_on = isinstance(start, State)
     people, faults = (

@@ -31,7 +31,7 @@ from jaxepi.methods.shared.start import (
 from jaxepi.methods.shared.state import Distribution, State, parts_of
 from jaxepi.methods.shared.systems.base import AbstractSystem, Unknowns, Values
 from jaxepi.models.memory import ON, READY, Memory
-from jaxepi.models.table import NEGLIGIBLE
+from jaxepi.models.stacks import NEGLIGIBLE
 
 
 class Exact(AbstractSystem):

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jaxepi._numerics.guards import chance_within, epsilon, with_value
 from jaxepi._numerics.rows import sum_into, take, with_axes
-from jaxepi.models.table import HAZARDS
+from jaxepi.models.stacks import HAZARDS
 
 
 class Piece(NamedTuple):

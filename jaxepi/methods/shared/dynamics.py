@@ -27,7 +27,8 @@ from jaxepi._numerics.stacked import Schedules
 from jaxepi.methods.shared.competing import Chances, Piece, in_one_step
 from jaxepi.methods.shared.people import in_states, is_coded, weighted_in
 from jaxepi.models.memory import Memory
-from jaxepi.models.table import HAZARDS, SHARES, Stack, Table
+from jaxepi.models.stacks import HAZARDS, SHARES, Stack
+from jaxepi.models.table import Table
 from jaxepi.populations.neighbours import countable, mean_infectiousness
 from jaxepi.populations.structure import (
     AbstractContacts,

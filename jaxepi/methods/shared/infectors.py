@@ -4,7 +4,8 @@ It is drawn after the fact and from numbers of its own, so it changes no run. Ar
 cases have the shape (cases, trials).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,10 +14,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxepi._numerics.choose import tally
 from jaxepi._numerics.guards import divide, log_complement
 from jaxepi._numerics.locate import RunningSum, in_trials
 from jaxepi._numerics.random import numbered, uniform
-from jaxepi._numerics.rows import lookup, take
+from jaxepi._numerics.rows import among, lookup, take
 from jaxepi.methods.shared.competing import one_by_one
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.register import NOBODY, Register
@@ -46,7 +48,8 @@ def one_of_each(u: Array, weights: Sequence[Any], options: Sequence[Any]) -> Arr
 class Infectors:
     """For a block at one moment: a step of `dt`, or an event if that is None.
 
-    `words(site, label, number)` are random. `taken` is the pair that each person took.
+    `codes` are the people before it, and `taken` has the pair that each then took.
+    `words(site, label, number)` are random. `met` are the contacts, if people move.
     """
 
     def __init__(
@@ -54,42 +57,25 @@ class Infectors:
         register: Register,
         dynamics: Dynamics,
         values: Sequence[Array],
-        contacts: AbstractContacts,
         codes: Array,
-        amounts: Sequence[Array],
         taken: Array,
-        dt: float | None,
         words: Callable[[Array, Any, Any], Sequence[Array]],
+        dt: float | None = None,
+        met: AbstractContacts | None = None,
     ):
-        self.table, self.amounts, self.dt = dynamics.table, amounts, dt
-        self.codes, self.taken, self.words = _flat(codes), _flat(taken), words
+        mixing, strengths = dynamics.mixing, dynamics.own(values)
+        self.table, self.dt, self.words = dynamics.table, dt, words
+        self.amounts = dynamics.amounts(values, codes, met)
+        self.codes, self.taken = _flat(codes), _flat(taken)
         self.sources = register.layout.ends[0, [*register.pairs]]
-        self.contacts, self.causes = contacts, []
-        mixing = dynamics.mixing
-        self.near, self.everyone = mixing.layer_weights(
-            dynamics.own(values), dynamics.lift
-        )
-        for i, stack in enumerate(self.table.stacks):
-            for j, rule in enumerate(stack.rules):
-                if not (
-                    rule.by and register.layout.pair_index(*rule[1:3]) in register.pairs
-                ):
-                    continue
-                present, own = dynamics.carriers(stack, codes)
-                weights = [x[j] for x in stack.weights] if stack.weights else [None]
-                carriers = map(Carriers, (x[own[j]] for x in present), weights)
-                strength = _flat(mean_infectiousness([*carriers]))
-                chance = None
-                if stack.rate.per_step:
-                    chance = dynamics.lift(type(stack).amounts, stack, values[i])[j]
-                own = mixing.through(rule.layers)
-                layers = own.acting(False) + own.acting(True)
-                self.causes.append(_Cause(i, j, strength, chance, layers))
+        self.contacts = met or mixing.at(strengths, dynamics.lift)
+        self.near, self.everyone = mixing.layer_weights(strengths, dynamics.lift)
+        self.causes = [*_causes(register, dynamics, values, codes)]
         if self.causes:
             self.strengths = jnp.stack([cause.strength for cause in self.causes])
         if self.causes and self.everyone:
             self.crowd = RunningSum(self.strengths)
-            self.infectious = (self.strengths > 0).sum(1)
+            self.infectious = jax.vmap(tally)(self.strengths > 0)
 
     def __call__(self, sites: Array) -> tuple[Array, Array]:
         """The infector and the layer of the cases at these sites."""
@@ -111,40 +97,36 @@ class Infectors:
                 [k for k, x in enumerate(self.causes) if i in x.layers] for i in weights
             )
             return [
-                lookup(cause, own, [True] * len(own), False) * _at(x, edge)
+                among(cause, own) * _at(x, edge)
                 for own, x in zip(acts, weights.values(), strict=True)
             ]
 
-        count, neighbour = self.contacts.neighbours(sites)
+        slots, neighbour = self.contacts.neighbours(sites)
 
-        def meet(slot: Array, best: Any) -> Any:
-            other, edge, there = neighbour(slot)
-            own = sum(by_layer(self.near, edge)) * in_trials(
-                self.strengths, cause, other
+        def meet(slot: Array, chosen: Any) -> Any:
+            """Each takes the place of those before, by its share of the sum so far."""
+            (total, *best), (other, edge, there) = chosen, neighbour(slot)
+            strength = in_trials(self.strengths, cause, other) * (
+                there & (slot < slots)
             )
-            own = jnp.where(there & (slot < count), hazard(own), 0)
+            own = hazard(sum(by_layer(self.near, edge)) * strength)
             draw = uniform(self.words(sites, numbered("infector"), slot)[0])
-            takes = draw * (total := best[0] + own) < own
-            return total, *jax.tree.map(
-                lambda a, b: jnp.where(takes, a.astype(int), b), (other, edge), best[1:]
-            )
+            takes = draw * (total + own) < own
+            return total + own, *map(partial(jnp.where, takes), (other, edge), best)
 
         none = jnp.zeros(sites.shape), 0 * sites + NOBODY, 0 * sites
-        total, infector, edge = lax.fori_loop(0, count.max(), meet, none)
+        total, infector, edge = lax.fori_loop(0, slots.max(), meet, none)
         layer = one_of_each(u[1], by_layer(self.near, edge), [*self.near])
         if self.everyone:
             weights = by_layer(self.everyone, None)
-            whole, n = (
-                in_trials(x, cause) for x in (self.crowd.total, self.infectious)
-            )
+            whole = in_trials(self.crowd.total, cause)
+            n = in_trials(self.infectious, cause)
             own = n * hazard(sum(weights) * divide(whole, n))
             takes = u[2] * (total + own) < own
-            infector = jnp.where(
-                takes, self.crowd.passes(cause, u[3] * whole), infector
-            )
-            layer = jnp.where(
-                takes, one_of_each(u[1], weights, [*self.everyone]), layer
-            )
+            stranger = self.crowd.passes(cause, u[3] * whole)
+            crowd = one_of_each(u[1], weights, [*self.everyone])
+            infector = jnp.where(takes, stranger, infector)
+            layer = jnp.where(takes, crowd, layer)
         return infector, jnp.where(infector < 0, NOBODY, layer)
 
     def _cause(self, sites: Array, u: Array) -> Array:
@@ -171,6 +153,23 @@ class Infectors:
         chances = one_by_one(levels, amounts) if self.dt else amounts
         weights = [x * (taken == pair) for x, pair in zip(chances, pairs, strict=True)]
         return one_of_each(u, weights, options)
+
+
+def _causes(
+    register: Register, dynamics: Dynamics, values: Sequence[Array], codes: Array
+) -> Iterator[_Cause]:
+    for i, stack in enumerate(dynamics.table.stacks):
+        for j, rule in enumerate(stack.rules if stack.rules[0].by else ()):
+            if register.layout.pair_index(*rule[1:3]) not in register.pairs:
+                continue
+            (present, rows), chance = dynamics.carriers(stack, codes), None
+            weights = [x[j] for x in stack.weights] if stack.weights else [None]
+            carriers = [*map(Carriers, (x[rows[j]] for x in present), weights)]
+            if stack.rate.per_step:
+                chance = dynamics.lift(type(stack).amounts, stack, values[i])[j]
+            mixing = dynamics.mixing.through(rule.layers)
+            layers = mixing.acting(community=False) + mixing.acting(community=True)
+            yield _Cause(i, j, _flat(mean_infectiousness(carriers)), chance, layers)
 
 
 def _flat(x: Array) -> Array:

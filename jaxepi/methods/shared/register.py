@@ -10,8 +10,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxepi._numerics.locate import RunningSum, in_trials
-from jaxepi._numerics.rows import lookup
+from jaxepi._numerics.rows import among
 from jaxepi.methods.shared.people import OneMove
+from jaxepi.models.infected import reachable
 from jaxepi.models.layout import Layout
 from jaxepi.models.model import Model, cases_of, flows_of
 from jaxepi.populations.structure import AbstractMixing
@@ -47,6 +48,7 @@ class Register(NamedTuple):
 
     layout: Layout
     infected: tuple[str, ...]
+    spreading: tuple[str, ...]  # Those of them that are infectious, or may become so.
     pairs: tuple[int, ...]  # Those of new cases.
     room: int
     layers: tuple[tuple[str, ...], ...]
@@ -54,23 +56,26 @@ class Register(NamedTuple):
     @classmethod
     def of(cls, model: Model, layout: Layout, mixing: AbstractMixing, room: int) -> Any:
         cases = cases_of(model).certain("transmissions")
-        for rule in (x.rule for x in flows_of(model)[0]):
-            twice = rule.source in cases.infected or rule.source in rule.by
-            if twice and rule[1:3] in cases.infections:
+        rules = [x.rule for x in flows_of(model)[0] if x.rule[1:3] in cases.infections]
+        for rule in rules:
+            if rule.source in cases.infected or rule.source in rule.by:
                 raise ValueError(
                     f"{rule.name} infects people who already are cases, or infectious, "
                     "and a record follows one infection in each. Name the states of one "
                     "disease in Model(..., infected=[...])."
                 )
         pairs = tuple(sorted(layout.pair_index(*pair) for pair in cases.infections))
-        return cls(layout, cases.infected, pairs, room, mixing.layers)
+        back = [(b, a) for a, b in layout.pairs if (a, b) not in cases.infections]
+        ahead = reachable((s for rule in rules for s in rule.by), back)
+        spreading = tuple(s for s in cases.infected if s in ahead)
+        return cls(layout, cases.infected, spreading, pairs, room, mixing.layers)
 
     def is_case(self, pair: Array) -> Array:
-        return lookup(pair, self.pairs, [True] * len(self.pairs), False)
+        return among(pair, self.pairs)
 
     def opened(self, codes: Array, t: Array) -> Record:
         """With those who are infected at the start."""
-        infected = self._infected(codes)
+        infected = self._in(codes, self.infected)
         blank = Record(
             jnp.full((self.room + 1, 4, codes.shape[-1]), NOBODY, jnp.int32),
             jnp.full((self.room + 1, codes.shape[-1]), jnp.inf),
@@ -117,12 +122,12 @@ class Register(NamedTuple):
 
     def closed(self, record: Record, codes: Array) -> CaseList:
         person, infector, parent, layer = record.cases[:-1].swapaxes(0, 1)
-        rows = jnp.where(self._infected(codes), record.latest, self.room)
+        rows = jnp.where(self._in(codes, self.spreading), record.latest, self.room)
         ongoing = jnp.zeros(person.shape, bool)
         ongoing = ongoing.at[rows, np.arange(codes.shape[-1])].set(True, mode="drop")
         columns = person, infector, parent, layer, record.times[:-1], ongoing
         return CaseList(*columns, record.total, self.layers)
 
-    def _infected(self, codes: Array) -> Array:
-        stages = self.layout.stages_in(*self.infected)
-        return lookup(lax.collapse(codes, 0, -1), stages, [True] * len(stages), False)
+    def _in(self, codes: Array, states: tuple[str, ...]) -> Array:
+        stages = self.layout.stages_in(*states)
+        return among(lax.collapse(codes, 0, -1), stages)

@@ -11,7 +11,8 @@ from jaxepi._numerics.guards import divide
 from jaxepi._numerics.multinomial import multinomial
 from jaxepi._numerics.random import Stream
 from jaxepi._numerics.rows import sum_into, take
-from jaxepi.models.table import Stack, Table
+from jaxepi.models.stacks import Stack
+from jaxepi.models.table import Table
 
 
 def along_routes(

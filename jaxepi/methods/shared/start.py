@@ -217,8 +217,10 @@ def _check_state(state: State, layout: Layout, ours: Sites) -> None:
         earlier.stepwise,
     ) != (layout.stays, layout.stepwise)
     if other_stages and list(a) == list(b) and (earlier.stays or layout.stays):
+        steps = [next((dt for _, dt in x.stays), None) for x in (earlier, layout)]
         raise ValueError(
-            f"init has the stages {a}, and here each Stay is laid out otherwise, as {b}. "
+            f"init has the stages {a} for dt={steps[0]}, and here each Stay is laid out "
+            f"otherwise, as {b} for dt={steps[1]}. "
             "To go on, keep dt and the kind of method, and give each Stay its phases=. Or "
             "let all stays begin anew, from a dict such as {s: state.detail(s)}."
         )

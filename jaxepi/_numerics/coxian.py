@@ -118,6 +118,10 @@ def _places(law: Law, count: int, dt: float | None) -> tuple[Any, Any, Any]:
     least = number * (dt or _SHORTEST * law.mean * min(1, 256 / count))
     maximum = np.maximum.accumulate if xp is np else lax.cummax
     ends = least + maximum(xp.maximum(ends - least, 0))
+    if dt and count > 1:  # If the steps run out, the last phase holds all the tail.
+        left = 1 - xp.interp(ends[-2], times, values)
+        tail = (law.mean - xp.interp(ends[-2], times, area)) / (left + 10 * TAIL)
+        ends = xp.append(ends[:-1], xp.maximum(ends[-1], ends[-2] + tail + dt / 2))
     steps = _steps(count)
     middles = steps - np.diff(steps, prepend=0) / 2
     step = dt or _INSTANT * law.mean
@@ -143,12 +147,13 @@ def _fit(
     stretch = xp.clip((mean - reaching @ lengths) / spare, -0.5, 1)
     lengths = xp.maximum(lengths + (lengths - least) * stretch, least)
 
-    ended = _ended(step / lengths)
-    found = ended @ chances
+    # With no profile, this serves only the error, which needs no derivative.
+    ended = _ended(_fixed(step / lengths) if weights is None else step / lengths)
+    found, wanted, law = _fixed((ended @ chances, wanted, law))
     error = abs(found - wanted).max()
     if not dt:  # The table is finer at a jump.
         error = xp.maximum(
-            error, abs(xp.interp(law.times, times, found) - law.values).max()
+            error, abs(xp.interp(law.times, _fixed(times), found) - law.values).max()
         )
     if weights is None:
         return Coxian(lengths, chances, None, error)
@@ -183,10 +188,18 @@ def _ended(chances: Row) -> Any:
     """
     xp, count = library_for(chances), len(chances)
     change = chances[:, None] * (np.eye(count, k=1) - np.eye(count))
-    rows = np.eye(count)[:1] + change[:1]
-    while len(rows) < _width(count):
-        rows = xp.concat([rows, rows + rows @ change])
-        change = 2 * change + change @ change
+    number = np.arange(width := _width(count))[:, None]
+    rows = xp.broadcast_to(np.eye(count)[0] + change[0], (width, count))
+
+    def digit(carry: Any) -> Any:
+        """Row i takes i more steps, by the binary digits of i."""
+        rows, change, left = carry
+        later = rows + left % 2 * (rows @ change), 2 * change + change @ change
+        return (*later, left // 2), None
+
+    (rows, change, _), _ = _repeat(
+        digit, (rows, change, number), width.bit_length() - 1, xp
+    )
 
     def octave(carry: Any) -> Any:
         rows, change = carry
@@ -194,7 +207,8 @@ def _ended(chances: Row) -> Any:
         return (xp.concat([rows, later])[1::2], 2 * change + change @ change), later
 
     later = _repeat(octave, (rows, change), _OCTAVES, xp)[1]
-    return 1 - xp.concat([rows, *later]).cumsum(1)
+    rows = xp.concat([rows, xp.reshape(xp.asarray(later), (-1, count))])
+    return 1 - rows @ np.tri(count).T
 
 
 def _width(count: int) -> int:
