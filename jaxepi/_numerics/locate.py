@@ -50,7 +50,7 @@ def _running(x: Array, axis: int) -> Array:
     """Row by row. `cumsum` is slower here, and its rounding may give a step to a 0."""
     rows = materialise(jnp.moveaxis(x, axis, 0), False)
     first = jnp.zeros(rows.shape[1:], float if x.dtype.kind == "f" else int)
-    return jnp.moveaxis(lax.scan(lambda a, b: (a + b,) * 2, first, rows)[1], 0, axis)
+    return jnp.moveaxis(lax.scan(lambda a, b: (a + b, a + b), first, rows)[1], 0, axis)
 
 
 def _below(x: Array, top: Array) -> Array:

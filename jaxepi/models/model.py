@@ -137,13 +137,8 @@ def with_stages(model: Model, dt: float | None, exact: bool = False) -> Model:
                 "leave the infectiousness out."
             )
     # Among phases, the step in which someone takes a stay along would not count.
-    carried = {
-        s
-        for x in flows
-        if x.rule.same_stay or x.route
-        for s in x.rule[1:3]
-        if x.rule.source
-    }
+    rules = [x.rule for x in flows if x.rule.same_stay or (x.route and x.rule.source)]
+    carried = {s for rule in rules for s in rule[1:3]}
     parts = []
     for part in model.transitions:
         own = any(x.rule.source in carried for x in _declared([part]))
@@ -212,11 +207,13 @@ def layout_of(model: Model) -> Layout:
     rest += drifts, white, tuple(noises[name].sigma.shape for name in drifts + white)
     laws: Any = {x.rule.source: x.rate for x in flows if x.rate._has_law}
     laws = [(s, laws[s]) for s in states if s in laws]
-    rest += (tuple((s, x._dt) for s, x in laws),)
-    rest += (tuple(s for s, x in laws if x._has_profile),)
-    rest += (tuple(s for s, x in laws if x._stepwise),)
-    rest += (tuple(dict.fromkeys(x.rule[1:3] for x in flows if x.rule.same_stay)),)
-    return Layout(states, stages, pairs, cases_of(model).infected, *rest)
+    return Layout(
+        *(states, stages, pairs, cases_of(model).infected, *rest),
+        stays=tuple((s, x._dt) for s, x in laws),
+        profiled=tuple(s for s, x in laws if x._has_profile),
+        stepwise=tuple(s for s, x in laws if x._stepwise),
+        same_stay=tuple(dict.fromkeys(x.rule[1:3] for x in flows if x.rule.same_stay)),
+    )
 
 
 def _listed(states: Iterable[str]) -> tuple[str, ...]:
@@ -307,6 +304,5 @@ def _in_short(flows: Sequence[Flow | Pulse | Levels], noises: Any) -> tuple[str,
         text += f" times {number(flow.route.values)}"
     by = rule.by or [s for x in flows for s in x.rule.parents or ()]  # pyright: ignore
     text += f", by {' and '.join(by)}" * bool(by)
-    return rule.name, text + f", through {' and '.join(rule.layers or ())}" * bool(
-        rule.layers
-    )
+    text += f", through {' and '.join(rule.layers)}" if rule.layers else ""
+    return rule.name, text

@@ -112,7 +112,8 @@ def _found(
     mean, steps = law.mean, math.inf
     if stay._is_fixed:  # Its jump is too sharp for the table.
         mean = as_numbers(stay.distribution, name)[()]
-        law = law._replace(area=law.area * (abs(mean - (dt or 0) / 2) / law.mean))
+        ramp = library_for(mean).minimum(mean, dt or 0)
+        law = law._replace(area=law.area * ((mean - ramp / 2) / law.mean))
     if stay.infectiousness is not None:
         profile = Curve(stay.infectiousness, f"infectiousness of {name}", False)
         profile(np.ones(1) if is_traced(law) else law.times)
@@ -171,7 +172,9 @@ def _as_rate(found: Coxian, rough: Any, dt: float | None, stepwise: bool) -> Pha
     if xp is not np:  # What could not be refused before the run.
         sound = is_sound(rough) & (profile is None or (profile >= 0).all())
         exits = nan_where(~sound, exits)
-    own = jax.tree.map(lambda x: as_float(x, ""), (1, exits, onward, profile))
+    own = 1.0, exits, onward, profile
+    with jax.ensure_compile_time_eval():  # What is known stays so, for later checks.
+        own = jax.tree.map(lambda x: x if is_traced(x) else as_float(x, ""), own)
     return Phases(own[0], own[1], own[2], own[3], len(lengths), dt, stepwise)
 
 

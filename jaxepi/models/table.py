@@ -229,9 +229,7 @@ def rows_of(
         pair, no_flow = layout.pair_index(source, target), len(layout.pairs)
         stages = range(len(layout.stages_in(source)) or 1)
         same = source == target or flows[i].rule.same_stay  # These keep their stage.
-        counted = (
-            source in layout.stepwise
-        )  # Then all go on alike, whoever they become.
+        counted = source in layout.stepwise  # Then a step is a stage, wherever it ends.
         kept = [min(k + counted, stages[-1]) * same for k in stages]
         ways = [(k, min(k, n - 1), entry + kept[k], pair) for k in stages]
         ways += [

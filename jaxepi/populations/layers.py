@@ -51,9 +51,9 @@ class Layers(AbstractTunedPopulation):
     Args:
         layers: a dict from a name to a `Graph`, `Groups`, `Strata` or `Layers`, all of
             one kind. Beside graphs there may be a `WellMixed` of as many people, in which
-            each two meet with the weight 1 / size.
-            Nodes and groups are matched by label, and are those of the largest
-            graph or the first `Groups`. `Strata` have the same groups in the same order.
+            each two meet with the weight 1 / size. Nodes and groups are matched by
+            label, and are those of the largest graph or the first `Groups`. `Strata` have
+            the same groups in the same order.
         strengths: a dict from some of the names to a number, a function of time or a
             `Responsive`. The others have strength 1.
     """
@@ -62,6 +62,7 @@ class Layers(AbstractTunedPopulation):
     _parts: tuple[Part, ...]
     # For each part, its layer's name and those of the `Layers` that hold it.
     _names: tuple[tuple[str, ...], ...] = eqx.field(static=True, default=(), repr=False)
+    # Each part's `even_degree`, in the copy that a run prepares.
     _degrees: tuple[int, ...] = eqx.field(static=True, default=(), repr=False)
 
     def __init__(
@@ -208,10 +209,8 @@ class Layers(AbstractTunedPopulation):
 
     def _prepared(self) -> "Layers":
         # Here, as the weights may have been replaced since it was built.
-        layers, degrees = (
-            copy.copy(self),
-            [even_degree(self._whole, x) for x in self._parts],
-        )
+        degrees = [even_degree(self._whole, x) for x in self._parts]
+        layers = copy.copy(self)
         vars(layers)["_degrees"] = () if None in degrees else tuple(degrees)
         return layers
 
