@@ -6,6 +6,7 @@ import re
 import runpy
 import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -119,10 +120,13 @@ def test_measles_has_the_published_log_likelihoods():
     estimates = pd.read_csv(DATA / "measles/estimates.csv", index_col=0)
     for town, within in (("Hastings", 4), ("Bristol", 4), ("London", 5)):
         p, data = estimates.loc[town].to_dict(), example["read"](DATA / "measles", town)
-        found = je.particle_filter(
-            *example["measles"](p, *data), key=KEY, particles=10_000
-        )
-        assert abs(found.log_likelihood - p["loglik"]) < within, town
+        # One filter has a spread of up to 1.5, and its draws differ between processors.
+        found = [
+            je.particle_filter(*example["measles"](p, *data), key=key, particles=10_000)
+            for key in jax.random.split(KEY, 3)
+        ]
+        middle = np.median([x.log_likelihood for x in found])
+        assert abs(middle - p["loglik"]) < within, town
 
 
 def test_cori_rt_gives_the_rows_of_epiestim():

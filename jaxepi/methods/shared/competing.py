@@ -51,7 +51,9 @@ def in_one_step(
         p = with_axes(sum_into(len(rows), *terms), ndim)
         whole = sum_into(len(stages), (source, p))
         alone = len({*source}) == len(source)
-        p = _taking(level, p, take(whole, source), alone)
+        if level == HAZARDS:
+            leave = take(chance_within(whole), source)
+            p = leave if alone else _share(leave, p, take(whole, source))
         exits, stay = exits + take(stay, source) * p, stay * _escaping(level, whole)
     return Chances(rows, stages, exits, stay)
 
@@ -65,18 +67,16 @@ def one_by_one(levels: Sequence[int], amounts: Sequence[Array]) -> list[Array]:
     ):
         own = [x for _, x in pairs]
         whole = functools.reduce(operator.add, own)
-        exits += [stay * _taking(level, x, whole, len(own) == 1) for x in own]
+        if level == HAZARDS:
+            leave = chance_within(whole)
+            own = [_share(leave, x, whole) for x in own] if own[1:] else [leave]
+        exits += [stay * x for x in own]
         stay = 1 - functools.reduce(operator.add, exits)
     return exits
 
 
-def _taking(level: int, own: Array, whole: Array, alone: bool) -> Array:
-    """The chance of an exit, among those whom earlier levels leave."""
-    if level != HAZARDS:
-        return own
-    leave = chance_within(whole)  # The first event, if hazards hold still in the step.
-    if alone:
-        return leave
+def _share(leave: Array, own: Array, whole: Array) -> Array:
+    """The chance that a hazard gives the first event, if all hold still in the step."""
     tiny = whole < epsilon() / 4
     return jnp.where(tiny, own, leave * (own / jnp.where(tiny, 1, whole)))
 
