@@ -67,7 +67,8 @@ for i, (name, model) in enumerate(measures.items()):
 
     low, middle, high = 100 * je.summarise(je.final_size(runs) / people).quantiles
     print(
-        f"{name}: {middle:.1f}% infected (95% of trials: {low:.1f} to {high:.1f}), "
+        f"{name}: {middle:.1f}% infected by day {options.days} "
+        f"(95% of trials: {low:.1f} to {high:.1f}), "
         f"generation interval {np.nanmean(record.generation_intervals()):.1f} days"
     )
 
