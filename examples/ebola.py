@@ -7,7 +7,6 @@ import argparse
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 
 import jaxepi as je
 
@@ -37,15 +36,20 @@ def totals(p, days):
 
 
 def reports(country):
+    """The days after the first report, and the totals that were reported on them."""
     if not options.path:
         days, rng = np.arange(0, 90, 4), np.random.default_rng(0)
         return days, {
             k: rng.poisson(x) for k, x in totals(COUNTRIES[country], days).items()
         }
-    table = pd.read_csv(options.path).dropna(subset=f"{country}_Cases")
-    dates = pd.to_datetime(table["Date"], format="%d %b %Y")
-    counts = {"cases": table[f"{country}_Cases"], "deaths": table[f"{country}_Death"]}
-    return (dates - dates.min()).dt.days.to_numpy(), counts
+    cases, deaths = (
+        je.io.read_counts(options.path, name, cumulative=True, corrections="keep")
+        for name in (f"{country}_Cases", f"{country}_Death")
+    )
+    if not np.array_equal(cases.dates, deaths.dates):
+        parser.error(f"{country} reports its cases and its deaths on different dates.")
+    observed = {"cases": cases.cumulative, "deaths": deaths.cumulative}
+    return cases.ts[1:] - cases.ts[1], observed
 
 
 if not options.path:

@@ -47,7 +47,8 @@ def test_public_names_and_signatures_are_pinned():
     assert set(found) <= set(pinned)
     for line in set(pinned) - set(found):
         # An earlier signature holds if only arguments with defaults have followed it.
-        later = re.escape(line[:-1]) + r"((, )?\*)?(, \w+=[^,]+)+\)"
+        start, rest = re.fullmatch(r"(.*?)((?:, \*\*\w+)?\)?)", line).groups()
+        later = re.escape(start) + r"(, \*|\*|, \w+=[^,]+)+" + re.escape(rest)
         assert any(re.fullmatch(later, x) for x in found), line
 
 

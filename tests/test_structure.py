@@ -22,7 +22,8 @@ LEVELS = {
     "plot": 5,
     "contract": 5,
 }
-EDGES = {"pandas": "io", "xarray": "io", "openpyxl": "io", "matplotlib": "plot"}
+EDGES = {"pandas": "io", "xarray": "io", "matplotlib": "plot"}
+EDGES |= dict.fromkeys(["openpyxl", "pyarrow", "epiweeks"], "io")
 # `released.py` reads the fields of classes that are gone.
 TREES = {
     path.relative_to(ROOT): ast.parse(path.read_text("utf-8"))

@@ -156,7 +156,8 @@ def in_time(x: Any, name: str) -> Array:
 
 def dates_of(x: Any) -> np.ndarray | None:
     """Those of the rows of a Series, a DataFrame or a `CountSeries`, if it has any."""
-    index = x.axes[0] if hasattr(x, "axes") else getattr(x, "dates", None)
+    index = x.bounds[1:] if hasattr(x, "bounds") else None
+    index = x.axes[0] if hasattr(x, "axes") else index
     if index is None or index.dtype.kind != "M":
         return None
     return np.asarray(getattr(index, "values", index), "datetime64[s]")
@@ -197,11 +198,16 @@ def in_order(
     if len(position) < len(labels):
         twice = next(label for i, label in enumerate(labels) if position[label] != i)
         raise ValueError(f"{name} has the label {twice!r} twice. Give each once.")
-    if position.keys() == known:
+    if position.keys() != known and set(map(str, labels)) == set(map(str, wanted)):
+        # A file cannot say whether its 5 is a number or a name.
+        by_text = {str(label): i for label, i in position.items()}
+        position = {label: by_text[str(label)] for label in wanted}
+    if position.keys() == known and len(set(position.values())) == len(labels):
         order = np.array([position[label] for label in wanted])
         ordered = library_for(x).asarray(x).take(order, axis)
         return to_jax(ordered) if isinstance(x, jax.Array) else ordered
-    if is_numbering(labels) and len(labels) == len(wanted):
+    numbered = is_numbering(labels) or labels == tuple(map(str, range(len(labels))))
+    if numbered and len(labels) == len(wanted):
         return x
     missing = [label for label in wanted if label not in position]
     extra = [label for label in labels if label not in known]

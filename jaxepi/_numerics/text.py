@@ -13,12 +13,12 @@ _MOST_ROWS = 20
 _LIBRARIES = ("jaxepi", "jax", "equinox")
 
 
-def warn(message: str) -> None:
-    """A `RuntimeWarning` that points at the user's own line."""
+def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
+    """A warning that points at the user's own line."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, RuntimeWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def number(x: Any) -> str:

@@ -1,32 +1,21 @@
-"""Finding one series of counts in a long or wide table."""
+"""One series of counts, from a table or a line list."""
 
-import warnings
-from collections.abc import Callable, Mapping
-from typing import Any, Literal, NamedTuple, Unpack
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, Unpack
 
 import numpy as np
-import pandas as pd
 
 from jaxepi._numerics.arrays import as_size
-from jaxepi._numerics.names import one_of, unknown
-from jaxepi.io.cells import each, is_missing, is_number, name_of
-from jaxepi.io.dates import is_date, is_week, read_dates
-from jaxepi.io.numbers import place, read_column, read_numbers
-from jaxepi.io.series import CORRECTIONS, CountSeries, on_a_grid
-from jaxepi.io.table import HEAD, Options, Table, read_table
-
-# The names under which plain numbers are taken for dates.
-_DATE_NAMES = ("date", "day", "t", "time", "datum", "data", "fecha", "дата")
-
-
-class _Found(NamedTuple):
-    """Dated values, and the row of `table` that each is from."""
-
-    dates: np.ndarray
-    values: np.ndarray
-    rows: np.ndarray
-    table: Table
-    weekly: bool
+from jaxepi._numerics.names import one_of
+from jaxepi.io import spacing
+from jaxepi.io.dates import Calendar
+from jaxepi.io.layouts import Found, Request, find_series
+from jaxepi.io.series import CORRECTIONS, CountSeries, in_intervals
+from jaxepi.io.spacing import MONTHS_IN, Intervals
+from jaxepi.io.tables import roles
+from jaxepi.io.tables.log import Log
+from jaxepi.io.tables.table import Options, read_table
 
 
 def read_counts(
@@ -37,248 +26,182 @@ def read_counts(
     where: Mapping[str | int, Any] | None = None,
     cumulative: bool | None = None,
     corrections: Literal["earlier", "zero", "missing", "keep"] | None = None,
-    duplicates: Literal["sum", "first", "last"] | None = None,
-    date: str | int | None = None,
+    duplicates: Literal["sum", "first", "last", "count"] | None = None,
+    date: str | int | Sequence[str | int] | None = None,
     dayfirst: bool | None = None,
-    every: int | None = None,
+    every: int | Literal["month", "quarter", "year", "report"] | None = None,
+    unit: Literal["day", "week", "month", "year"] | None = None,
+    weeks: Literal["iso", "mmwr"] | None = None,
+    century: int | None = None,
+    date_format: str | None = None,
     **options: Unpack[Options],
 ) -> CountSeries:
-    """One series, from a table with a row for each date or a column for each date.
+    """One series, from a table with a row or a column for each date, or from a line list.
 
-    Names match in any letter case. Dates with no value become NaN.
+    Names match in any letter case. Where the file allows two readings, the error shows
+    the argument that picks one.
+
+    ```python
+    file = io.StringIO("date,total\\n2021-03-01,10\\n2021-03-04,25\\n2021-03-08,47")
+    cases = je.io.read_counts(file, cumulative=True)
+    cases.values, np.diff(cases.ts)  # NaN, 15 and 22, over 4, 3 and 4 days.
+    ```
 
     Args:
         source: a path, a file object or a DataFrame.
         column: the name of the counts, or their position from 0. It may be left out if
-            no other column holds numbers.
+            no other column can hold them.
         region: a name that picks some rows, or else a column.
         where: a dict from a column to the value that the rows must have.
-        cumulative: whether the file holds running totals, to turn into new counts. By
-            default it does not, with a warning if it seems to.
+        cumulative: whether the file holds running totals, to turn into the rise from each
+            to the next. By default it does not, with a warning if it seems to.
         corrections: what becomes of a negative count. "earlier" takes it from the latest
             counts before it, which keeps the total. That is the default, with a warning.
-        duplicates: what to make of several rows for one date. By default, an error.
-        date: the column of dates, if there are several.
+        duplicates: what to make of several rows for one date. "count" counts them, for a
+            line list with a row for each case.
+        date: the column of dates; or a list of the year's and those of its finer parts.
         dayfirst: whether 03/04/2020 is in April, if no other date tells.
-        every: the days between two dates, if neither 1 nor 7.
-        **options: `encoding`, `separator`, `decimal`, `sheet` or `member`.
+        every: what a count covers, if the dates do not tell: a number of days, a period
+            of the calendar, or with "report" the time since the date before it.
+        unit: what a date such as 1950 or 202011 names, if its column's name does not say.
+        weeks: whether numbered weeks are ISO weeks, or the MMWR weeks of the US CDC.
+        century: that of the first year, such as 1900, if years have two digits.
+        date_format: a format for `pandas.to_datetime`, for dates in another notation.
+        **options: `encoding`, `separator`, `decimal`, `sheet`, `member`, `comment`,
+            `missing` or `skip`, as every reader takes them.
     """
     if corrections is not None:
         one_of("corrections", corrections, tuple(CORRECTIONS))
     if duplicates is not None:
-        one_of("duplicates", duplicates, ("sum", "first", "last"))
-    table = read_table(source, **options)
-    dated = each(is_date, table.cells[: 10 * HEAD])
-    if date is None and dated[:HEAD].sum(1).max() > max(dated.sum(0).max(), 2):
-        found = _wide(table, dated, column, region, where or {}, dayfirst)
+        one_of("duplicates", duplicates, ("sum", "first", "last", "count"))
+    if isinstance(every, str):
+        one_of("every", every, (*MONTHS_IN, "report"))
+    elif every is not None:
+        every = as_size(every, "every")
+    calendar = Calendar(dayfirst, unit, weeks, century, date_format)
+    request = Request(
+        column, region, where or {}, date, duplicates == "count", calendar
+    )
+    found = find_series(read_table("read_counts", source, options), request)
+    table, log = found.table, found.table.log
+    found = _checked(found, calendar)
+    if found.values is None and (cumulative or duplicates not in (None, "count")):
+        raise log.ask(
+            "No column seems to hold counts. Name them in column=, or count the rows.",
+            {"duplicates": "count"} | ({"cumulative": None} if cumulative else {}),
+        )
+    if found.values is None:
+        covered, values = _counted(found, every, weeks)
     else:
-        found = _long(table, dated, column, region, where or {}, date, dayfirst)
-    dates, values = _each_date_once(found, duplicates)
-    if np.isnan(values).all():
-        raise ValueError("The counts are missing on every date. Pass another column=.")
-    rises = np.diff(values[~np.isnan(values)])
-    if cumulative is None and (rises > 0).sum() > 20 and (rises < 0).mean() < 0.01:
-        warnings.warn(
-            "The counts hardly ever fall, as running totals do. Pass cumulative=True, or "
-            "cumulative=False to take them as they are.",
-            stacklevel=2,
-        )
-    step = _spacing(dates, every, found.weekly)
-    return on_a_grid(dates, values, step, bool(cumulative), corrections)
+        dates, values = _each_date_once(found, found.values, duplicates, request.where)
+        covered, values = _spaced(found, dates, values, every, cumulative)
+    series = in_intervals(covered, values, bool(cumulative), corrections, log)
+    return dataclasses.replace(series, reading=table.reading())
 
 
-def _long(
-    table: Table,
-    dated: np.ndarray,
-    column: str | int | None,
-    region: str | None,
-    where: Mapping[Any, Any],
-    date: str | int | None,
-    dayfirst: bool | None,
-) -> _Found:
-    numeric = each(is_number, table.cells[: len(dated)])
-    when = _date_column(table, dated, date)
-    timed = dated[:, when] if dated[:, when].any() else numeric[:, when]
-    full = timed & (numeric.sum(1) > numeric[:, when])
-    if not full.any():
-        raise ValueError(
-            "No row has both a date and a number. Check the file, or pass date=."
-        )
-    start = int(full.argmax())
-    above = np.flatnonzero(~timed[:start] & ((table.cells[:start] != "").sum(1) > 1))
-    while start and timed[start - 1] and (not len(above) or above[-1] < start - 1):
-        start -= 1
-    whole, table = table, table.under(above[-3:], start)
-
-    named = region is not None and column is None and table.find([region])
-    if named and not _equal(table.cells, region).any():
-        column, region = region, None
-    every_date = table.cells[:, when]
-    table = _selected(table, region, where)
-    j = _value_column(table, column, [when, *(table.column("where", k) for k in where)])
-    if len(above) and numeric[above[-1], j] and not isinstance(column, str):
-        read_dates(
-            whole.cells[above[-1:], when], place(whole.take(above[-1:]), when), True
-        )
-
-    # Notes and repeated headers have neither a date nor a number.
-    values, dates = table.cells[:, j], table.cells[:, when]
-    table = table.take(
-        each(is_number, values) | each(is_date, dates) | each(is_number, dates)
-    )
-    # The other regions' dates may tell the order of day and month.
-    cells = np.concat(
-        [table.cells[:, when], pd.unique(every_date[each(is_date, every_date)])]
-    )
-    dates = read_dates(cells, _or_elsewhere(table, when), dayfirst)[: len(table.cells)]
-    values = read_column(table, j, whole=True)
-    return _Found(dates, values, np.arange(len(dates)), table, is_week(cells[0]))
-
-
-def _or_elsewhere(table: Table, column: int) -> Callable[[int], str]:
-    return lambda i: place(table, column)(i) if i < len(table.rows) else "Another row"
-
-
-def _wide(
-    table: Table,
-    dated: np.ndarray,
-    column: str | int | None,
-    region: str | None,
-    where: Mapping[Any, Any],
-    dayfirst: bool | None,
-) -> _Found:
-    if column is not None:
-        raise ValueError(
-            f"column is {column!r}, but this table has a column for each date. Pick a row "
-            "by region= or where=."
-        )
-    top = int(dated[:HEAD].sum(1).argmax())
-    first, last = np.flatnonzero(dated[top])[[0, -1]]
-    heads, row = table.cells[top, first : last + 1], table.rows[top]
-    dates = read_dates(heads, lambda i: f"Row {row}, column {first + i}", dayfirst)
-    table = _selected(table.under([top], top + 1), region, where)
-    table = table.take((table.cells[:, first : last + 1] != "").any(1))
-    rows, n = len(table.cells), len(dates)
-
-    def at(i: int) -> str:
-        return place(table, first + i % n)(i // n)
-
-    values = read_numbers(table, table.cells[:, first : last + 1], at, whole=True)
-    return _Found(
-        np.tile(dates, rows),
-        values.ravel(),
-        np.arange(rows).repeat(n),
-        table,
-        is_week(heads[0]),
-    )
-
-
-def _date_column(table: Table, dated: np.ndarray, date: str | int | None) -> int:
-    worded = ~(dated | each(is_number, table.cells[: len(dated)]))[:HEAD].any(1)
-    names = Table(table.cells, table.rows, table.cells[:HEAD][worded], None, None)
-    if not len(names.head) and len(table.remark) == table.cells.shape[1]:
-        names = Table(
-            table.cells, table.rows, np.array([table.remark], object), None, None
-        )
-    if date is not None:
-        return names.column("date", date)
-    counts = dated.sum(0)
-    found = np.flatnonzero(counts > max(counts.max() / 2, len(dated) / 4)).tolist()
-    found = found or names.find(_DATE_NAMES) or np.flatnonzero(counts).tolist()
-    if len(found) != 1:
-        which = " and ".join(map(names.name, found))
-        cause = (
-            f"The columns {which} all hold dates" if found else "No column holds dates"
-        )
-        raise ValueError(f"{cause}. Name the one to use in date=, or pass separator=.")
-    return found[0]
-
-
-def _selected(table: Table, region: str | None, where: Mapping[Any, Any]) -> Table:
-    for name, value in where.items():
-        cells = table.cells[:, table.column("where", name)]
-        if not (chosen := _equal(cells, value)).any():
-            raise unknown(f"value in where[{name!r}]:", value, pd.unique(cells))
-        table = table.take(chosen)
-    if region is None:
-        return table
-    hits = _equal(table.cells, region)
-    if not hits.any():
-        cells = pd.unique(
-            np.concat([table.cells[:10_000].ravel("F"), table.head.ravel()])
-        )
-        names = (x for x in cells if not (is_missing(x) or is_number(x) or is_date(x)))
-        raise unknown("region", region, names)
-    columns = np.flatnonzero(hits.any(0))
-    if (hits[:, columns] != hits[:, columns[:1]]).any():
-        raise ValueError(
-            f'"{region}" stands in the columns {" and ".join(map(table.name, columns))}. '
-            f'Pass where={{{table.name(columns[0])}: "{region}"}} for the one that you '
-            "mean."
-        )
-    return table.take(hits.any(1))
-
-
-def _equal(cells: np.ndarray, value: Any) -> np.ndarray:
-    wanted = name_of(value)
-    return each(lambda x: name_of(x) == wanted, cells)
-
-
-def _value_column(table: Table, column: str | int | None, taken: list[int]) -> int:
-    if column is not None:
-        if (j := table.column("column", column)) == taken[0]:
-            raise ValueError(
-                f"column is {column!r}, which holds the dates. Name the counts."
+def _checked(found: Found, calendar: Calendar) -> Found:
+    """With decimal years as dates, and a word on any date or argument that fits ill."""
+    log, unit = found.table.log, "year" if found.unit == "decimal" else found.unit
+    if calendar.unit not in (None, "day", unit):
+        raise log.ask(f"The dates name no {calendar.unit}s.", {"unit": None})
+    if calendar.weeks and unit != "week" and found.values is not None:
+        raise log.ask("The dates name no weeks of a year.", {"weeks": None})
+    if found.unit == "decimal":
+        dates, unit = spacing.of_decimal_years(np.append(found.dates, found.others))
+        found = found._replace(dates=dates[: len(found.dates)], unit=unit, others=dates)
+    steps = np.diff(found.dates)
+    if found.dates.dtype.kind == "i" and len(steps) > 2 and (steps < 0).sum() == 1:
+        row = found.table.rows[found.rows[steps.argmin() + 1]]
+        if found.dates[0] - found.dates[-1] > 2 * steps.max():  # As in weeks 52, 1, 2.
+            raise log.ask(
+                f"The numbers of the dates start again at row {row}. Add a column with "
+                "the year, or sort the rows if they do not."
             )
-        return j
-    numeric = np.flatnonzero(each(is_number, table.cells).any(0))
-    if len(found := [int(j) for j in numeric if j not in taken]) != 1:
-        names = ", ".join(map(table.name, found[:20]))
-        raise ValueError(
-            f"The columns with numbers are: {names or 'none'}. Pick one by column=."
-        )
-    return found[0]
+    spacing.warn_of_strays(found.dates, found.table.rows[found.rows], log)
+    return found
 
 
 def _each_date_once(
-    found: _Found, duplicates: str | None
+    found: Found, values: np.ndarray, duplicates: str | None, where: Mapping[Any, Any]
 ) -> tuple[np.ndarray, np.ndarray]:
     dates, first, inverse = np.unique(
         found.dates, return_index=True, return_inverse=True
     )
     if len(dates) < len(found.dates) and duplicates is None:
         again = int((first[inverse] != np.arange(len(inverse))).argmax())
-        table = found.table.take(found.rows[[first[inverse[again]], again]])
-        a, b = table.cells
-        differ = [
-            j
-            for j in np.flatnonzero(a != b)
-            if not (is_number(a[j]) or is_number(b[j]))
-        ]
-        pick = (
-            f'where={{{table.name(differ[0])}: "{a[differ[0]]}"}} or ' if differ else ""
-        )
-        raise ValueError(
-            f"Rows {table.rows[0]} and {table.rows[1]} are both for {found.dates[again]}. "
-            f'Pass {pick}duplicates="sum", "first" or "last".'
-        )
+        rows = found.rows[[first[inverse[again]], again]]
+        ways = ({"duplicates": x} for x in ("sum", "first", "last"))
+        raise roles.repeated(found.table, rows, found.dates[again], where, *ways)
     if duplicates == "sum":
-        return dates, np.bincount(inverse, found.values)  # NaN if any part is missing.
+        roles.refuse_totals_among_parts(found.table, where)
+        return dates, np.bincount(inverse, values)  # NaN if any part is missing.
     if duplicates == "last":
         first = len(inverse) - 1 - np.unique(inverse[::-1], return_index=True)[1]
-    return dates, found.values[first]
+    return dates, values[first]
 
 
-def _spacing(dates: np.ndarray, every: int | None, weekly: bool) -> int:
-    gaps = np.diff(dates).astype(int)
-    if every is not None:
-        step = as_size(every, "every")
+def _counted(
+    found: Found, every: Any, weeks: str | None
+) -> tuple[Intervals, np.ndarray]:
+    """The rows of a line list in each interval, which is 0 where there are none."""
+    dates, log = np.sort(found.dates), found.table.log
+    every = every or found.unit or 1
+    if every == "report":
+        raise log.ask("A line list has no reports.", {"every": 1})
+    if every in MONTHS_IN:
+        covered = spacing.calendar_periods(dates, every, log)
     else:
-        step = 7 if weekly or (len(gaps) and np.median(gaps) >= 6) else 1
-    if (odd := np.flatnonzero(gaps % step)).size:
-        raise ValueError(
-            f"{dates[odd[0] + 1]} is {gaps[odd[0]]} days after the date before it, "
-            "which is "
-            f"no multiple of {step}. Pass every= the days that a count covers, such as 1."
+        step, first = 7 if every == "week" else every, dates[0]
+        if found.unit != "week":
+            if weeks and step % 7 == 0 and dates.dtype.kind == "M":
+                day = "Mon" if weeks == "iso" else "Sun"
+                first = np.busday_offset(first, 0, "backward", weekmask=day)
+            first = spacing.later(first, step - 1)
+        bounds, ends = spacing.even_bounds(first, dates[-1], step)
+        covered = Intervals(bounds, ends, np.searchsorted(ends, dates))
+    log.note(f"The first case is on {dates[0]}, and the last on {dates[-1]}.")
+    counts = np.bincount(covered.slots).astype(float)
+    return covered._replace(slots=np.arange(len(counts))), counts
+
+
+def _spaced(
+    found: Found, dates: np.ndarray, values: np.ndarray, every: Any, cumulative: Any
+) -> tuple[Intervals, np.ndarray]:
+    """The intervals, and the values that have one."""
+    known, log = ~np.isnan(values), found.table.log
+    if not known.any():
+        raise log.ask("The counts are missing on every date. Pass another column=.")
+    if cumulative and every in (None, "report"):
+        # Each rise has its own interval. An even series keeps the empty dates at its ends.
+        steps = np.unique(np.diff(dates[known]).astype(int))
+        even = len(steps) == 1 and found.unit not in MONTHS_IN
+        if not even or ((dates - dates[known][0]).astype(int) % steps[0]).any():
+            return spacing.since_the_last(dates[known], found.unit), values[known]
+        every = int(steps[0])
+    if cumulative is None:
+        _warn_of_totals(values[known], log)
+    covered = spacing.intervals(dates, found.unit, every, found.others, log)
+    if every is None:
+        _warn_of_bundles(covered, values, log)
+    return covered, values
+
+
+def _warn_of_totals(values: np.ndarray, log: Log) -> None:
+    rises = np.diff(values)
+    if (rises > 0).sum() > 20 and (rises < 0).mean() < 0.01:
+        log.warn(
+            "The counts hardly ever fall, as running totals do. Pass cumulative=True, or "
+            "cumulative=False to take them as they are."
         )
-    return step
+
+
+def _warn_of_bundles(covered: Intervals, values: np.ndarray, log: Log) -> None:
+    """A Monday that follows no weekend reports often holds their cases."""
+    after = np.flatnonzero(np.diff(covered.slots) > 1) + 1
+    after = after[after < len(values) - 1]
+    larger = values[after] > values[after - 1] + values[after + 1]
+    if len(after) >= 3 and larger.mean() > 0.7:
+        log.warn(
+            "The counts after each gap are large enough to cover it, yet it is taken as "
+            'missing. Pass every="report" if they do cover it, or every= their days.'
+        )

@@ -9,11 +9,12 @@ import pandas as pd
 
 from jaxepi._numerics.arrays import as_size, on_host
 from jaxepi.analysis.scores import HUB_LEVELS, of_sorted
-from jaxepi.io.cells import each, folded, is_missing, is_number
-from jaxepi.io.dates import read_dates
-from jaxepi.io.numbers import place, read_column, read_numbers
-from jaxepi.io.series import MOST_INTERVALS
-from jaxepi.io.table import Options, Table, read_table
+from jaxepi.io.dates import Calendar, read_dates
+from jaxepi.io.spacing import MOST_INTERVALS
+from jaxepi.io.tables.cells import each, folded, is_missing, is_number
+from jaxepi.io.tables.numbers import place, read_column, read_numbers
+from jaxepi.io.tables.roles import warn_of_spellings, without_totals
+from jaxepi.io.tables.table import HEAD, Options, Table, read_table
 
 _OUTPUT = ("output_type", "output_type_id", "value")
 
@@ -96,7 +97,7 @@ def read_hub(source: Any, **options: Unpack[Options]) -> pd.DataFrame:
             with a column for each level.
         **options: as for `read_counts`.
     """
-    table = read_table(source, **options).under([0], 1)
+    table = _table("read_hub", source, options, {"output_type", "horizon"})
     names = [str(x) for x in table.head[0]]
     wide = [
         i for i, name in enumerate(names) if is_number(name) and 0 < float(name) < 1
@@ -136,7 +137,7 @@ def read_vintages(
     location. So the file may list each vintage whole, or only what changed.
 
     Args:
-        source: a path, an open file or a DataFrame, with names in its first row.
+        source: a path, an open file or a DataFrame.
         as_of: the column with the date on which a count became known.
         date: that with the date which it counts.
         location: that with its place, which stays text.
@@ -148,8 +149,8 @@ def read_vintages(
         For each `as_of` in order, a table with a row for each date, evenly spaced, and a
         column for each location. NaN marks what was not known. No later row affects it.
     """
-    table = read_table(source, **options).under([0], 1)
     names = {"as_of": as_of, "date": date, "location": location, "value": value}
+    table = _table("read_vintages", source, options, {folded(as_of)})
     known, counted, where, count = (table.column(*x) for x in names.items())
     rows: Any = pd.DataFrame(
         {
@@ -159,6 +160,8 @@ def read_vintages(
         }
     )
     _refuse_twice(table, rows, "count")
+    firsts = rows["location"].drop_duplicates()
+    warn_of_spellings(table, firsts, lambda i: place(table, where)(firsts.index[i]))
     rows["value"], vintages, latest = (
         read_column(table, count, whole=True),
         {},
@@ -183,8 +186,16 @@ def read_vintages(
     return vintages
 
 
+def _table(reader: str, source: Any, options: Options, names: set[str]) -> Table:
+    """Under the first row that has one of the names, or else under the first row."""
+    table = read_table(reader, source, options)
+    top = int(each(lambda x: folded(x) in names, table.cells[:HEAD]).any(1).argmax())
+    return without_totals(table.under([top], top + 1))
+
+
 def _dates(table: Table, column: int, dayfirst: bool | None = None) -> np.ndarray:
-    dates = read_dates(table.cells[:, column], place(table, column), dayfirst)
+    cells, at = table.cells[:, column], place(table, column)
+    dates, _ = read_dates(cells, "day", table.rows, at, table.log, Calendar(dayfirst))
     if dates.dtype.kind != "M":
         raise ValueError(f"Column {table.name(column)} holds numbers. Give dates.")
     return dates

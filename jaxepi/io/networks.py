@@ -1,7 +1,5 @@
 """Edge lists and timed contacts."""
 
-import re
-import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, Literal, NamedTuple, Unpack
 
@@ -9,22 +7,25 @@ import numpy as np
 import pandas as pd
 
 from jaxepi._numerics.names import one_of
-from jaxepi.io.cells import each, is_missing, is_number, name_of, readings
-from jaxepi.io.dates import is_date
-from jaxepi.io.headers import split_header
-from jaxepi.io.numbers import place, read_column, read_numbers, require_sizes
-from jaxepi.io.table import Options, Table, read_table
+from jaxepi.io import formats, pairs
+from jaxepi.io.nodes import read_nodes
+from jaxepi.io.tables import roles
+from jaxepi.io.tables.cells import each, folded, is_number, is_total, numbers_in
+from jaxepi.io.tables.headers import split_header
+from jaxepi.io.tables.notations import is_date
+from jaxepi.io.tables.numbers import place, read_column, require_sizes
+from jaxepi.io.tables.table import (
+    Options,
+    Table,
+    is_counter,
+    opened,
+    read_table,
+    table_of,
+)
 from jaxepi.populations.edges import distinct
 from jaxepi.populations.graph import Graph, build_graph
 from jaxepi.populations.layers import Layers
 from jaxepi.populations.sites import Labels, Sites
-
-_USUAL = {
-    "time": ("t", "time", "timestamp", "datetime", "date"),
-    "source": ("source", "from", "src", "i", "u", "node1", "id1", "fromnodeid"),
-    "target": ("target", "to", "dst", "j", "v", "node2", "id2", "tonodeid"),
-    "weight": ("weight", "weights", "w"),
-}
 
 
 def read_edges(
@@ -38,44 +39,77 @@ def read_edges(
     header: bool | None = None,
     **options: Unpack[Options],
 ) -> Graph:
-    """A graph from a row for each edge. The file's ids, in order, are its labels.
+    """A graph from a row for each edge, or from GML, GraphML, GEXF, Pajek or Matrix Market.
 
-    As in `Graph.from_edges`, an edge listed twice counts once, and self-loops are dropped.
+    The file's ids, in order, are its labels. As in `Graph.from_edges`, an edge listed
+    twice counts once, and self-loops are dropped. `graph.reading` says how it was read.
+
+    ```python
+    graph = je.io.read_edges(io.StringIO("from,to,weight\\nann,bo,2\\nbo,cy,1"))
+    ```
 
     Args:
         source: a path, a file object or a DataFrame.
         columns: the names or positions of the two ends. By default, those with usual
-            names such as "source" and "target", or else the first two.
+            names such as "source" and "target", or else the first two if no others fit
+            better.
         weight: the column of weights, or False for none. By default, the one named
             "weight", or the last of three with no header.
         directed: whether a row carries infection only from its first end.
         duplicates: "sum" adds the weights of an edge's rows, or counts the rows.
         labels: every node's name, in order, to include those with no edge.
         header: whether there is one, if the file does not tell.
-        **options: `encoding`, `separator`, `decimal`, `sheet` or `member`.
+        **options: as for `read_counts`.
     """
     if duplicates is not None:
         one_of("duplicates", duplicates, ("sum",))
-    table, ends = _read(source, ("source", "target"), columns, header, options)
-    pairs, names = _nodes(table, ends, labels)
+    data, unused, log = opened("read_edges", source, options)
+    if whole := formats.network(data, log):
+        if whole.directed and not directed:
+            raise log.ask(
+                "The file's edges are directed. To drop their direction, use NetworkX's "
+                "to_undirected and Graph.from_networkx.",
+                {"directed": True},
+            )
+        data, header = whole.edges, True
+        if directed and whole.directed is False:
+            back = data.rename(columns={"source": "target", "target": "source"})
+            data = pd.concat([data, back], ignore_index=True)
+    table = table_of(data, unused, log)
+    table = table.under([0], 1) if whole else _body(table, columns, header, weight)
+    named = roles.called(table, pairs.WEIGHT, table.columns)
+    if weight is not None and not isinstance(weight, bool):
+        named = [table.column("weight", weight), *named]
+    ends = _columns(table, columns, False, named)
+    rows, names = read_nodes(table, ends, labels, whole and whole.nodes)
     weights = None
-    if (j := _weight_column(table, ends, weight)) is not None:
+    if (j := _weight_column(table, ends, weight, named)) is not None:
         weights = require_sizes(read_column(table, j), place(table, j))
-    edges = distinct(pairs, len(names), directed)
+    elif header is None and not whole:
+        _refuse_row_of_sizes(table, ends)
+    edges = distinct(rows, len(names), directed)
+    loops, again = len(rows) - len(edges.rows), len(edges.rows) - len(edges.ends)
+    if loops or again:
+        log.note(
+            f"Dropped: {loops:,} self-loops. Merged: {again:,} repeats of an edge."
+        )
     if duplicates:
         parts = None if weights is None else weights[edges.rows]
-        pairs, weights = edges.ends, np.bincount(edges.edge_of_row, parts)
+        rows, weights = edges.ends, np.bincount(edges.edge_of_row, parts)
     elif weights is not None:
         first = edges.rows[np.unique(edges.edge_of_row, return_index=True)[1]]
         earlier = first[edges.edge_of_row]
         if (odd := np.flatnonzero(weights[edges.rows] != weights[earlier])).size:
             a, b = earlier[odd[0]], edges.rows[odd[0]]
-            raise ValueError(
+            raise log.ask(
                 f"Rows {table.rows[a]} and {table.rows[b]} give one edge the weights "
-                f"{weights[a]:g} and {weights[b]:g}. "
-                'Pass duplicates="sum" or directed=True.'
+                f"{weights[a]:g} and {weights[b]:g}.",
+                {"duplicates": "sum"},
+                *[{"directed": True}] * (not directed),
             )
-    return build_graph(pairs, weights, Sites((len(names),), Labels(names)), directed)
+    found = Labels(names)
+    found.reading = table.reading()
+    return build_graph(rows, weights, Sites((len(names),), found), directed)
 
 
 class Contacts(NamedTuple):
@@ -91,6 +125,11 @@ class Contacts(NamedTuple):
     times: np.ndarray
     edges: np.ndarray
     labels: list[Hashable]
+
+    @property
+    def reading(self) -> str:
+        """What `read_contacts` took for what, and what it skipped; or else empty."""
+        return getattr(self, "_reading", "")
 
     def layers(
         self,
@@ -127,6 +166,15 @@ class Contacts(NamedTuple):
         return build_graph(edges.ends, weights, sites, False)
 
 
+class _ReadContacts(Contacts):
+    """A named tuple has no room for more, and a fourth field would break its unpacking."""
+
+    _reading: str
+
+    def __repr__(self) -> str:
+        return repr(Contacts(*self))
+
+
 def read_contacts(
     source: Any,
     columns: Sequence[str | int] | None = None,
@@ -137,19 +185,24 @@ def read_contacts(
 ) -> Contacts:
     """Rows of a time and two people, as SocioPatterns publishes them.
 
+    ```python
+    record = je.io.read_contacts(io.StringIO("20 5 7\\n40 7 9"))
+    town = record.layers(20, unit=86_400)
+    ```
+
     Args:
         source: a path, a file object or a DataFrame.
         columns: the names or positions of the time and the two people. By default, those
-            with usual names, or else the first three. A time is a number or an ISO 8601
-            timestamp.
+            with usual names, or else the first three if no others fit better. A time is a
+            number or an ISO 8601 timestamp.
         labels: as for `read_edges`.
         header: as for `read_edges`.
-        **options: `encoding`, `separator`, `decimal`, `sheet` or `member`.
+        **options: as for `read_counts`.
     """
-    table, (when, *ends) = _read(
-        source, ("time", "source", "target"), columns, header, options
-    )
-    pairs, names = _nodes(table, ends, labels)
+    table = _body(read_table("read_contacts", source, options), columns, header, None)
+    weights = roles.called(table, pairs.WEIGHT, table.columns)
+    when, *ends = _columns(table, columns, True, weights)
+    rows, names = read_nodes(table, ends, labels)
     cells = table.cells[:, when]
     if is_date(cells[0]):
         stamps = pd.to_datetime(
@@ -159,120 +212,80 @@ def read_contacts(
     else:
         times = read_column(table, when)
     if (bad := np.flatnonzero(np.isnan(times))).size:
-        raise ValueError(
-            f'{place(table, when)(bad[0])} holds "{cells[bad[0]]}". Give a number, '
-            "or a time "
-            "such as 2020-03-31 08:15:00."
+        raise table.log.ask(
+            f'{place(table, when)(bad[0])} holds "{cells[bad[0]]}". Give a number, or a '
+            "time such as 2020-03-31 08:15:00."
         )
-    return Contacts(times, np.fromiter(names, object)[pairs], names)
+    found = _ReadContacts(times, np.fromiter(names, object)[rows], names)
+    found._reading = table.reading()
+    return found
 
 
-def _read(
-    source: Any,
-    roles: tuple[str, ...],
-    columns: Sequence[str | int] | None,
-    header: bool | None,
-    options: Options,
-) -> tuple[Table, list[int]]:
-    known = [name for names in _USUAL.values() for name in names]
-    asked = [name for name in columns or () if isinstance(name, str)]
-    table = split_header(read_table(source, **options), known + asked, header)
-    if columns is not None:
-        found = (
-            []
-            if isinstance(columns, str)
-            else [table.column("columns", x) for x in columns]
+def _body(table: Table, columns: Any, header: bool | None, weight: Any) -> Table:
+    asked = {folded(x) for x in (*(columns or ()), weight) if isinstance(x, str)}
+    table = split_header(
+        table, lambda x: folded(x) in asked or pairs.is_name(x), header
+    )
+    # A node may be called Total. Its partner is then one of the other rows' nodes.
+    last = {x for x in table.cells[-1] if x != "" and not is_number(x)}
+    if any(map(is_total, last)) and not each(last.__contains__, table.cells[:-1]).any():
+        return roles.without_totals(table)
+    return table
+
+
+def _columns(table: Table, columns: Any, timed: bool, taken: list[int]) -> list[int]:
+    if columns is None:
+        return pairs.find_columns(table, timed, taken)
+    listed = [] if isinstance(columns, str) else columns
+    found = [table.column("columns", x) for x in listed]
+    if not len(found) == len(set(found)) == 2 + timed:
+        raise table.log.ask(
+            f"columns is {columns}. Pass a column for each of: {'time, ' * timed}source, "
+            "target."
         )
-    elif all(len(table.find(_USUAL[role])) == 1 for role in roles):
-        found = [table.find(_USUAL[role])[0] for role in roles]
-    else:
-        found = [
-            j
-            for j in range(table.cells.shape[1])
-            if j not in table.find(_USUAL["weight"])
-        ]
-        found = found[: len(roles)]
-    if len(found) != len(roles) or len(set(found)) != len(roles):
-        raise ValueError(
-            f"columns is {columns}, and row {table.rows[0]} holds {list(table.cells[0])}. "
-            f"Pass separator=, or a column for each of: {', '.join(roles)}."
-        )
-    return table, found
+    table.took(found, "times and " * timed + "nodes", "as asked")
+    return found
 
 
-def _weight_column(table: Table, ends: list[int], weight: Any) -> int | None:
+def _weight_column(
+    table: Table, ends: list[int], weight: Any, named: list[int]
+) -> int | None:
     if weight is False:
         return None
     if weight is not None and weight is not True:
-        return table.column("weight", weight)
-    numeric = np.flatnonzero(each(is_number, table.cells[:1000]).any(0))
-    named = table.find(_USUAL["weight"])
-    others = named or [int(j) for j in numeric if j not in ends]
-    bare = not len(table.head) or all(map(is_number, table.head[-1]))
+        table.took(named[:1], "weights", "as asked")
+        return named[0]
+    numeric: Any = each(is_number, table.cells[:1000]).any(0)
+    others = named or [
+        j for j in roles.without_index(table) if j not in ends and numeric[j]
+    ]
+    bare = not len(table.head) or all(x == "" or is_number(x) for x in table.head[-1])
+    if bare and len(others) == 1:  # Times, and numbers that count the rows, are none.
+        stamps = pairs.is_stamp(numbers_in(table.cells[:, others[0]]))
+        bare = not stamps and not (
+            others[0] < min(ends) and is_counter(table.cells[:, 0])
+        )
     if len(others) == 1 and (named or bare or weight):
+        table.took(others, "weights", "by name" if named else "by position")
         return others[0]
     if others or weight:
-        raise ValueError(
+        raise table.log.ask(
             "The other columns with numbers are: "
-            f"{', '.join(map(table.name, others)) or 'none'}. "
-            "Name the weights in weight=, or pass weight=False."
+            f"{', '.join(map(table.name, others)) or 'none'}. Say which holds the weights.",
+            *({"weight": table.key(j)} for j in others[:7]),
+            {"weight": False},
         )
     return None
 
 
-def _nodes(
-    table: Table, ends: list[int], labels: Iterable[Hashable] | None
-) -> tuple[np.ndarray, list[Hashable]]:
-    """The pairs as indices, and the labels: integers where the file has them."""
-    codes, cells = pd.factorize(table.cells[:, ends].ravel())
-
-    def at(i: int) -> str:
-        flat = int((codes == i).argmax())
-        return place(table, ends[flat % 2])(flat // 2)
-
-    words = [i for i, x in enumerate(cells) if not is_number(x)]
-    numbered = len(words) < len(cells) / 2
-    for i in words:
-        if cells[i] == "" or (numbered and is_missing(cells[i])):
-            raise ValueError(f"{at(i)} names no node. Mend that row, or drop it.")
-    if words and numbered:
-        warnings.warn(
-            f'{at(words[0])} holds "{cells[words[0]]}" among numbers. '
-            "It is taken as a label.",
-            stacklevel=3,
+def _refuse_row_of_sizes(table: Table, ends: list[int]) -> None:
+    """Some files start with the number of nodes and the number of edges."""
+    if len(table.head) or len(table.cells) < 6:
+        return
+    nodes, edges = numbers_in(table.cells[0, ends])
+    if edges == len(table.cells) - 1 and nodes == len(set(table.cells[1:, ends].flat)):
+        raise table.log.ask(
+            f"Row {table.rows[0]} may be an edge, or the numbers of nodes and edges.",
+            {"skip": [table.rows[0]]},
+            {"header": False},
         )
-    spellings: dict[str, int] = {}
-    for i in words:
-        if (first := spellings.setdefault(name_of(cells[i]), i)) != i:
-            warnings.warn(
-                f'{at(i)} holds "{cells[i]}", and an earlier row "{cells[first]}". '
-                "They are "
-                "taken as two nodes: spell them alike if they are one.",
-                stacklevel=3,
-            )
-            break
-    ids = [_label(x) for x in cells]
-    if not words and not all(
-        isinstance(x, int) or re.match(r"0\d", str(x)) for x in ids
-    ):
-        values = read_numbers(table, np.asarray(cells), at, whole=True)
-        ids = [
-            int(v) if v.is_integer() else x for v, x in zip(values, ids, strict=True)
-        ]
-    if labels is None:
-        names: list[Any] = sorted(set(ids), key=lambda x: (isinstance(x, str), x))
-    else:
-        names = list(Labels(labels).names)
-    position = {name: i for i, name in enumerate(names)}
-    for i, name in enumerate(ids):
-        if name not in position:
-            raise ValueError(
-                f"{at(i)} holds {name!r}, which is not in labels. Add it there."
-            )
-    return np.array([position[x] for x in ids], np.int32)[codes].reshape(-1, 2), names
-
-
-def _label(cell: Any) -> Any:
-    if isinstance(cell, str):  # An id such as 007 stays text.
-        return int(cell) if re.fullmatch(r"0|-?[1-9][0-9]{0,30}", cell) else cell
-    return int(cell) if readings(cell) and float(cell).is_integer() else str(cell)

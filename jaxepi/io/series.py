@@ -1,12 +1,13 @@
-"""Counts on an even grid of dates."""
+"""Counts with the interval that each covers."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import numpy as np
 
 from jaxepi._numerics.text import table
+from jaxepi.io.spacing import Intervals, later
+from jaxepi.io.tables.log import Log
 
 CORRECTIONS = {
     "earlier": "taken from the latest counts before it, which keeps the total",
@@ -14,7 +15,6 @@ CORRECTIONS = {
     "missing": "marked as missing",
     "keep": "kept",
 }
-MOST_INTERVALS = 100_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -24,27 +24,39 @@ class CountSeries:
     Attributes:
         values: for each date; NaN where missing. They match `run.flow(...)`, or
             `run["I"][1:]`. Shape (dates,).
-        dates: evenly spaced, as datetime64[D]; or integers if the file numbers its days.
+        dates: in order, as datetime64[D]; or integers if the file numbers its days. A
+            week, month or year that the file names goes by its first day.
         cumulative: the running total at each date, as in the file if it gave that.
         corrections: the date and size of each downward correction.
-        every: the days between two dates.
+        every: the days that each count covers, or None if they differ. `np.diff(ts)` has
+            those of each.
+        reading: what was taken for what, and what was skipped, to print.
     """
 
     values: np.ndarray
     dates: np.ndarray
     cumulative: np.ndarray
     corrections: dict[Any, float]
-    every: int
+    every: int | None
+    reading: str = ""
+    _bounds: np.ndarray | None = None
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """The date at each of `ts`. Shape (dates + 1,)."""
+        if self._bounds is None:
+            return np.append(later(self.dates[0], -(self.every or 1)), self.dates)
+        return self._bounds
 
     @property
     def ts(self) -> np.ndarray:
-        """In days from 0. The value for `dates[i]` belongs to `ts[i + 1]`."""
-        return self.every * np.arange(len(self) + 1)
+        """In days from 0. The value for `dates[i]` covers `ts[i]` to `ts[i + 1]`."""
+        return (self.bounds - self.origin).astype(int)
 
     @property
     def origin(self) -> Any:
-        """The date at t = 0, one interval before the first."""
-        return _later(self.dates[0], -self.every)
+        """The date at t = 0, where the first interval starts."""
+        return self.bounds[0]
 
     def between(self, first: Any = None, last: Any = None) -> "CountSeries":
         """The part from one date to another, both included, such as "2020-04-02"."""
@@ -53,15 +65,14 @@ class CountSeries:
             self.dates[-1] if last is None else last,
         ]
         low, high = np.array(ends, self.dates.dtype)
-        if not (kept := (self.dates >= low) & (self.dates <= high)).any():
+        if not len(kept := np.flatnonzero((self.dates >= low) & (self.dates <= high))):
             raise ValueError(
                 f"No date is between {low} and {high}. Choose from {self.dates[0]} to "
                 f"{self.dates[-1]}."
             )
         made = {k: x for k, x in self.corrections.items() if low <= k <= high}
-        return CountSeries(
-            self.values[kept], self.dates[kept], self.cumulative[kept], made, self.every
-        )
+        parts = self.values[kept], self.dates[kept], self.cumulative[kept]
+        return _series(*parts, made, self.bounds[kept[0] : kept[-1] + 2], self.reading)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -77,39 +88,31 @@ class CountSeries:
         return f"{head}\n{table(list(zip(map(str, self.dates), self.values, strict=True)))}"
 
 
-def _later(date: Any, days: Any) -> Any:
-    """For a date or a day's number. NumPy is ceasing to add bare integers to dates."""
-    return date + np.asarray(days, "timedelta64[D]" if date.dtype.kind == "M" else int)
-
-
-def on_a_grid(
-    dates: np.ndarray,
-    values: np.ndarray,
-    every: int,
-    cumulative: bool,
-    rule: str | None,
+def _series(
+    values: Any, dates: Any, totals: Any, made: Any, bounds: np.ndarray, reading: str
 ) -> CountSeries:
-    """From distinct dates in order."""
-    slots = (dates - dates[0]).astype(int) // every
-    if slots[-1] >= MOST_INTERVALS:
-        raise ValueError(
-            f"The dates run from {dates[0]} to {dates[-1]}, above the limit of "
-            f"{MOST_INTERVALS:,} intervals. Mend the one that is mistyped."
-        )
-    given = np.full(slots[-1] + 1, np.nan)
-    given[slots] = values
-    dates = _later(dates[0], every * np.arange(len(given)))
+    lengths = np.unique(np.diff(bounds).astype(int))
+    every = int(lengths[0]) if len(lengths) == 1 else None
+    own = None if every and (bounds[1:] == dates).all() else bounds
+    return CountSeries(values, dates, totals, made, every, reading, own)
+
+
+def in_intervals(
+    found: Intervals, values: np.ndarray, cumulative: bool, rule: str | None, log: Log
+) -> CountSeries:
+    """From a value for each of the slots."""
+    dates, given = found.dates, np.full(len(found.dates), np.nan)
+    given[found.slots] = values
     known = np.flatnonzero(~np.isnan(given))
     totals = given[known] if cumulative else given[known].cumsum()
     new = np.diff(totals, prepend=0) if cumulative else given[known]
     made = dict(zip(dates[known[new < 0]], new[new < 0].tolist(), strict=True))
     if made and rule is None:
         first = next(iter(made))
-        warnings.warn(
+        log.warn(
             f"{len(made)} counts are downward corrections, the first {made[first]:g} on "
             f"{first}. Each is {CORRECTIONS['earlier']}. "
-            "Pass corrections= to choose a rule.",
-            stacklevel=3,
+            "Pass corrections= to choose a rule."
         )
     if made and rule in (None, "earlier"):
         lowest = np.maximum(np.minimum.accumulate(totals[::-1])[::-1], 0)
@@ -117,8 +120,17 @@ def on_a_grid(
     elif rule != "keep":
         new = np.where(new < 0, 0 if rule == "zero" else np.nan, new)
     if cumulative:
-        # The rise over a gap, or up to the first date, belongs to no one interval.
-        new = np.where((np.diff(known, prepend=-2) > 1) & (totals != 0), np.nan, new)
+        # The rise up to the first date, or over a gap in a grid, has no one interval.
+        lost = (np.diff(known, prepend=-2) > 1) & (totals != 0)
+        if lost.any():
+            log.note(
+                f"In no interval, and so missing: a rise of {new[lost].sum():,.10g}."
+            )
+        new = np.where(lost, np.nan, new)
     values, running = np.full((2, len(given)), np.nan)
     values[known], running[known] = new, totals
-    return CountSeries(values, dates, running, made, every)
+    lengths = np.diff(found.bounds).astype(int)
+    low, high = lengths.min(), lengths.max()
+    span = f"{low} to {high} days" if low < high else f"{low} day{'s' * int(low > 1)}"
+    log.note(f"Each count covers {span}. Missing: {np.isnan(values).sum():,}.")
+    return _series(values, dates, running, made, found.bounds, "")

@@ -75,7 +75,7 @@ def trajectories(
     for name, values in points.items():
         (label, colour), t = look(name), ts[len(ts) - len(values) :]
         ax.plot(
-            dated[name].dates if name in dated else t,
+            dated[name].bounds[1:] if name in dated else t,
             values,
             "o",
             color=colour,
@@ -125,7 +125,7 @@ def fan(
         )
     if hasattr(observed, "dates") or hasattr(observed, "axes"):
         observed = (
-            observed.dates if hasattr(observed, "dates") else observed.index,
+            observed.bounds[1:] if hasattr(observed, "dates") else observed.index,
             observed,
         )
     if observed is not None and not (

@@ -162,6 +162,11 @@ class Graph(AbstractTunedPopulation):
         return self._sites.names
 
     @property
+    def reading(self) -> str:
+        """What `read_edges` took for what, and what it skipped; or else empty."""
+        return self._sites.labels.reading if self._sites.labels else ""
+
+    @property
     def sizes(self) -> Int[Array, "*shape"]:
         """A one for each person."""
         return jnp.ones(self.shape, int)

@@ -18,6 +18,7 @@ class Labels:
     """Names in order. The hash is kept, since `jit` asks for it at every call."""
 
     numbered = False  # Whether a site also answers to its index.
+    reading = ""  # How a reader found them in a file.
 
     def __init__(self, labels: Iterable[Hashable], numbered: bool = False):
         listed = getattr(labels, "tolist", None)  # Python's own numbers and strings.

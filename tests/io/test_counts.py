@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxepi as je
-from jaxepi.io import files, read_counts
+from jaxepi.io import read_counts
+from jaxepi.io.tables import files
 
 NAN = np.nan
 CLEAN = (
@@ -157,8 +158,9 @@ def test_corrections_and_running_totals_are_reported():
         read(series(*range(30)))
 
 
-def test_a_rise_over_a_gap_belongs_to_no_day():
-    totals = read(series(4, 6, "", 10, 11), cumulative=True)
+def test_a_rise_over_a_gap_belongs_to_no_day_of_a_grid_that_is_asked_for():
+    totals = read(series(4, 6, "", 10, 11), cumulative=True, every=1)
+    assert "a rise of 8" in totals.reading
     assert_array_equal(totals.values, [NAN, 2, NAN, NAN, 1])
     assert_array_equal(totals.cumulative, [4, 6, NAN, 10, 11])
 
@@ -176,7 +178,7 @@ REFUSED = [
     (dated("2020-02-30", "2020-03-12", "2020-03-14"), 'Row 2.*"2020-02-30"'),
     (dated("yesterday", "2020-03-12", "2020-03-14"), 'Row 2.*"yesterday"'),
     (dated("2020-03-11", "", "2020-03-14"), "Row 3.*no date"),
-    (dated("2020-01-01", "2020-02-01", "2020-03-01"), "31 days.*every="),
+    (dated("2020-01-01", "2020-01-09", "2020-02-01"), "8 to 23 days.*every="),
     (CLEAN + "2020-03-15,Köln,1\n9020-03-14,Köln,1\n", "limit of 100,000"),
     (CLEAN.replace("Köln", "2020-01-01"), '"date" and "region".*date='),
     (CLEAN.replace("Köln", "3"), '"region", "cases".*column='),
@@ -191,9 +193,10 @@ REFUSED = [
 ]
 
 
+@pytest.mark.filterwarnings("ignore:9020")
 @pytest.mark.parametrize(("text", "message"), REFUSED, ids=[m for _, m in REFUSED])
 def test_a_doubtful_file_is_refused_with_its_cause(text, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(ValueError, match="(?s)" + message):
         read(text)
 
 

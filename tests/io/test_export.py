@@ -1,6 +1,11 @@
+import io
+import pathlib
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import openpyxl
 import pandas as pd
 from numpy.testing import assert_array_equal
 
@@ -57,3 +62,14 @@ def test_a_failed_trial_is_missing_and_a_lattice_has_rows():
         "state",
     )
     assert je.io.to_pandas(run(0.0), flows=True).to_dict() == {"S->I": {1.0: 0}}
+
+
+def test_the_manuals_call_keeps_labels_as_text_in_a_workbook(tmp_path, monkeypatch):
+    page = (pathlib.Path(__file__).parents[2] / "docs/data.md").read_text("utf-8")
+    graph = je.io.read_edges(io.StringIO("source,target\n=1+1,@a\n@a,#N/A\n"))
+    run = je.simulate(je.SI(1.0), graph, {"I": 1}, [0, 1], je.Recurrence(), detail=True)
+    monkeypatch.chdir(tmp_path)
+    call = re.search(r"(?s)with pd.ExcelWriter.*?(?=```)", page)[0]
+    exec(call, {"pd": pd, "frame": je.io.to_pandas(run, detail=True)})
+    labels = openpyxl.load_workbook("run.xlsx").active["B"][1:]
+    assert {(x.value, x.data_type) for x in labels} == {(x, "s") for x in graph.labels}

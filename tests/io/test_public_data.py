@@ -76,6 +76,24 @@ def test_iso_weeks():
     assert np.nansum(cases.values) == 1_368_191
 
 
+def test_uneven_totals_keep_their_whole_rise():
+    cases = counts(
+        "Ebola_outbreak_West_Africa_data.csv", "Total_Cases", cumulative=True
+    )
+    assert np.nansum(cases.values) == 2566 and np.isnan(cases.values).sum() == 1
+    assert cases.ts[-1] - cases.ts[1] == 151  # From 22 March to 20 August.
+
+
+def test_weeks_years_and_sizes_of_the_other_studies():
+    london = je.io.read_counts(DATA / "measles/cases.csv", region="London")
+    assert (london.every, str(london.dates[0])) == (7, "1944-01-07")
+    assert london.between("1955-08-26", "1955-08-26").values == [0]
+    births = je.io.read_counts(DATA / "measles/births.csv", "London")
+    assert (births.values[0], births.ts[:3].tolist()) == (44_851, [0, 366, 731])
+    people = je.io.read_sizes(DATA / "flusight/populations.csv")
+    assert (people["US"], people["01"]) == (340_110_988, 5_157_699)
+
+
 def test_networks():
     office = je.io.read_contacts(DATA / "networks/workplace_InVS_tij.dat.zip")
     assert (len(office.labels), len(office.times)) == (92, 9827)

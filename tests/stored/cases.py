@@ -1,6 +1,7 @@
 """What version 0.1.0 stored in this folder. Run under that version, it writes the files."""
 
 import contextlib
+import io
 import os
 import pathlib
 import pickle
@@ -100,5 +101,13 @@ def write():
     np.savez_compressed(HERE / "results.npz", **results)
 
 
+def write_read():
+    text = "week,n\n2020-W52,1\n2020-W53,2\n2021-W02,4\n"
+    series = je.io.read_counts(io.StringIO(text))
+    contacts = je.io.read_contacts(io.StringIO("20 5 7\n60 7 9\n"))
+    (HERE / "read.pkl").write_bytes(pickle.dumps((series, contacts, contacts.graph())))
+
+
 if __name__ == "__main__":
     write()
+    write_read()

@@ -69,3 +69,14 @@ def test_pickled_populations_run():
         assert_as_released(cases.numbers(run), f"population {i}")
     again = je.Walkers(12, (4, 4), walls=np.arange(16).reshape(4, 4) == 5)
     assert eqx.tree_equal(walkers, again)
+
+
+def test_what_the_readers_gave_is_whole():
+    series, contacts, graph = pickle.loads((cases.HERE / "read.pkl").read_bytes())
+    assert (series.ts.tolist(), str(series.origin)) == (
+        [0, 7, 14, 21, 28],
+        "2020-12-14",
+    )
+    assert_array_equal(series.between("2020-12-28").values, [2, np.nan, 4])
+    assert contacts.times.tolist() == [20, 60] and graph.labels == (5, 7, 9)
+    assert series.reading == contacts.reading == graph.reading == ""

@@ -11,29 +11,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-_MISSING = {
-    "",
-    "-",
-    "--",
-    "\u2013",
-    "\u2014",
-    ".",
-    "..",
-    "...",
-    ":",
-    "na",
-    "n/a",
-    "#n/a",
-    "n.a.",
-}
-_MISSING |= {"nan", "null", "none", "<na>"}
+_MISSING = re.compile(r"|--?|[\u2013\u2014:]|\.{1,3}|#?n/a|nan?|n\.a\.|null|none|<na>")
+_TOTAL = re.compile(
+    r"(grand )?(totals?|totale|sum|summe|gesamt|insgesamt|итого|всего|合计|合計):?"
+)
 
 
 def _pattern(point: str, group: str) -> re.Pattern[str]:
-    whole = rf"[1-9]\d{{0,2}}(?:[{group} '\u2019]\d{{3}})+|\d+"
-    return re.compile(
-        rf"[+-]?(?:(?:{whole})(?:[{point}]\d*)?|[{point}]\d+)(?:e[+-]?\d+)?", re.ASCII
-    )
+    grouped = rf"[1-9]\d{{0,2}}(?:[{group} '\u2019]\d{{3}})+(?:[{point}]\d*)?"
+    plain = rf"(?:\d+(?:[{point}]\d*)?|[{point}]\d+)(?:e[+-]?\d+)?"
+    return re.compile(rf"[+-]?(?:{grouped}|{plain})", re.ASCII)
 
 
 _NUMBERS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
@@ -48,6 +35,8 @@ def each(fn: Callable[[Any], Any], cells: np.ndarray, dtype: Any = bool) -> np.n
 
 
 def clean(cell: Any) -> Any:
+    if isinstance(cell, float) and cell.is_integer():
+        return int(cell)
     if not isinstance(cell, str):
         return "" if pd.isna(cell) else cell
     return (
@@ -70,8 +59,18 @@ def name_of(cell: Any) -> str:
     return folded(cell).rstrip(".")
 
 
+def words_of(name: Any) -> list[str]:
+    """The words and numbers in a column's name: "FromNodeId" has from, node and id."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name))
+    return re.findall(r"\d+|[^\W\d_]+", folded(spaced))
+
+
+def is_total(cell: Any) -> bool:
+    return isinstance(cell, str) and bool(_TOTAL.fullmatch(folded(cell)))
+
+
 def is_missing(cell: Any) -> bool:
-    return isinstance(cell, str) and folded(cell) in _MISSING
+    return isinstance(cell, str) and bool(_MISSING.fullmatch(folded(cell)))
 
 
 def readings(cell: Any) -> dict[str, float]:
@@ -91,3 +90,31 @@ def readings(cell: Any) -> dict[str, float]:
 
 def is_number(cell: Any) -> bool:
     return bool(readings(cell))
+
+
+def numbers_in(cells: np.ndarray) -> np.ndarray:
+    """A first look at cells as numbers, with NaN for the rest. It settles no doubt."""
+    return each(lambda x: next(iter(readings(x).values()), np.nan), cells, float)
+
+
+def is_code(cell: Any) -> bool:
+    """Whether it has a leading zero, as 01067 has, and so is no quantity."""
+    return isinstance(cell, str) and bool(re.fullmatch(r"0[0-9]+", cell))
+
+
+def as_labels(cells: Any) -> list[Any]:
+    """Whole numbers as integers; but all as text if one is a code."""
+
+    def label(cell: Any) -> Any:
+        if isinstance(cell, str):
+            return int(cell) if re.fullmatch(r"0|-?[1-9][0-9]{0,30}", cell) else cell
+        return int(cell) if readings(cell) and float(cell).is_integer() else str(cell)
+
+    labels = [label(x) for x in cells]
+    return list(map(str, labels)) if any(map(is_code, labels)) else labels
+
+
+def rises_from_the_start(cells: np.ndarray) -> bool:
+    """Whether they rise from 0 or 1 in whole numbers, as ages such as 0, 5 and 10+ do."""
+    x = np.array([readings(str(cell).rstrip("+")).get(".", np.nan) for cell in cells])
+    return bool(x[0] in (0, 1) and (x % 1 == 0).all() and (np.diff(x) > 0).all())

@@ -1,0 +1,137 @@
+"""Which column holds a table's dates, or which hold their years and finer parts."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxepi.io.dates import UNITS, Calendar, unit_named
+from jaxepi.io.tables import roles
+from jaxepi.io.tables.cells import each, folded, is_number, numbers_in, readings
+from jaxepi.io.tables.notations import is_day
+from jaxepi.io.tables.table import HEAD, Table
+
+# The names under which plain numbers are taken for dates.
+_DATES = re.compile(r"date|t|time|datum|data|fecha|дата|日期|日付")
+
+
+def is_name(cell: Any) -> bool:
+    return any(roles.fits(x, cell) for x in (_DATES, *UNITS.values()))
+
+
+def any_named(table: Table, dated: np.ndarray) -> bool:
+    names = _first_look(table, dated)
+    return bool(roles.called(names, _DATES, names.columns) or _parts(names))
+
+
+def find(
+    table: Table, dated: np.ndarray, date: Any, calendar: Calendar
+) -> tuple[list[int], str]:
+    """The columns, and the reason for them. `dated` marks the dates in the first rows."""
+    names, counts = _first_look(table, dated), dated.sum(0)
+    if isinstance(date, list | tuple):
+        return [names.column("date", x) for x in date], "as asked"
+    if date is not None:
+        j = names.column("date", date)
+        found = [j] if counts[j] else _completed(names, j, not calendar.weeks)
+        return found, "as asked"
+    found = np.flatnonzero(counts > max(counts.max() / 2, len(dated) / 4)).tolist()
+    days = [j for j in found if each(is_day, table.cells[: len(dated), j]).any()]
+    plain = roles.called(names, _DATES, names.columns)
+    named = [j for j in plain if j in found] or plain or [*_parts(names).values()][:1]
+    found = days or named or found or np.flatnonzero(counts).tolist()
+    if len(found) != 1:
+        which = " and ".join(map(names.name, found))
+        cause = f"The columns {which} all hold" if found else "No column holds"
+        raise table.log.ask(
+            f"{cause} dates. Name the one to use, or list the year's and those of its "
+            "finer parts, or pass separator=.",
+            *({"date": names.key(j)} for j in found or names.columns),
+        )
+    if counts[found[0]]:
+        return found, "as no other holds such dates"
+    return _completed(names, found[0], False), "by name"
+
+
+def joined(table: Table, when: list[int]) -> np.ndarray:
+    """Each row's date in one cell."""
+    if len(when) == 1:
+        return table.cells[:, when[0]]
+    units = [unit_named(table.title(j)) for j in when]
+    if len(when) == 3 and set(units) != {"year", "month", "day"}:
+        units = ["year", "month", "day"]
+    elif len(when) == 2 and "year" not in units:
+        units = ["year", units[1]]
+    if len(when) not in (2, 3) or len(set(units)) < len(units):
+        raise table.log.ask(
+            f"date has {len(when)} columns. Name those of the year, month and day; or "
+            "those of the year and its week, month or quarter."
+        )
+    parts = {
+        unit: each(_bare, roles.filled_down(table.cells[:, j]), object)
+        for unit, j in zip(units, when, strict=True)
+    }
+    year = parts.pop("year")
+    if len(parts) == 2:
+        return year + "-" + parts["month"] + "-" + parts["day"]
+    unit, part = parts.popitem()
+    return year + {"quarter": "-q", "day": "-d"}.get(str(unit), "-") + part
+
+
+def _first_look(table: Table, dated: np.ndarray) -> Table:
+    """Named by each row near the top that may be a header."""
+    top = table.cells[:HEAD]
+    worded = ~(dated[:HEAD] | each(is_number, top)).any(1)
+    worded &= (top != "").sum(1) >= min(2, top.shape[1])
+    known = each(lambda x: roles.fits(_DATES, x), top).any(1) & ~dated[:HEAD].any(1)
+    return table.named(np.flatnonzero(worded | known & (np.cumsum(known) == 1)))
+
+
+def _parts(names: Table) -> dict[str, int]:
+    """The columns named as a day, a week and so on, from the finest."""
+    found = {u: roles.called(names, x, names.columns) for u, x in UNITS.items()}
+    return {unit: columns[0] for unit, columns in found.items() if len(columns) == 1}
+
+
+def _completed(names: Table, column: int, as_steps: bool) -> list[int]:
+    """With the coarser columns that its numbers need.
+
+    With `as_steps`, it needs them only if its numbers start again.
+    """
+    parts = _parts(names)
+    unit = next((u for u, j in parts.items() if j == column), "year")
+    x = numbers_in(each(_bare, names.cells[:, column], object))
+    if unit == "year" or (x > 366).any():
+        return [column]
+    wanted = ["year", "month"] if unit == "day" else ["year"]
+    coarser = [parts[u] for u in wanted if u in parts]
+    if as_steps or (unit == "day" and (len(coarser) < 2 or (x > 31).any())):
+        rows = ~np.isnan(x)
+        if not _start_again(x[rows], names.cells[rows][:, coarser]):
+            return [column]
+    if "year" not in parts:
+        steps = {"date": names.key(column)} | ({"unit": unit} if unit == "week" else {})
+        raise names.log.ask(
+            f"No column holds the year of {names.name(column)}. Add one"
+            + (", or count the days." if unit == "day" else ", or count in steps."),
+            *[steps] * (unit != "day"),
+        )
+    return [*coarser, column]
+
+
+def _start_again(x: np.ndarray, coarser: np.ndarray) -> bool:
+    """Whether `x` fails to rise from one year, or month, to the next."""
+    if not coarser.size:
+        return False
+    keys = [roles.filled_down(cells) for cells in coarser.T]
+    # Months with names go in the file's order.
+    keys = [np.where(np.isnan(n := numbers_in(k)), pd.factorize(k)[0], n) for k in keys]
+    spans = pd.Series(x).groupby(keys).agg(["min", "max"]).to_numpy()
+    return bool((spans[1:, 0] < spans[:-1, 1]).any())
+
+
+def _bare(cell: Any) -> str:
+    """5 for W05, KW 5 and M5."""
+    text = re.sub(r"^(k?w|week|q|m) ?(?=\d)", "", folded(cell))
+    return folded(readings(text).get(".", text))
