@@ -1,6 +1,7 @@
 """One series of counts, from a table or a line list."""
 
 import dataclasses
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Unpack
 
@@ -14,8 +15,10 @@ from jaxepi.io.layouts import Found, Request, find_series
 from jaxepi.io.series import CORRECTIONS, CountSeries, in_intervals
 from jaxepi.io.spacing import MONTHS_IN, Intervals
 from jaxepi.io.tables import roles
-from jaxepi.io.tables.log import Log
 from jaxepi.io.tables.table import Options, read_table
+
+_STARTS = re.compile(r"(.* )?(start|starting|begin|beginning|commencing|from)( .*)?")
+_TOTALS = re.compile(r"(.* )?(a?[ck]umul\w*|cum)( .*)?")
 
 
 def read_counts(
@@ -93,7 +96,9 @@ def read_counts(
     if found.values is None:
         covered, values = _counted(found, every, weeks)
     else:
-        dates, values = _each_date_once(found, found.values, duplicates, request.where)
+        dates, values = _each_date_once(
+            found, found.values, duplicates, request.where, cumulative
+        )
         covered, values = _spaced(found, dates, values, every, cumulative)
     series = in_intervals(covered, values, bool(cumulative), corrections, log)
     return dataclasses.replace(series, reading=table.reading())
@@ -108,21 +113,19 @@ def _checked(found: Found, calendar: Calendar) -> Found:
         raise log.ask("The dates name no weeks of a year.", {"weeks": None})
     if found.unit == "decimal":
         dates, unit = spacing.of_decimal_years(np.append(found.dates, found.others))
+        log.note(f"The decimal year {found.dates[0]} is taken for {dates[0]}.")
         found = found._replace(dates=dates[: len(found.dates)], unit=unit, others=dates)
-    steps = np.diff(found.dates)
-    if found.dates.dtype.kind == "i" and len(steps) > 2 and (steps < 0).sum() == 1:
-        row = found.table.rows[found.rows[steps.argmin() + 1]]
-        if found.dates[0] - found.dates[-1] > 2 * steps.max():  # As in weeks 52, 1, 2.
-            raise log.ask(
-                f"The numbers of the dates start again at row {row}. Add a column with "
-                "the year, or sort the rows if they do not."
-            )
+    if (again := spacing.new_start(found.dates)) is not None:
+        raise log.ask(
+            f"The dates start again at row {found.table.rows[found.rows[again]]}, as where "
+            "a year ends. Give each row its own year, or sort the rows if they are right."
+        )
     spacing.warn_of_strays(found.dates, found.table.rows[found.rows], log)
     return found
 
 
 def _each_date_once(
-    found: Found, values: np.ndarray, duplicates: str | None, where: Mapping[Any, Any]
+    found: Found, values: np.ndarray, duplicates: Any, where: Any, cumulative: Any
 ) -> tuple[np.ndarray, np.ndarray]:
     dates, first, inverse = np.unique(
         found.dates, return_index=True, return_inverse=True
@@ -133,8 +136,18 @@ def _each_date_once(
         ways = ({"duplicates": x} for x in ("sum", "first", "last"))
         raise roles.repeated(found.table, rows, found.dates[again], where, *ways)
     if duplicates == "sum":
-        roles.refuse_totals_among_parts(found.table, where)
-        return dates, np.bincount(inverse, values)  # NaN if any part is missing.
+        sums, parts = (
+            roles.added(found.table, inverse, values, where),
+            np.bincount(inverse),
+        )
+        before, after = (np.maximum.accumulate(x) for x in (parts, parts[::-1]))
+        if cumulative and (short := parts < np.minimum(before, after[::-1])).any():
+            found.table.log.warn(
+                f"{dates[short][0]} has fewer rows than dates before and after it. The sum "
+                "of the totals is taken as missing on such dates."
+            )
+            sums[short] = np.nan
+        return dates, sums
     if duplicates == "last":
         first = len(inverse) - 1 - np.unique(inverse[::-1], return_index=True)[1]
     return dates, values[first]
@@ -178,30 +191,32 @@ def _spaced(
         if not even or ((dates - dates[known][0]).astype(int) % steps[0]).any():
             return spacing.since_the_last(dates[known], found.unit), values[known]
         every = int(steps[0])
-    if cumulative is None:
-        _warn_of_totals(values[known], log)
+    if cumulative is None and _seem_totals(values[known], found.value_name):
+        log.warn(
+            "The counts seem to be running totals, by their name or since they hardly ever "
+            "fall. Pass cumulative=True, or cumulative=False to take them as they are."
+        )
+    # On a grid with empty rows, those between two reports are no reports.
+    if isinstance(every, int):
+        known |= (dates - dates[known][0]).astype(int) % every == 0
+    elif every != "report" or len(set(np.diff(dates))) > 1:
+        known[:] = True
+    dates, values = dates[known], values[known]
     covered = spacing.intervals(dates, found.unit, every, found.others, log)
     if every is None:
-        _warn_of_bundles(covered, values, log)
+        spacing.warn_of_gaps(covered, values, found.unit, log)
+    uneven = (
+        len(set(np.diff(covered.bounds))) > 1
+        and (covered.bounds[1:] == covered.dates).all()
+    )
+    if uneven and roles.fits(_STARTS, found.date_name):
+        covered = covered._replace(bounds=spacing.until_the_next(covered.dates))
     return covered, values
 
 
-def _warn_of_totals(values: np.ndarray, log: Log) -> None:
+def _seem_totals(values: np.ndarray, name: str) -> bool:
     rises = np.diff(values)
-    if (rises > 0).sum() > 20 and (rises < 0).mean() < 0.01:
-        log.warn(
-            "The counts hardly ever fall, as running totals do. Pass cumulative=True, or "
-            "cumulative=False to take them as they are."
-        )
-
-
-def _warn_of_bundles(covered: Intervals, values: np.ndarray, log: Log) -> None:
-    """A Monday that follows no weekend reports often holds their cases."""
-    after = np.flatnonzero(np.diff(covered.slots) > 1) + 1
-    after = after[after < len(values) - 1]
-    larger = values[after] > values[after - 1] + values[after + 1]
-    if len(after) >= 3 and larger.mean() > 0.7:
-        log.warn(
-            "The counts after each gap are large enough to cover it, yet it is taken as "
-            'missing. Pass every="report" if they do cover it, or every= their days.'
-        )
+    steady = (rises < 0).mean() < 0.1 if (rises > 0).sum() > 20 else False
+    return roles.fits(_TOTALS, name) or bool(
+        steady and -rises.min() < 0.05 * np.ptp(values)
+    )

@@ -1,15 +1,24 @@
 """Which column holds a table's dates, or which hold their years and finer parts."""
 
+import dataclasses
 import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxepi.io.dates import UNITS, Calendar, unit_named
+from jaxepi.io.dates import UNITS, Calendar, is_year, unit_named
 from jaxepi.io.tables import roles
-from jaxepi.io.tables.cells import each, folded, is_number, numbers_in, readings
-from jaxepi.io.tables.notations import is_day
+from jaxepi.io.tables.cells import (
+    each,
+    folded,
+    is_missing,
+    is_number,
+    is_total,
+    numbers_in,
+    readings,
+)
+from jaxepi.io.tables.notations import is_day, is_month
 from jaxepi.io.tables.table import HEAD, Table
 
 # The names under which plain numbers are taken for dates.
@@ -54,10 +63,10 @@ def find(
     return _completed(names, found[0], False), "by name"
 
 
-def joined(table: Table, when: list[int]) -> np.ndarray:
+def joined(table: Table, when: list[int], calendar: Calendar) -> np.ndarray:
     """Each row's date in one cell."""
     if len(when) == 1:
-        return table.cells[:, when[0]]
+        return roles.filled(table, when[0])
     units = [unit_named(table.title(j)) for j in when]
     if len(when) == 3 and set(units) != {"year", "month", "day"}:
         units = ["year", "month", "day"]
@@ -69,14 +78,59 @@ def joined(table: Table, when: list[int]) -> np.ndarray:
             "those of the year and its week, month or quarter."
         )
     parts = {
-        unit: each(_bare, roles.filled_down(table.cells[:, j]), object)
+        unit: each(_bare, roles.filled(table, j), object)
         for unit, j in zip(units, when, strict=True)
     }
     year = parts.pop("year")
     if len(parts) == 2:
         return year + "-" + parts["month"] + "-" + parts["day"]
     unit, part = parts.popitem()
+    if not (unit or calendar.unit or is_month(part[0])):
+        raise table.log.ask(
+            f"The column {table.name(when[-1])} may number the months or the weeks. For "
+            "other periods, such as fortnights, give decimal years.",
+            {"unit": "month"},
+            {"unit": "week"},
+        )
     return year + {"quarter": "-q", "day": "-d"}.get(str(unit), "-") + part
+
+
+def uncrossed(table: Table, column: Any) -> Table | None:
+    """A row for each cell, if the years run one way and their months or weeks the other.
+
+    `column` keeps only one of those across.
+    """
+    for top, head in enumerate(table.cells[:HEAD]):
+        units = [
+            next((u for u, x in UNITS.items() if roles.fits(x, cell)), None)
+            for cell in head
+        ]
+        years = is_year(numbers_in(head))
+        if "year" in units:
+            side, across, name = "year", each(is_month, head), "month"
+        else:
+            side, across, name = next(filter(None, units), None), years, "year"
+        if side in (None, "day") or across.sum() < 2 or sum(map(bool, units)) > 1:
+            continue
+        body = table.under([top], top + 1)
+        chosen = (
+            np.flatnonzero(across)
+            if column is None
+            else [body.column("column", column)]
+        )
+        if not across[chosen].all():
+            return None
+        kept = [j for j in table.columns if not across[j] and not is_total(head[j])]
+        values = body.cells[:, chosen]
+        i, k = np.nonzero(~each(is_missing, values))
+        cells = np.column_stack([body.cells[i][:, kept], head[chosen][k], values[i, k]])
+        names = np.array([[*head[kept], name, "value"]], object)
+        table.log.note(f'Each {name} has a column, whose cells are taken as "value".')
+        rows = np.append(table.rows[top], body.rows[i])
+        return dataclasses.replace(
+            table, cells=np.concat([names, cells]), rows=rows, header=True
+        )
+    return None
 
 
 def _first_look(table: Table, dated: np.ndarray) -> Table:
@@ -84,7 +138,7 @@ def _first_look(table: Table, dated: np.ndarray) -> Table:
     top = table.cells[:HEAD]
     worded = ~(dated[:HEAD] | each(is_number, top)).any(1)
     worded &= (top != "").sum(1) >= min(2, top.shape[1])
-    known = each(lambda x: roles.fits(_DATES, x), top).any(1) & ~dated[:HEAD].any(1)
+    known = each(is_name, top).any(1) & ~dated[:HEAD].any(1)
     return table.named(np.flatnonzero(worded | known & (np.cumsum(known) == 1)))
 
 
@@ -102,7 +156,8 @@ def _completed(names: Table, column: int, as_steps: bool) -> list[int]:
     parts = _parts(names)
     unit = next((u for u, j in parts.items() if j == column), "year")
     x = numbers_in(each(_bare, names.cells[:, column], object))
-    if unit == "year" or (x > 366).any():
+    named = each(is_month, names.cells[: 2 * HEAD, column]).any()
+    if unit == "year" or (x > 366).any() or (np.isnan(x).all() and not named):
         return [column]
     wanted = ["year", "month"] if unit == "day" else ["year"]
     coarser = [parts[u] for u in wanted if u in parts]
@@ -111,11 +166,13 @@ def _completed(names: Table, column: int, as_steps: bool) -> list[int]:
         if not _start_again(x[rows], names.cells[rows][:, coarser]):
             return [column]
     if "year" not in parts:
-        steps = {"date": names.key(column)} | ({"unit": unit} if unit == "week" else {})
+        steps = {"date": names.key(column), "weeks": None, "unit": "week"}
         raise names.log.ask(
             f"No column holds the year of {names.name(column)}. Add one"
             + (", or count the days." if unit == "day" else ", or count in steps."),
-            *[steps] * (unit != "day"),
+            *[steps] * (unit == "week"),
+            *[{"date": names.key(column)}]
+            * (unit not in ("day", "week") and not named),
         )
     return [*coarser, column]
 

@@ -24,7 +24,7 @@ UNITS = {
     for unit, names in {
         "day": "day|day of (?:month|year)|doy|tag|dia|día|jour|giorno|день|日",
         "week": "week|wk|woche|kw|semana|semaine|settimana|неделя|周|週",
-        "month": "month|monat|mes|mois|mese|месяц|月",
+        "month": "month|monat|mes|mês|mois|mese|месяц|月",
         "quarter": "quarter|quartal|qtr|trimestre",
         "year": "year|yr|jahr|ano|año|anno|année|annee|год|年",
     }.items()
@@ -50,6 +50,12 @@ class Calendar:
             one_of("weeks", self.weeks, ("iso", "mmwr"))
         if self.century is not None and self.century not in range(1000, 3000, 100):
             raise ValueError(f"century is {self.century!r}. Pass one like 1900.")
+        if self.date_format is not None and not re.search(
+            "%[yYGFDxc]", self.date_format
+        ):
+            raise ValueError(
+                f'date_format is "{self.date_format}". Give the dates a year.'
+            )
 
     def marks(self, cells: np.ndarray) -> np.ndarray:
         """Which of the cells are dates, other than bare numbers."""
@@ -126,6 +132,13 @@ def _formatted(cells: Any, form: str) -> np.ndarray:
     return np.asarray(stamps.tz_localize(None), "datetime64[D]")
 
 
+def formats_for(cells: np.ndarray) -> list[dict[str, str]]:
+    """Those that most of the cells have, among some that only the user can vouch for."""
+    forms = ("%b-%y", "%b %y", "%y-%b", "%m/%y", "%Y.%m", "%d%m%Y", "%y%m%d")
+    fitting = (x for x in forms if np.isnat(_formatted(cells[:200], x)).mean() < 0.5)
+    return [{"date_format": x} for x in fitting]
+
+
 def _by_format(given: Written, form: str) -> tuple[np.ndarray, str | None]:
     if np.isnat(dates := _formatted(given.distinct, form)).any():
         raise given.refuse(np.isnat(dates))
@@ -136,8 +149,8 @@ def _by_format(given: Written, form: str) -> tuple[np.ndarray, str | None]:
 def _of_numbers(
     given: Written, x: np.ndarray, calendar: Calendar
 ) -> tuple[np.ndarray, str | None]:
-    if not np.isfinite(x).all():
-        raise given.refuse(~np.isfinite(x))
+    if (bad := ~(abs(x) < 1e9)).any():
+        raise given.refuse(bad)
     unit, whole = calendar.unit or unit_named(given.name), (x % 1 == 0).all()
     if is_year(x).mean() > 0.5 and unit in (None, "year"):
         if not is_year(x).all():
@@ -159,7 +172,10 @@ def _of_numbers(
         )
     if not whole:
         i = int((x % 1 != 0).argmax())
-        raise given.log.ask(f"{given.at(i)}. Number the days by whole numbers.")
+        raise given.log.ask(
+            f"{given.at(i)}. Number the days by whole numbers, or give their format.",
+            *formats_for(given.distinct),
+        )
     weekly = calendar.unit == "week"
     return x.astype(int) * (7 if weekly else 1), "week" if weekly else None
 
@@ -176,13 +192,13 @@ def _of_notations(
     p: Any = text.drop(columns="s").astype(float)
     if (short := p["y"] < 100).any():
         p.loc[short, "y"] = _full_years(p["y"][short].to_numpy(), calendar)
-    if p["n"].notna().any():
+    if p["n"].notna().any() and calendar.unit != "year":
         field = "w" if _month_or_week(given, p, calendar) == "week" else "m"
         p[field] = p[field].fillna(p["n"])
     serial = (numbers >= 20_000) & (numbers < 80_000)
     days = p[["d", "a", "weekday", "doy"]].notna().any(axis=1) | serial
-    kinds = [days, *(p[field].notna() for field in "wqm")]
-    units = np.select(kinds, ["day", "week", "quarter", "month"], "")
+    kinds = [days, *(p[field].notna() for field in "wqmn")]
+    units = np.select(kinds, ["day", "week", "quarter", "month", "year"], "")
     unit = pd.Series(units[units != ""]).mode().get(0, "day")
 
     def dates(dayfirst: bool) -> np.ndarray:
@@ -204,6 +220,10 @@ def _of_notations(
         _check_order(given, whole, text)
     if short.any() and calendar.century is None:
         _warn_of_the_future(p["y"][short], given.log)
+    if p["y"].min() > 2400:
+        given.log.warn(
+            f"{given.at(0)}. If its year is of another calendar, convert it."
+        )
     return whole[0], None if unit == "day" else str(unit)
 
 
@@ -263,7 +283,8 @@ def _month_or_week(given: Written, p: Any, calendar: Calendar) -> str:
         return unit
     if (p["n"] == (p["y"] + 1) % 100).all():
         raise given.log.ask(
-            f"{given.at(i)}, which may be a season. Give its first year."
+            f"{given.at(i)}, which may be a season, to date by its first year.",
+            {"unit": "year"},
         )
     if (p["n"] > 12).sum() > 1:
         return "week"
@@ -298,12 +319,17 @@ def _weeks(given: Written, p: Any, calendar: Calendar) -> np.ndarray:
     fitting = [system for system, x in ways.items() if not np.isnat(x).any()]
     if calendar.weeks or re.search("mmwr|cdc", name):
         system = calendar.weeks or "mmwr"
-    elif re.search(r"^iso|iso(week|year|$)|woche|kw", name) or re.match(
-        r"(?i)\d+[- _]?k?w\d", first
-    ):
+    elif re.search(r"^iso|iso(week|year|$)|woche|kw", name):
         system = "iso"
     elif len(fitting) < 2:  # Only one has that week 53.
         system = (fitting or ["iso"])[0]
+    elif re.match(r"(?i)\d+[- _]?k?w\d", first):
+        system = "iso"
+        if "epi" in name:
+            given.log.warn(
+                f"{given.at(p.index[0])}, which is taken for an ISO week, though its "
+                'column may mean MMWR weeks. Pass weeks="iso" or weeks="mmwr".'
+            )
     elif name == "epiweek" and first.isdigit():  # As Delphi's Epidata has them.
         system = "mmwr"
     elif name == "yearweek" and re.fullmatch(r"\d{4}-\d\d", first):  # As the ECDC has.

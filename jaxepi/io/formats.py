@@ -11,7 +11,7 @@ from jaxepi.io.tables.files import check_cells
 from jaxepi.io.tables.log import Log
 
 _SIGNS = {
-    "Matrix Market": r"\A\s*%%MatrixMarket",
+    "Matrix Market": r"\A\s*%%?MatrixMarket",
     "GraphML": r"\A\s*<[^\0]*<graphml\b|\A\s*<graphml\b",
     "GEXF": r"\A\s*<[^\0]*<gexf\b|\A\s*<gexf\b",
     "GML": r"^\s*graph\s*\[",
@@ -41,7 +41,7 @@ def sparse_matrix(data: Any, log: Log) -> Any:
     from scipy import io as market
     from scipy import sparse
 
-    text = data.lstrip("\ufeff \r\n").encode()
+    text = ("%%" + data.lstrip("\ufeff \r\n%")).encode()
     try:
         rows, columns, entries, *_ = market.mminfo(io.BytesIO(text))
         check_cells(max(rows, columns, entries), 3)
@@ -70,6 +70,10 @@ def network(data: Any, log: Log) -> Network | None:
             (matrix.data != 0) & ((matrix.row >= matrix.col) | (not symmetric))
         ]
         edges = edges.drop(columns="weight") if (matrix.data == 1).all() else edges
+        if not symmetric and (matrix.tocsr() != matrix.T.tocsr()).nnz:
+            log.first_comment = (
+                "asym"  # It may also list one triangle, so it only warns.
+            )
         nodes = list(range(1, matrix.shape[0] + 1))
         return Network(edges, list(nodes), False if symmetric else None)
     import networkx as nx
@@ -103,6 +107,10 @@ def _parsed(nx: Any, name: str, text: str, match: Any) -> Any:
     if name == "GEXF":
         return nx.read_gexf(io.StringIO(text))
     if name == "GML":
+        if not re.search(
+            r"\bmultigraph\s+\d", text
+        ):  # Else a repeated edge is refused.
+            text = re.sub(r"(?m)^\s*graph\s*\[", "graph [ multigraph 1 ", text, count=1)
         g = nx.parse_gml(text, label=None)
         names = nx.get_node_attributes(g, "label")
         return nx.relabel_nodes(g, names) if len(set(names.values())) == len(g) else g

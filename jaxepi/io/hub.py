@@ -13,7 +13,7 @@ from jaxepi.io.dates import Calendar, read_dates
 from jaxepi.io.spacing import MOST_INTERVALS
 from jaxepi.io.tables.cells import each, folded, is_missing, is_number
 from jaxepi.io.tables.numbers import place, read_column, read_numbers
-from jaxepi.io.tables.roles import warn_of_spellings, without_totals
+from jaxepi.io.tables.roles import warn_of_spellings, without_footer
 from jaxepi.io.tables.table import HEAD, Options, Table, read_table
 
 _OUTPUT = ("output_type", "output_type_id", "value")
@@ -190,7 +190,8 @@ def _table(reader: str, source: Any, options: Options, names: set[str]) -> Table
     """Under the first row that has one of the names, or else under the first row."""
     table = read_table(reader, source, options)
     top = int(each(lambda x: folded(x) in names, table.cells[:HEAD]).any(1).argmax())
-    return without_totals(table.under([top], top + 1))
+    table = table.under([top], top + 1)
+    return without_footer(table) if "" in table.cells[-1:] else table
 
 
 def _dates(table: Table, column: int, dayfirst: bool | None = None) -> np.ndarray:

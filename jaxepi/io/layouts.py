@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxepi.io import date_columns
-from jaxepi.io.dates import Calendar, is_year, read_dates
+from jaxepi.io.dates import Calendar, formats_for, is_year, read_dates
 from jaxepi.io.tables import roles
 from jaxepi.io.tables.cells import each, folded, is_missing, is_number, numbers_in
 from jaxepi.io.tables.log import some
@@ -40,10 +40,14 @@ class Found(NamedTuple):
     rows: np.ndarray
     table: Table
     others: np.ndarray  # The dates of every region.
+    date_name: str = ""
+    value_name: str = ""
 
 
 def find_series(table: Table, request: Request) -> Found:
-    table = roles.without_totals(table, [request.region, *request.where.values()])
+    table = roles.without_footer(table, [request.region, *request.where.values()])
+    if crossed := date_columns.uncrossed(table, request.column):
+        table, request = crossed, request._replace(column="value")
     dated = request.calendar.marks(table.cells[: 10 * HEAD])
     if request.date is not None:
         return _long(table, dated, request)
@@ -96,9 +100,11 @@ def _wide(
     table = table.under([top], top + 1)
     table.log.used.update(range(first, last + 1))
     table.log.note(f"The dates are in row {row}, with a column for each.")
-    table = roles.selected(table, request.region, request.where, blocks=False)
+    table = table.take(roles.chosen(table, request.region, request.where, blocks=False))
     table = table.without((table.cells[:, span] == "").all(1), "as notes")
     rows, n = len(table.cells), len(dates)
+    if not rows:
+        raise table.log.ask("No row has a count under the dates. Check the file.")
 
     def at(i: int) -> str:
         return place(table, first + i % n)(i // n)
@@ -117,13 +123,13 @@ def _long(table: Table, dated: np.ndarray, request: Request) -> Found:
     named = region is not None and column is None and table.find([region])
     if named and not roles.equal(table.cells, region).any():
         column, region = region, None
-    written, everyone = date_columns.joined(table, when), table.rows
-    table = roles.selected(table, region, where)
+    written = date_columns.joined(table, when, calendar)
+    chosen = roles.chosen(table, region, where)
+    table, cells = table.take(chosen), written[chosen]
     taken = [*when, *(table.column("where", name) for name in where)]
     j = _value_column(table, column, taken, when, counting)
 
     # Notes and repeated headers have neither a date nor a number.
-    cells = written[np.searchsorted(everyone, table.rows)]
     kept = calendar.marks(cells) | each(is_number, cells)
     if j is not None:
         kept |= each(is_number, table.cells[:, j])
@@ -151,7 +157,9 @@ def _long(table: Table, dated: np.ndarray, request: Request) -> Found:
         calendar,
     )
     values = None if j is None else read_column(table, j, whole=True)
-    return Found(dates[: len(cells)], unit, values, np.arange(len(cells)), table, dates)
+    names = table.title(when[-1]), "" if j is None else table.title(j)
+    rows = np.arange(len(cells))
+    return Found(dates[rows], unit, values, rows, table, dates, *names)
 
 
 def _body(table: Table, dated: np.ndarray, when: list[int]) -> Table:
@@ -162,7 +170,8 @@ def _body(table: Table, dated: np.ndarray, when: list[int]) -> Table:
     if not timed.any():
         raise table.log.ask(
             f"No row has both a date and a number, as column {j} holds no date that is "
-            'known here. Check the file, or pass date= or a date_format= like "%d-%m-%Y".'
+            'known here. Check the file, or pass date= or a date_format= like "%d-%m-%Y".',
+            *formats_for(top[:, j]),
         )
     # A title may hold a date, but fills no row of the table.
     full = timed & (numeric.sum(1) > numeric[:, j])

@@ -40,7 +40,8 @@ def read_matrix(
 
     The entry in row a and column b must be the contacts of one person in a with group b.
     Named columns are put in the order of the named rows. A pair that a long table does
-    not list is 0. `matrix.attrs["reading"]` says how it was read.
+    not list is 0. Groups with no names count from 0. `matrix.attrs["reading"]` says how
+    it was read.
 
     ```python
     file = io.StringIO("from,to,contacts\\nA,A,9\\nA,B,1\\nB,A,2\\nB,B,3")
@@ -81,7 +82,7 @@ def read_matrix(
 def _of_table(
     table: Table, columns: Any, where: Mapping[Any, Any], duplicates: str | None
 ) -> Square:
-    table = roles.without_totals(table, where.values())
+    table = roles.without_footer(table, where.values())
     square = by_labels(table, where) if columns is None else None
     if square is None and (columns is not None or _looks_long(table)):
         return _of_pairs(*_long_columns(table, columns, where), where, duplicates)
@@ -174,7 +175,7 @@ def _of_pairs(
     *ends, j = found
     table = table.without(each(is_total, table.cells[:, ends]).any(1), "as totals")
     table = table.without((table.cells[:, found] != "").sum(1) < 2, "as notes")
-    cells = np.stack([roles.filled_down(table.cells[:, k]) for k in ends])
+    cells = np.stack([roles.filled(table, k) for k in ends])
     for k, i in np.argwhere(cells == ""):
         raise table.log.ask(
             f"{place(table, ends[k])(i)} names no group. Mend that row."
@@ -190,9 +191,11 @@ def _of_pairs(
     values = require_sizes(read_column(table, j), place(table, j))
     pairs, first, inverse = np.unique(a * n + b, return_index=True, return_inverse=True)
     if duplicates:
-        roles.refuse_totals_among_parts(table, where)
-    elif len(again := np.flatnonzero(first[inverse] != np.arange(len(a)))):
-        i = again[0]
+        values = roles.added(table, inverse, values, where)
+    elif len(pairs) == len(a):
+        values = values[first]
+    else:
+        i = (first[inverse] != np.arange(len(a))).argmax()
         what = f'"{cells[0, i]}" with "{cells[1, i]}"'
         raise roles.repeated(
             table, [first[inverse[i]], i], what, where, {"duplicates": "sum"}
@@ -202,4 +205,4 @@ def _of_pairs(
             f"Not listed, and so 0: {n * n - len(pairs):,} of {n * n:,} pairs."
         )
     labels = cells.ravel()[np.unique(codes, return_index=True)[1]]
-    return table, np.bincount(a * n + b, values, n * n).reshape(n, n), labels
+    return table, np.bincount(pairs, values, n * n).reshape(n, n), labels

@@ -1,5 +1,6 @@
 """Edge lists and timed contacts."""
 
+import re
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, Literal, NamedTuple, Unpack
 
@@ -8,7 +9,8 @@ import pandas as pd
 
 from jaxepi._numerics.names import one_of
 from jaxepi.io import formats, pairs
-from jaxepi.io.nodes import read_nodes
+from jaxepi.io.dates import UNITS
+from jaxepi.io.nodes import read_nodes, refuse_matrix, refuse_row_of_sizes, warn_of_kind
 from jaxepi.io.tables import roles
 from jaxepi.io.tables.cells import each, folded, is_number, is_total, numbers_in
 from jaxepi.io.tables.headers import split_header
@@ -17,7 +19,6 @@ from jaxepi.io.tables.numbers import place, read_column, require_sizes
 from jaxepi.io.tables.table import (
     Options,
     Table,
-    is_counter,
     opened,
     read_table,
     table_of,
@@ -26,6 +27,8 @@ from jaxepi.populations.edges import distinct
 from jaxepi.populations.graph import Graph, build_graph
 from jaxepi.populations.layers import Layers
 from jaxepi.populations.sites import Labels, Sites
+
+_CLOCK = r"\d\d?:\d\d(:[\d.]+)?"
 
 
 def read_edges(
@@ -80,13 +83,16 @@ def read_edges(
     named = roles.called(table, pairs.WEIGHT, table.columns)
     if weight is not None and not isinstance(weight, bool):
         named = [table.column("weight", weight), *named]
-    ends = _columns(table, columns, False, named)
+    if columns is None and weight is None and not (whole or named):
+        refuse_matrix(table)
+    table, ends = _columns(table, columns, False, named)
+    warn_of_kind(table, directed)
     rows, names = read_nodes(table, ends, labels, whole and whole.nodes)
     weights = None
     if (j := _weight_column(table, ends, weight, named)) is not None:
         weights = require_sizes(read_column(table, j), place(table, j))
     elif header is None and not whole:
-        _refuse_row_of_sizes(table, ends)
+        refuse_row_of_sizes(table, ends)
     edges = distinct(rows, len(names), directed)
     loops, again = len(rows) - len(edges.rows), len(edges.rows) - len(edges.ends)
     if loops or again:
@@ -201,10 +207,23 @@ def read_contacts(
     """
     table = _body(read_table("read_contacts", source, options), columns, header, None)
     weights = roles.called(table, pairs.WEIGHT, table.columns)
-    when, *ends = _columns(table, columns, True, weights)
+    table, (when, *ends) = _columns(table, columns, True, weights)
     rows, names = read_nodes(table, ends, labels)
+    times = _times(table, when, columns is None)
+    found = _ReadContacts(times, np.fromiter(names, object)[rows], names)
+    found._reading = table.reading()
+    return found
+
+
+def _times(table: Table, when: int, guessed: bool) -> np.ndarray:
     cells = table.cells[:, when]
+    others = [j for j in table.columns if j not in table.log.used] if guessed else []
     if is_date(cells[0]):
+        clocks = [j for j in others if re.fullmatch(_CLOCK, str(table.cells[0, j]))]
+        if clocks and not re.search(r"[1-9]\d?:|:0?[1-9]", str(cells[0])):
+            table.took(clocks[:1], "times of day", "as the dates have none")
+            cells = each(lambda x: f"{str(x)[:10]} ", cells, object)
+            cells += each(str, table.cells[:, clocks[0]], object)
         stamps = pd.to_datetime(
             pd.Series(cells), format="ISO8601", errors="coerce", utc=True
         )
@@ -216,9 +235,13 @@ def read_contacts(
             f'{place(table, when)(bad[0])} holds "{cells[bad[0]]}". Give a number, or a '
             "time such as 2020-03-31 08:15:00."
         )
-    found = _ReadContacts(times, np.fromiter(names, object)[rows], names)
-    found._reading = table.reading()
-    return found
+    for j in roles.called(table, UNITS["day"], others):
+        if ((np.diff(numbers_in(table.cells[:, j])) > 0) & (np.diff(times) < 0)).any():
+            table.log.warn(
+                f"The times start again with {table.name(j)}, which is not used. Join the "
+                "two in one column, or name the times in columns=."
+            )
+    return times
 
 
 def _body(table: Table, columns: Any, header: bool | None, weight: Any) -> Table:
@@ -228,23 +251,32 @@ def _body(table: Table, columns: Any, header: bool | None, weight: Any) -> Table
     )
     # A node may be called Total. Its partner is then one of the other rows' nodes.
     last = {x for x in table.cells[-1] if x != "" and not is_number(x)}
-    if any(map(is_total, last)) and not each(last.__contains__, table.cells[:-1]).any():
-        return roles.without_totals(table)
-    return table
+    if any(map(is_total, last)) and each(last.__contains__, table.cells[:-1]).any():
+        return table
+    return roles.without_footer(table)
 
 
-def _columns(table: Table, columns: Any, timed: bool, taken: list[int]) -> list[int]:
+def _columns(
+    table: Table, columns: Any, timed: bool, taken: list[int]
+) -> tuple[Table, list[int]]:
+    """The rows with no node that the user marked as missing, and the columns."""
     if columns is None:
-        return pairs.find_columns(table, timed, taken)
-    listed = [] if isinstance(columns, str) else columns
-    found = [table.column("columns", x) for x in listed]
-    if not len(found) == len(set(found)) == 2 + timed:
-        raise table.log.ask(
-            f"columns is {columns}. Pass a column for each of: {'time, ' * timed}source, "
-            "target."
-        )
-    table.took(found, "times and " * timed + "nodes", "as asked")
-    return found
+        found = pairs.find_columns(table, timed, taken)
+    else:
+        listed = [] if isinstance(columns, str) else columns
+        found = [table.column("columns", x) for x in listed]
+        if not len(found) == len(set(found)) == 2 + timed:
+            raise table.log.ask(
+                f"columns is {columns}. Pass a column for each of: {'time, ' * timed}"
+                "source, target."
+            )
+        table.took(found, "times and " * timed + "nodes", "as asked")
+    if table.missing:
+        marked = each(lambda x: folded(x) in table.missing, table.cells[:, found[-2:]])
+        if marked.any(1).all():
+            raise table.log.ask("Every row has a node that missing= marks. Mark fewer.")
+        table = table.without(marked.any(1), "for a missing node")
+    return table, found
 
 
 def _weight_column(
@@ -261,10 +293,9 @@ def _weight_column(
     ]
     bare = not len(table.head) or all(x == "" or is_number(x) for x in table.head[-1])
     if bare and len(others) == 1:  # Times, and numbers that count the rows, are none.
-        stamps = pairs.is_stamp(numbers_in(table.cells[:, others[0]]))
-        bare = not stamps and not (
-            others[0] < min(ends) and is_counter(table.cells[:, 0])
-        )
+        x = numbers_in(table.cells[:, others[0]])
+        leading = others[0] < min(ends) and (np.diff(x) >= 0).all() and x[0] < x[-1]
+        bare = not (leading or pairs.is_stamp(x))
     if len(others) == 1 and (named or bare or weight):
         table.took(others, "weights", "by name" if named else "by position")
         return others[0]
@@ -276,16 +307,3 @@ def _weight_column(
             {"weight": False},
         )
     return None
-
-
-def _refuse_row_of_sizes(table: Table, ends: list[int]) -> None:
-    """Some files start with the number of nodes and the number of edges."""
-    if len(table.head) or len(table.cells) < 6:
-        return
-    nodes, edges = numbers_in(table.cells[0, ends])
-    if edges == len(table.cells) - 1 and nodes == len(set(table.cells[1:, ends].flat)):
-        raise table.log.ask(
-            f"Row {table.rows[0]} may be an edge, or the numbers of nodes and edges.",
-            {"skip": [table.rows[0]]},
-            {"header": False},
-        )

@@ -1,4 +1,4 @@
-"""The ids in two columns as the labels of nodes."""
+"""The ids in two columns as the labels of nodes, and signs that they are not."""
 
 from collections.abc import Hashable, Iterable
 from typing import Any
@@ -9,9 +9,12 @@ import pandas as pd
 from jaxepi.io.tables.cells import (
     as_labels,
     clean,
+    each,
+    folded,
     is_code,
     is_missing,
     is_number,
+    numbers_in,
 )
 from jaxepi.io.tables.numbers import place, read_numbers
 from jaxepi.io.tables.roles import warn_of_spellings
@@ -72,6 +75,49 @@ def _checked(table: Table, cells: np.ndarray, at: Any) -> list[Any]:
     if negative:
         table.log.warn(
             f"{at(negative[0])} holds {ids[negative[0]]}. Negative ids often mark a scan "
-            "that found nobody, yet they are taken as nodes. Drop those rows if they do."
+            "that found nobody, yet they are taken as nodes. To skip their rows, pass "
+            f"missing={sorted(ids[i] for i in negative)[-10:]}."
         )
     return ids
+
+
+def refuse_row_of_sizes(table: Table, ends: list[int]) -> None:
+    """Some files start with the number of nodes and the number of edges."""
+    if len(table.head) or len(table.cells) < 6:
+        return
+    nodes, edges = numbers_in(table.cells[0, ends])
+    if edges == len(table.cells) - 1 and nodes == len(set(table.cells[1:, ends].flat)):
+        raise table.log.ask(
+            f"Row {table.rows[0]} may be an edge, or the numbers of nodes and edges.",
+            {"skip": [table.rows[0]]},
+            {"header": False},
+        )
+
+
+def refuse_matrix(table: Table) -> None:
+    rows, columns = table.cells.shape
+    if (
+        rows > 4
+        and 0 <= columns - rows <= 1
+        and each(is_number, table.cells[:, 1:]).all()
+    ):
+        raise table.log.ask(
+            "The table is square, as an adjacency matrix is. If it is one, use "
+            "Graph.from_scipy(read_matrix(...)); or else pass columns= and weight=."
+        )
+
+
+def warn_of_kind(table: Table, directed: bool) -> None:
+    """Where a list says what its edges are, as KONECT's and Gephi's do."""
+    kind = table.log.first_comment.lstrip("% ").split()[:1]
+    kind += [folded(table.cells[0, j]) for j in table.find(["type"])]
+    if not directed and {"asym", "directed"} & set(kind):
+        table.log.warn(
+            "The file says that its edges are directed, yet each is taken both ways. Pass "
+            "directed=True to keep their direction."
+        )
+    if "bip" in kind:
+        table.log.warn(
+            "The file is bipartite, and numbers each side from 1. An id in both columns is "
+            "taken for one node: give one side other ids."
+        )

@@ -27,7 +27,9 @@ def _end(alone: str, words: str, marks: str) -> re.Pattern[str]:
     )
 
 
-SOURCE = _end("i|u", "source|from|src|origin|orig?|ego|sender|infector", "1|a|i")
+SOURCE = _end(
+    "i|u", "source|from|src|origin|orig?|ego|sender|infector|infected by", "1|a|i"
+)
 TARGET = _end(
     "j|v",
     "target|to|dst|tgt|dest|destination|alter|receiver|recipient|infectee",
@@ -60,6 +62,7 @@ def find_columns(table: Table, timed: bool, taken: Sequence[int]) -> list[int]:
         table.took(ends, "nodes", "by name")
     else:
         ends = _by_evidence(table, [j for j in free if j not in when], timed, when)
+        ends = (ends[1], ends[0]) if ends[1] in sources or ends[0] in targets else ends
     if when:
         table.took(when, "times", "by name")
     elif timed:
@@ -97,11 +100,12 @@ def _by_evidence(table: Table, free: list[int], timed: bool, when: list[int]) ->
         table.took(likely[0], "nodes", "as no others can be")
         return likely[0]
     ranked = sorted(evidence.items(), key=lambda x: (not x[1].alike, -x[1].overlap))
+    ranked = ranked[:3] + [x for x in ranked[3:] if x[0] == usual]
     raise table.log.ask(
         "The columns' names and contents do not tell which hold the nodes.",
         *(
             {"columns": [table.key(j) for j in (*time, *pair)]}
-            for pair, x in ranked[:4]
+            for pair, x in ranked
             for time in [[j] for j in x.times[:2]] or [when]
         ),
     )
@@ -140,7 +144,8 @@ def _holds(
 ) -> bool:
     """Whether the usual pair stands, with a warning if there is a slight doubt."""
     own, named = evidence[usual], bool(len(table.head))
-    rivals = _after_a_counter(table, free, usual, evidence) + [
+    counted = _after_a_counter(table, free, usual, evidence)
+    rivals = counted + [
         pair
         for pair, x in evidence.items()
         if _rivals(x, own, named or bool(own.times))
@@ -148,7 +153,8 @@ def _holds(
     ]
     # In a few rows of small numbers, any two columns may share some by chance.
     apart = own.near < 0 and any(evidence[pair].shared for pair in rivals)
-    if rivals and (apart or not own.alike or len(table.cells) >= 10):
+    strong = counted or any(evidence[pair].overlap > 0.25 for pair in rivals)
+    if rivals and (not own.alike or (strong and (apart or len(table.cells) >= 10))):
         return False
     unproven = named and not (own.shared or own.near > 0.3)
     if rivals or (unproven and sum(x.alike for x in evidence.values()) > 1):
@@ -170,7 +176,7 @@ class _Column(NamedTuple):
     def of(cells: np.ndarray) -> "_Column":
         ids = pd.unique(cells)
         x, some = numbers_in(cells), ids[:200]
-        if each(is_number, some).sum() > (~each(is_missing, some)).sum() / 2:
+        if np.isfinite(numbers_in(some)).sum() > (~each(is_missing, some)).sum() / 2:
             span = (np.nanmin(x), np.nanmax(x))
             kind = None if np.nanmax(x % 1) else "stamp" if is_stamp(x) else "number"
         else:
@@ -209,8 +215,10 @@ def _rivals(other: _Evidence, usual: _Evidence, open_order: bool) -> bool:
         return False
     if not usual.shared and open_order:
         return other.shared > 0 or other.near > 0.3 > usual.near
+    fewer = other.flaws < usual.flaws
+    if fewer and other.overlap > usual.overlap and other.shared > 3:
+        return True
     if open_order:
-        fewer = other.flaws < usual.flaws
         return other.overlap > usual.overlap or (fewer and other.shared > 0)
     return other.shared >= usual.shared + 4 and other.overlap > 2 * usual.overlap
 

@@ -43,7 +43,7 @@ class CountSeries:
 
     @property
     def bounds(self) -> np.ndarray:
-        """The date at each of `ts`. Shape (dates + 1,)."""
+        """The date at each of `ts`, which is where an interval ends. Shape (dates + 1,)."""
         if self._bounds is None:
             return np.append(later(self.dates[0], -(self.every or 1)), self.dates)
         return self._bounds
@@ -55,7 +55,7 @@ class CountSeries:
 
     @property
     def origin(self) -> Any:
-        """The date at t = 0, where the first interval starts."""
+        """The date at t = 0: the day before the first interval."""
         return self.bounds[0]
 
     def between(self, first: Any = None, last: Any = None) -> "CountSeries":
@@ -112,7 +112,8 @@ def in_intervals(
         log.warn(
             f"{len(made)} counts are downward corrections, the first {made[first]:g} on "
             f"{first}. Each is {CORRECTIONS['earlier']}. "
-            "Pass corrections= to choose a rule."
+            "Pass corrections= to choose a rule; or missing=, if such numbers mark a gap. "
+            "Totals that start again each year must be read a year at a time."
         )
     if made and rule in (None, "earlier"):
         lowest = np.maximum(np.minimum.accumulate(totals[::-1])[::-1], 0)

@@ -21,6 +21,7 @@ from jaxepi.io.tables.cells import (
     rises_from_the_start,
 )
 from jaxepi.io.tables.headers import doubt, split_header
+from jaxepi.io.tables.notations import is_date
 from jaxepi.io.tables.numbers import read_block
 from jaxepi.io.tables.table import Options, Table, is_counter, opened, table_of
 
@@ -29,6 +30,10 @@ _SIZES = re.compile(
 )
 _LABELS = re.compile(
     r"(age ?)?(groups?|band|class)|age|name|label|region|country|location|area|state|county"
+)
+_BAND = re.compile(
+    r"((age[sd]?|[xymf]|pop|under|over|lt|ge) )*\d{1,3}( (to )?\d{1,3})?"
+    r"( (plus|and|or|over|older|more|years?|y|yrs|jahre|ans))*"
 )
 _SEXES = re.compile(r"(pop )?(m|males?|men)"), re.compile(r"(pop )?(f|females?|women)")
 
@@ -70,11 +75,12 @@ def read_sizes(
     if duplicates is not None:
         one_of("duplicates", duplicates, ("sum",))
     data, unused, log = opened("read_sizes", source, options)
-    if isinstance(source, pd.Series) and not isinstance(source.index, pd.RangeIndex):
-        names = source.index.names if any(source.index.names) else "group"
-        data = source.rename_axis(names).to_frame(source.name or "size")
+    if isinstance(data, pd.DataFrame) and data.shape[1] == 1 and _is_labelled(data):
+        names = data.index.names if any(data.index.names) else "group"
+        data = data.rename_axis(names).rename(columns={0: "size"})
     where, columns, labels = where or {}, _listed(column), _listed(label)
-    table = _body(table_of(data, unused, log), [*columns, *labels, *where], header)
+    asked, wanted = [*columns, *labels, *where], [region, *where.values()]
+    table = _body(table_of(data, unused, log), asked, wanted, header)
     in_header = region is not None and not columns and table.find([region])
     if in_header and not roles.equal(table.cells, region).any():
         columns, region = _listed(region), None
@@ -95,26 +101,30 @@ def read_sizes(
     return sizes
 
 
+def _is_labelled(frame: pd.DataFrame) -> bool:
+    return frame.index.dtype.kind != "i" or bool((np.diff(frame.index) != 1).any())
+
+
 def _listed(x: Any) -> list[Any]:
     return [] if x is None else list(x) if isinstance(x, list | tuple) else [x]
 
 
-def _body(table: Table, asked: list[Any], header: bool | None) -> Table:
+def _body(
+    table: Table, asked: list[Any], wanted: list[Any], header: bool | None
+) -> Table:
     names = {folded(x) for x in asked if isinstance(x, str)}
 
     def is_name(x: Any) -> bool:
         return folded(x) in names or roles.fits(_LABELS, x)
 
-    titled = (table.cells[:1] != "").sum() < min(2, len(table.columns))
-    body = split_header(table, is_name, header, least=2 if titled else 1)
+    body = split_header(table, is_name, header, least=1)
     if header is None and not len(body.head) and len(body.cells) > 2:
         # A header such as "Age band, 2020" has a number too.
         digits = each(lambda x: bool(re.search(r"\d", str(x))), body.cells[:, 0])
         year = (abs(numbers_in(body.cells[0]) - 2025) <= 75).any()
         if len(body.columns) > 1 and digits[1:].all() and not digits[0] and year:
             raise doubt(body, 0)
-    after = each(is_number, body.cells).sum(1)[::-1].cumsum()[::-1] == 0
-    return body.without(roles.are_notes(body) & after, "as notes")
+    return roles.without_footer(body, wanted)
 
 
 def _groups_across(table: Table, asked: list[int]) -> list[int]:
@@ -123,17 +133,20 @@ def _groups_across(table: Table, asked: list[int]) -> list[int]:
         return asked if len(asked) > 1 else []
     free = [j for j in roles.without_index(table) if j not in table.log.used]
     free = [j for j in free if not roles.is_identifying(table, j)]
-    numbered = [j for j in free if re.search(r"\d", table.title(j))]
+    bands = roles.called(table, _BAND, free)
     valued = each(lambda x: is_number(x) or is_missing(x), table.cells[0])
-    totals = roles.called(table, _SIZES, free)
-    groups = [j for j in free if (valued[j] or j in numbered) and j not in totals]
-    if len(groups) < 2 or (len(table.columns) == 2 and not numbered):
+    totals = [
+        *roles.called(table, _SIZES, free),
+        *(j for j in free if is_total(table.title(j))),
+    ]
+    groups = [j for j in free if (valued[j] or j in bands) and j not in totals]
+    if len(groups) < 2 or (len(table.columns) == 2 and not bands):
         return []
-    if numbered and numbered != groups:
+    if bands != groups and any(re.search(r"\d", table.title(j)) for j in groups):
         raise table.log.ask(
-            "The row's columns are named unlike each other. List those of the groups.",
-            {"column": [table.key(j) for j in numbered]},
-            {"column": [table.key(j) for j in groups]},
+            "Not all of the row's columns look like groups. List those that are, or name "
+            "the one that holds the size.",
+            *({"column": [table.key(j) for j in x]} for x in (bands, groups) if x),
         )
     return groups
 
@@ -161,7 +174,8 @@ def _size_columns(table: Table, labels: list[int]) -> list[int]:
     if not free and len(table.columns) <= 2:
         free = [table.columns[-1]]  # So that the error names a cell.
     if len(free) > 1 and len(table.head):
-        texts = [x for x in table.cells[0] if x != "" and not is_number(x)]
+        texts = np.delete(table.cells[0], list(table.log.used))
+        texts = [x for x in texts if x != "" and not is_number(x)]
         raise table.log.ask(
             f"The columns {', '.join(map(table.name, free[:20]))} may each hold the sizes. "
             "Name one, or a list to add up; or pick a row, if the columns are the groups.",
@@ -196,15 +210,25 @@ def _of_rows(
     why = "as asked" if named else "the first that tells the rows apart"
     named = named or _telling(table, others)
     sizes = read_block(table, columns, whole=True).sum(1)
+    for i in (0, -1) if len(sizes) > 3 and not duplicates else ():
+        if 0 < sizes[i] == sizes.sum() / 2:
+            table.log.warn(
+                f"Row {table.rows[i]} is taken for a group, but holds the sum of all the "
+                f"others. If it is their total, pass skip=[{table.rows[i]}]."
+            )
     if not named:
         return pd.Series(sizes)
     table.took(named, "labels", why)
-    labels = [_labels(roles.filled_down(table.cells[:, j])) for j in named]
+    if 0 < each(is_date, table.cells[:, named[0]]).mean() < 1:
+        table.log.warn(
+            f"Some labels in column {table.name(named[0])} are dates, which a spreadsheet "
+            "makes of 5-9 and 10-14. Type them again as text."
+        )
+    labels = [_labels(roles.filled(table, j)) for j in named]
     index = pd.MultiIndex.from_arrays(labels) if len(named) > 1 else pd.Index(labels[0])
     if duplicates:
-        roles.refuse_totals_among_parts(table, where)
-        levels = list(range(len(named)))
-        return pd.Series(sizes, index).groupby(level=levels, sort=False).sum()  # pyright: ignore
+        groups, distinct = index.factorize()
+        return pd.Series(roles.added(table, groups, sizes, where), distinct)
     for i in np.flatnonzero(index.duplicated()):
         rows = [index.tolist().index(index[i]), i]
         answer = {"label": [table.key(j) for j in named], "duplicates": "sum"}

@@ -55,7 +55,6 @@ def intervals(
     if step != 7 and len(gaps) < 5:  # The other regions' dates may be closer.
         step = _common_step(others)
     if shown and (step >= 6 or usual < 6):
-        _warn_of_gaps(gaps, step, log)
         return _even(dates, step, log)
     # Reports that a holiday moves by a day, and those of the 15th of each month.
     times = np.maximum(np.round(gaps / usual), 1)
@@ -82,6 +81,11 @@ def since_the_last(dates: np.ndarray, unit: str | None = None) -> Intervals:
         months = dates.astype("datetime64[M]") + np.timedelta64(MONTHS_IN[unit], "M")
         start, ends = later(dates[0], -1), later(months.astype(dates.dtype), -1)
     return Intervals(np.append(start, ends), dates, np.arange(len(dates)))
+
+
+def until_the_next(dates: np.ndarray) -> np.ndarray:
+    """The bounds of intervals that start on their dates. The last is as the one before."""
+    return later(np.append(dates, dates[-1] + (dates[-1] - dates[-2])), -1)
 
 
 def calendar_periods(dates: np.ndarray, unit: str, log: Log) -> Intervals:
@@ -178,9 +182,38 @@ def _of_months(first: np.ndarray, size: int) -> Intervals:
     return Intervals(later(starts, -1), starts[:-1], (first - first[0]) // size)
 
 
-def _warn_of_gaps(gaps: np.ndarray, step: int, log: Log) -> None:
-    if (gaps == step).mean() < 0.5:
+def warn_of_gaps(covered: Intervals, values: np.ndarray, unit: Any, log: Log) -> None:
+    """Gaps are taken as missing. Some patterns suggest that the next count covers them."""
+    known = ~np.isnan(values)
+    gaps, values = np.diff(covered.slots[known]), values[known]
+    after = np.flatnonzero(gaps[:-1] > 1) + 1
+    bundled = values[after] > values[after - 1] + values[after + 1]  # As on Mondays.
+    in_a_row = (gaps[2:] > 1) & (gaps[2:] == gaps[1:-1]) & (gaps[2:] == gaps[:-2])
+    mostly = (
+        unit is None and 2 * (np.diff(covered.slots) > 1).sum() > len(covered.slots) - 1
+    )
+    if mostly or in_a_row.any() or (len(after) > 2 and bundled.mean() > 0.7):
         log.warn(
-            f"Most dates follow a gap, which is taken as missing. Pass every={step} if "
-            'that is so, or every="report" if a count covers the time since the last.'
+            "The gaps between the counts are taken as missing, but their pattern suggests "
+            'that the next count may cover them. Pass every="report" if it does, or else '
+            "every= what each count covers."
         )
+
+
+def new_start(dates: np.ndarray) -> int | None:
+    """Where rows in order go back, as weeks 52 and 1 do with no year, or with one year."""
+    steps = np.diff(dates).astype(int)
+    if len(steps) < 3 or (steps > 0).mean() < 0.6 or len(np.unique(dates)) < len(dates):
+        return None
+    if dates.dtype.kind == "M":
+        in_order = (
+            (steps > 0) & (steps <= min(31, 1.2 * steps[steps > 0].min()))
+        ).mean() > 0.6
+        back = in_order & (steps <= -334) & (steps >= -365)
+    else:
+        back = (
+            (steps < 0)
+            & ((steps < 0).sum() == 1)
+            & (dates[0] - dates[-1] > 2 * steps.max())
+        )
+    return int(back.argmax()) + 1 if back.any() else None

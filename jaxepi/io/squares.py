@@ -23,6 +23,9 @@ from jaxepi.io.tables.text import SPACE
 
 # The table as it was taken, the values, and the labels.
 Square: TypeAlias = tuple[Table, np.ndarray, Any]
+_PARTNERS = re.compile(
+    r"(age (group )?)?(of )?(contact|contactee|to|destination)( age( group)?| from)?"
+)
 
 
 def by_labels(table: Table, where: Mapping[Any, Any]) -> Square | None:
@@ -53,6 +56,11 @@ def _under_labels(
     body = body.without(each(is_total, body.cells[:, side]), "as totals")
     body = body.without(~each(is_number, body.cells).any(1), "as notes or units")
     body.took([side], "groups", "as other columns bear their names")
+    if roles.fits(_PARTNERS, body.title(side)):
+        table.log.warn(
+            f"The rows are named {body.name(side)}, as if the columns said whose contacts "
+            "they are. Groups needs that in the rows: if so, transpose the result by .T."
+        )
     names = [name_of(x) for x in body.cells[:, side]]
     for i in (i for i, x in enumerate(names) if names.index(x) != i):
         raise roles.repeated(body, [names.index(names[i]), i], f'"{names[i]}"', where)

@@ -107,6 +107,7 @@ def long(head, form):
             "at,age,A,B\nwork,A,1,1\nwork,B,1,1\nhome,A,50,5\nhome,B,7,60\n",
             {"where": {"at": "home"}},
         ),
+        ("from,A,B,All\nA,50,5,55\nB,7,60,67\nAll,57,65,122\n", {}),
         ('"","A","B"\n"1",50,5\n"2",7,60\n', {}),
     ],
 )
@@ -162,6 +163,11 @@ def test_a_long_table_asks_which_way_round_and_says_what_it_lacks():
         ),
         ("land,km2,0-17,18+\nA,5,175,825\n", {"column": ["0-17", "18+"]}),
         ("0-17,18+\n175,825\n", {}),
+        ("iso3c,All ages,0-17,18+\nCOM,1000,175,825\n", {}),
+        (",pop\n0-17,175\n18+,825\n", {"column": "pop"}),
+        (pd.DataFrame({"z": [175, 825]}, ["0-17", "18+"]), {"column": "z"}),
+        ("age,n\nAll ages,1000\n0-17,175\n18+,825\nDataset: the census\n", {}),
+        ("age;n\n0-17;175\n18+;825\n© Das Amt für Zahlen\n".encode("cp1252"), {}),
     ],
 )
 def test_sizes_from_long_and_wide_tables(source, options):
@@ -173,7 +179,22 @@ def test_sizes_from_long_and_wide_tables(source, options):
     [
         ("land,age0,age5\nA,5,6\nB,7,8\n", {}, 'region="A"'),
         ("land,age0,age5,age10\nA,,6,7\n", {}, '"age0" is missing'),
-        ("land,km,age0,age5\nA,1,6,7\n", {}, "unlike each other"),
+        ("land,km,age0,age5\nA,1,6,7\n", {}, "look like groups"),
+        (
+            "land,date (1 July),age0,age5\nA,2020,6,7\n",
+            {},
+            r'column=\["age0", "age5"\]',
+        ),
+        (
+            "Time,age,n\n2019,a,1\n2019,b,2\n2020,a,3\n2020,b,4\n",
+            {"label": "age"},
+            '{"Time": "2019"}',
+        ),
+        (
+            "age,sex,n\n0,M,4\n0,F,6\n0,T,10\n5,M,1\n5,F,2\n5,T,3\n",
+            {"label": "age", "duplicates": "sum"},
+            '{"sex": "T"}',
+        ),
         ("age,M,F\n0-17,90,\n18+,400,\n", {}, '"F" is missing'),
         ("z,stratum\n900,0\n400,5\n700,10\n", {}, 'column="z"'),
         ("Altersband,2020\n0-17,175\n18+,825\n", {}, "header=True"),
@@ -189,5 +210,17 @@ def test_sizes_keep_every_label_that_tells_them_apart():
     sizes = read_sizes(opened("sex,age,n\nm,0,1\nm,5,2\nf,0,3\nf,5,4\n"))
     assert sizes["f", "0"] == 3 and len(sizes) == 4
     assert read_sizes(pd.Series([7, 9], [18, 65])).to_dict() == {18: 7, 65: 9}
+    assert read_sizes(pd.DataFrame({"n": [7, 9]}, [1001, 6037]))[6037] == 9
+    wide = read_sizes(opened("name,0,1,90+\nLeeds,1,2,3\n"), ["0", "1", "90+"])
+    assert wide.to_dict() == {"0": 1, "1": 2, "90+": 3}
+    with pytest.warns(UserWarning, match=r"sum of all.*skip=\[2\]"):
+        assert len(read_sizes(opened("area,n\nUS,18\nA,5\nB,6\nC,7\n"))) == 4
     with pytest.raises(TypeError, match=r"read_sizes\(\) got an unexpected.*'row'"):
         read_sizes(opened("1\n"), row="A")
+
+
+def test_signs_of_a_transposed_matrix_and_of_mangled_labels_are_reported():
+    with pytest.warns(UserWarning, match=r"transpose the result by \.T"):
+        read_matrix(opened("age of contact,A,B\nA,1,2\nB,3,4\n"))
+    with pytest.warns(UserWarning, match="Type them again"):
+        read_sizes(pd.Series([7, 9], ["0-4", pd.Timestamp("2020-05-09")]))

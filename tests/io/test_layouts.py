@@ -7,13 +7,9 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
 
-import jaxepi as je
 from jaxepi.io import read_counts
 from tests.io.helpers import covered, opened, quietly, suggested
-
-TINY_RUNS = True
 
 
 def table(head, *dates):
@@ -137,7 +133,37 @@ READ = [
         {"duplicates": "sum"},
         DAYS,
     ),
+    ("year,Jan,Feb,Dec,Total\n2021,,,3,3\n2022,4,5,,9\n", {}, MONTHS),
+    ("week,2021,2022\n1,,5\n51,3,\n52,4,\n", {"weeks": "iso"}, ISO),
+    (
+        "Ano,Mês,n\n2021,Dez,3\n2022,Jan,4\n2022,Fev,5\nTotal,,12\nFonte: SINAN\n",
+        {},
+        MONTHS,
+    ),
+    (table("d", "2022. 4. 29.", "2022. 4. 30.", "2022. 5. 1."), {}, DAYS),
+    (table("epi_week", "2014-W53"), {}, expected(7, "2014-12-28")),
+    ("d,n\n#date,#cases\n2022-04-29,3\n", {}, DAYS[:1]),
+    (
+        "d,n\n2022-04-01,3\n2022-04-02,\n2022-04-03,4\n",
+        {"every": 2},
+        expected(2, "2022-04-01", "2022-04-03"),
+    ),
+    (
+        "d,n\n2022-04-01,3\n2022-04-02,\n2022-04-03,4\n",
+        {"every": "report"},
+        expected(2, "2022-04-01", "2022-04-03"),
+    ),
+    (
+        table("start_date", "2022-04-01", "2022-05-01", "2022-05-08"),
+        {"every": "report"},
+        expected([30, 7, 7], "2022-04-01", "2022-05-01", "2022-05-08"),
+    ),
     # A spreadsheet's merged cells.
+    (
+        "d,area,n\n2022-04-29,A,1\n,B,2\n2022-04-30,A,1\n,B,3\n",
+        {"duplicates": "sum"},
+        DAYS[:2],
+    ),
     (
         table(
             "area,date",
@@ -158,7 +184,26 @@ def test_each_count_keeps_its_date_and_its_days(source, options, right):
     assert covered(quietly(read_counts, source, **options)) == right
 
 
+AGES = "".join(
+    f"{date},{age},{x}\n"
+    for date, older in (("2022-04-29", 2), ("2022-04-30", 3))
+    for age, x in (("00+", older + 1), ("00-14", 1), ("15+", older))
+)
 ASKED = [
+    ("date,age,n\n" + AGES, {"duplicates": "sum"}, {"where": {"age": "00+"}}, DAYS[:2]),
+    (
+        table("Month", "Dec-21", "Jan-22", "Feb-22"),
+        {},
+        {"date_format": "%b-%y"},
+        MONTHS,
+    ),
+    (
+        table("month", "2021.12", "2022.01", "2022.02"),
+        {},
+        {"date_format": "%Y.%m"},
+        MONTHS,
+    ),
+    (table("season", "1963-64", "1964-65", "1965-66"), {}, {"unit": "year"}, YEARS),
     (table("YEAR,WEEK", "2021,51", "2021,52", "2022,1"), {}, {"weeks": "iso"}, ISO),
     (
         table("YEAR,WEEK", "2021,51", "2021,52", "2022,1"),
@@ -237,7 +282,13 @@ def test_a_question_shows_the_rows_and_the_call_that_settles_it(
     [
         (table("week", 50, 51, 52, 1, 2), {"date": "week"}, "start again at row 5"),
         (table("month,day", "4,30", "5,1"), {}, 'No column holds the year of "day"'),
-        (table("season", "2019-20", "2020-21"), {}, "may be a season"),
+        (
+            table("year,week", "2018,51", "2018,52", "2018,1", "2018,2"),
+            {"weeks": "iso"},
+            "start again at row 4",
+        ),
+        (table("year,biweek", "1944,1", "1944,2"), {"date": [0, 1]}, "decimal years"),
+        (table("d", "29 May"), {"date_format": "%d %B"}, "Give the dates a year"),
         (
             table("year,week", "2021,52", "2021,53"),
             {"weeks": "iso"},
@@ -271,7 +322,10 @@ WEEKDAYS = pd.bdate_range("2022-04-04", periods=23)
             "2002-04-28 in row 2",
         ),
         (pd.Series(np.where(WEEKDAYS.day_of_week, 10, 30), WEEKDAYS), 'every="report"'),
-        (table("day", 1, 2, 5, 9, 12), "Most dates follow a gap"),
+        (table("day", *range(1, 9), 15, 22, 29), "next count may cover"),
+        ("date,cumulative_cases\n2022-04-29,3\n2022-04-30,4\n", "running totals"),
+        (table("epi_week", "2015-W01"), "may mean MMWR weeks"),
+        (table("day", 1, 2, 5, 9, 12), "next count may cover"),
         ("date,cases,tests\n2022-04-29,,70\n2022-04-30,NA,90\n", '"cases" is empty'),
         (
             "id,onset\na,2022-04-29\nb,\nc,2022-04-29\n",
@@ -313,75 +367,6 @@ def test_parquet():
     assert covered(quietly(read_counts, data)) == DAYS
     with pytest.raises(ValueError, match="damaged"):
         quietly(read_counts, data[:-20])
-
-
-LINE_LIST = "case_id,age,onset\n7,31,2022-04-29\n3,60,2022-05-02\n9,8,2022-04-29\n"
-
-
-@pytest.mark.parametrize(
-    ("text", "options", "values", "last"),
-    [
-        (LINE_LIST, {}, [2, 0, 0, 1], "2022-05-02"),
-        ("onset\n2022-04-29\n2022-04-29\n2022-05-01\n", {}, [2, 0, 1], "2022-05-01"),
-        (
-            "name,onset\nann,2022-04-29\nbo,2022-04-29\nSource: a ward\n",
-            {},
-            [2],
-            "2022-04-29",
-        ),
-        (
-            LINE_LIST.replace("age", "kg"),
-            {"duplicates": "count"},
-            [2, 0, 0, 1],
-            "2022-05-02",
-        ),
-        (LINE_LIST, {"every": 2}, [2, 1], "2022-05-02"),
-        (LINE_LIST, {"every": 7, "weeks": "iso"}, [2, 1], "2022-05-08"),
-        (LINE_LIST, {"every": 7, "weeks": "mmwr"}, [2, 1], "2022-05-07"),
-        (LINE_LIST, {"every": "month"}, [2, 1], "2022-05-31"),
-        (LINE_LIST, {"where": {"age": 60}, "duplicates": "count"}, [1], "2022-05-02"),
-    ],
-)
-def test_a_line_list_counts_its_rows(text, options, values, last):
-    series = quietly(read_counts, text, **options)
-    assert (series.values.tolist(), str(series.bounds[-1])) == (values, last)
-
-
-@pytest.mark.parametrize(
-    ("dates", "days"),
-    [
-        (["2022-04-04", "2022-04-07", "2022-04-11", "2022-04-14"], [3, 4, 3]),
-        (["2022-04-07", "2022-04-08", "2022-04-11", "2022-04-12"], [1, 3, 1]),
-        (["2022-01-01", "2022-02-01", "2022-03-01", "2022-04-01"], [31, 28, 31]),
-        (["2022-01", "2022-02", "2022-04", "2022-05"], [28, 61, 31]),
-        (["2022-W01", "2022-W02", "2022-W05", "2022-W06"], [7, 21, 7]),
-    ],
-)
-def test_totals_lose_none_of_their_rise(dates, days):
-    rows = "".join(f"{d},{x}\n" for d, x in zip(dates, (10, 25, 47, 80), strict=True))
-    series = quietly(read_counts, "date,n\n" + rows, cumulative=True)
-    assert_array_equal(series.values, [np.nan, 15, 22, 33])
-    assert np.diff(series.ts)[1:].tolist() == days
-    assert series.between(series.dates[2]).ts.tolist() == [0, days[1], sum(days[1:])]
-
-
-def test_uneven_totals_go_straight_into_a_fit_and_a_plot():
-    days = np.array([0, 2, 3, 7, 8, 13, 20, 21])
-    totals = pd.Series(
-        1e5 * -np.expm1(-0.07 * days),
-        np.datetime64("2022-04-01") + days.astype("m8[D]"),
-    )
-    cases = read_counts(totals.round(), cumulative=True).between("2022-04-03")
-
-    def run(rate):
-        model = je.Model(je.Transition("I", "R", rate))
-        return je.simulate(model, je.WellMixed(10**5), {}, cases.ts)
-
-    fit = je.fit(lambda x: run(x).flow("I", "R"), je.Positive(0.2), cases, je.Poisson())
-    assert fit.params == pytest.approx(0.07, rel=1e-3)
-    ax = je.plot.trajectories(run(0.07), [("I", "R")], observed={("I", "R"): cases})
-    for line in ax.lines:
-        assert_array_equal(line.get_xdata(), cases.dates)
 
 
 def test_the_result_says_what_was_taken_and_skipped():

@@ -125,6 +125,46 @@ def test_contacts_out_of_the_usual_order_are_asked_about(text, columns):
     assert contacts(text, columns=columns) == TRIANGLE
 
 
+def test_times_in_two_columns():
+    text = "date,time,id1,id2\n2020-01-01,09:00:00,1,2\n2020-01-02,17:00,2,3\n"
+    assert contacts(text) == [(9 * 3600, 1, 2), (41 * 3600, 2, 3)]
+    with pytest.warns(UserWarning, match='start again with "day"'):
+        read_contacts(opened("day,time,id1,id2\n1,900,1,2\n2,800,2,3\n"))
+
+
+def test_a_contact_record_is_no_weighted_edge_list():
+    with pytest.raises(ValueError, match="weight=False"):
+        edges(written("", "{t} {i} {j}"), columns=[1, 2])
+    rows = [(t // 3, t % 37, (t % 37 + 1 + t % 5) % 37, 50 + t % 9) for t in range(180)]
+    with pytest.raises(ValueError, match=r"columns=\[1, 2\]"):
+        edges("".join("{},{},{},{}\n".format(*row) for row in rows), weight=False)
+
+
+def test_what_a_file_says_of_its_edges_is_heeded():
+    assert edges("case,infected_by\n2,1\n3,2\n", directed=True) == {
+        (1, 2): None,
+        (2, 3): None,
+    }
+    assert edges("% sym\n1 2\t3\t1246262420\n2 3\t1\t1246262421\n", weight=2) == {
+        (1, 2): 3,
+        (2, 3): 1,
+    }
+    for text, message in [
+        ("Source,Target,Type\na,b,Directed\n", "directed=True"),
+        ("% asym unweighted\n1 2\n", "directed=True"),
+        (
+            "%%MatrixMarket matrix coordinate real general\n2 2 1\n1 2 4\n",
+            "directed=True",
+        ),
+        ("% bip unweighted\n1 1\n1 2\n", "bipartite"),
+        ("0,1,2\n5,6,3\n6,7,1\n5,7,4\n", "header=True"),
+    ]:
+        with pytest.warns(UserWarning, match=message):
+            edges(text)
+    with pytest.raises(ValueError, match="read_matrix"):
+        edges("0 1 0 0 1\n1 0 1 0 0\n0 1 0 1 0\n0 0 1 0 1\n1 0 0 1 0\n")
+
+
 def test_unix_times_are_neither_people_nor_weights():
     text = "1 2 1300000061\n3 4 1300000139\n5 2 1300000391\n"
     with pytest.raises(ValueError, match="nodes") as error:
@@ -137,6 +177,7 @@ def test_unix_times_are_neither_people_nor_weights():
 def test_a_record_is_still_three_fields_and_says_how_it_was_read():
     with pytest.warns(UserWarning, match="Row 3.*-1. Negative ids"):
         record = read_contacts(opened("t,user_a,user_b,rssi\n0,2,3,-70\n0,2,-1,0\n"))
+    assert contacts("0 2 3\n0 2 -1\n20 3 4\n", missing=[-1]) == [(0, 2, 3), (20, 3, 4)]
     record = pickle.loads(pickle.dumps(record))
     assert len(record) == 3 and 'Not used: column "rssi".' in record.reading
 
@@ -162,6 +203,7 @@ def test_an_index_and_a_row_of_totals_are_no_nodes(source):
 def test_names_that_look_like_something_else_stay_nodes():
     assert ("bo", "sum") in edges("from,to\nann,bo\nann,cy\nbo,sum\n")
     assert len(edges("from,to\nann,bo\n#flu,bo\n#cold,bo\nann,#flu\n")) == 4
+    assert len(edges("#a,#b\nann,#b\nann,bo\n")) == 3
     assert len(edges("%x ann\nann %x\nann bo\n", directed=True)) == 3
     with pytest.warns(UserWarning, match='row 3 may be data.*comment=""'):
         assert len(edges(text := "from,to\nann,bo\n#flu,bo\n")) == 1
@@ -238,6 +280,7 @@ def test_formats_as_other_programs_write_them():
     pattern = (
         "%%MatrixMarket matrix coordinate pattern symmetric\n% x\n4 4 2\n2 1\n3 2\n"
     )
+    assert read_edges(opened(pattern[1:])).shape == (4,)
     assert edges(pattern) == {(2, 1): None, (3, 2): None}
     assert edges("*Vertices 3\n*Arcs\n*Edges\n1 2\n2 3\n") == {
         (1, 2): None,
@@ -247,6 +290,8 @@ def test_formats_as_other_programs_write_them():
     gml = 'Creator "x"\ngraph\n[ node [ id 1 ] node [ id 2 ]\n'
     gml += "edge [ source 1 target 2 value 3 ] ]"
     assert edges(gml, weight="value") == {(1, 2): 3}
+    again = gml[:-1] + "edge [ source 2 target 1 value 4 ] ]"
+    assert edges(again, weight="value", duplicates="sum") == {(1, 2): 7}
     for text, message in [
         (gml, "weight="),
         (gml[:-3], "cannot read the file as GML"),

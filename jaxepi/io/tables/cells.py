@@ -13,7 +13,9 @@ import pandas as pd
 
 _MISSING = re.compile(r"|--?|[\u2013\u2014:]|\.{1,3}|#?n/a|nan?|n\.a\.|null|none|<na>")
 _TOTAL = re.compile(
-    r"(grand )?(totals?|totale|sum|summe|gesamt|insgesamt|итого|всего|合计|合計):?"
+    r"(grand |sub-?)?(totals?|totale|sum|summe|gesamt|insgesamt|итого|всего|合计|合計)"
+    r"(:| \(.*)?|all([ _](ages|groups|regions))?|overall|both sexes|todos"
+    r"|total population"
 )
 
 
@@ -94,7 +96,8 @@ def is_number(cell: Any) -> bool:
 
 def numbers_in(cells: np.ndarray) -> np.ndarray:
     """A first look at cells as numbers, with NaN for the rest. It settles no doubt."""
-    return each(lambda x: next(iter(readings(x).values()), np.nan), cells, float)
+    x = each(lambda x: next(iter(readings(x).values()), np.nan), cells, float)
+    return np.where(np.isinf(x), np.nan, x)
 
 
 def is_code(cell: Any) -> bool:

@@ -101,4 +101,5 @@ def _reads_well(text: str, share: float) -> bool:
         return cased and known and len(foreign) <= max(1, 0.6 * len(word))
 
     words = [word for word in _WORD.findall(text) if not word.isascii()]
+    words = [word for word in words if word.isalpha() or len(word) > 1]  # Less any ©.
     return sum(map(well, words)) >= share * len(words)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi.io.tables.cells import each, is_number
+from jaxepi.io.tables.cells import each, is_number, numbers_in
 from jaxepi.io.tables.notations import is_date
 from jaxepi.io.tables.table import HEAD, Table, is_counter
 from jaxepi.io.tables.text import SPACE
@@ -24,8 +24,8 @@ def split_header(
     columns = valued[later].mean(0) > 0.5
     width = min(np.median(filled[later].sum(1)), 3)
     full = filled.sum(1) >= width
-    unnamed = ~filled[:, [0, -1]].all(1) & (filled.sum(1) == len(table.columns) - 1)
-    first = int((full | (unnamed & (width > 2))).argmax())  # Past any title.
+    unnamed = ~filled[:, 0] & filled[:, 1:].all(1)  # Above the names of the rows.
+    first = int((full | unnamed).argmax())  # Past any title.
     data = valued[:, columns].all(1) & full & columns.any()
     before = int(data.argmax()) if data.any() else len(top)
     # The nearest row above with no value. Those between are data with a gap or a word.
@@ -33,9 +33,11 @@ def split_header(
     worded = [i for i in worded[-1:].tolist() if i >= first and not _recurs(table, i)]
 
     known = each(is_name, top[: before + 1]).sum(1) >= least
+    known &= (full | unnamed)[: len(known)] | (least > 1)
     named = [
         i for i in np.flatnonzero(known).tolist() if not _recurs(table, i, is_name)
     ]
+    named.sort(key=lambda i: -filled[i].sum())
     if header is False:
         start = first
     elif named:
@@ -76,11 +78,24 @@ def _numbers_the_columns(table: Table, row: int) -> bool:
         return False
     if names[0] == "":
         return is_counter(names[1:]) and is_counter(below[:, 0])
-    enough = len(below) > 3 or not is_number(below[0, 0])
-    return enough and is_counter(names) and not _recurs(table, row)
+    if not is_counter(names) or len(names) < 2:
+        return False
+    if (len(below) > 3 or not is_number(below[0, 0])) and not _recurs(table, row):
+        return True
+    if (
+        len(below) > 2
+        and not np.isin(numbers_in(below[:, :2]), numbers_in(names[:2])).any()
+    ):
+        table.log.warn(
+            f"Row {table.rows[row]} is taken for data, but may number the columns. Pass "
+            "header=True or header=False."
+        )
+    return False
 
 
-def _recurs(table: Table, row: int, among: Callable[[Any], bool] = bool) -> bool:
+def _recurs(table: Table, row: int, among: Callable[[Any], bool] | None = None) -> bool:
     """Whether a name in the row comes again further down, as a node's does."""
-    names = {x for x in table.cells[row] if x != "" and (among is bool or among(x))}
+    names = set(table.cells[row]) - {""}
+    if among:
+        names = {x for x in names if among(x) and not is_number(x)}
     return bool(each(names.__contains__, table.cells[row + 1 :]).any())

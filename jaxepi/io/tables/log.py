@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,6 +17,7 @@ class Log:
 
     reader: str
     first_rows: str = ""
+    first_comment: str = ""
     notes: list[str] = dataclasses.field(default_factory=list)
     used: set[int] = dataclasses.field(default_factory=set)  # Columns.
 
@@ -48,9 +50,13 @@ def written(arguments: Mapping[str, Any]) -> str:
     """Keyword arguments as Python code."""
 
     def code(x: Any) -> str:
-        if x is None or isinstance(x, bool):
-            return repr(x)
-        return json.dumps(x, ensure_ascii=False, default=_plain)
+        if isinstance(x, dict):
+            return f"{{{', '.join(f'{code(k)}: {code(v)}' for k, v in x.items())}}}"
+        if isinstance(x, list):
+            return f"[{', '.join(map(code, x))}]"
+        if x is None or isinstance(x, numbers.Real):
+            return str(x)
+        return json.dumps(str(x), ensure_ascii=False)
 
     return ", ".join(f"{name}={code(x)}" for name, x in arguments.items())
 
@@ -59,10 +65,6 @@ def some(items: Sequence[Any] | np.ndarray, noun: str) -> str:
     """Such as "rows 3, 6", with no more than ten of them."""
     rest = f" and {len(items) - 10:,} more" * (len(items) > 10)
     return f"{noun}{'s' * (len(items) > 1)} {', '.join(map(str, items[:10]))}{rest}"
-
-
-def _plain(x: Any) -> Any:
-    return x.item() if isinstance(x, np.number) else str(x)
 
 
 def _short(cell: Any) -> str:

@@ -14,6 +14,8 @@ _NAMES = (
     "enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre "
     "diciembre",
     "janvier février mars avril mai juin juillet août septembre octobre novembre décembre",
+    "janeiro fevereiro março abril maio junho julho agosto setembro outubro novembro "
+    "dezembro",
 )
 _MONTHS = {
     name[:length]: str(month)
@@ -34,7 +36,7 @@ _PIECES = {
 _NOTATIONS = [
     re.compile(re.sub(r"<([A-Z]+)>", lambda m: _PIECES[m[1]], form))
     for form in (
-        r"x?(?P<y>\d{4})[-/._](?P<m>\d\d?)[-/._](?P<d>\d\d?)<T>",
+        r"x?(?P<y>\d{4})[-/._] ?(?P<m>\d\d?)[-/._] ?(?P<d>\d\d?)\.?<T>",
         r"x?(?P<a>\d\d?)(?P<s>[-/.]) ?(?P<b>\d\d?)(?P=s) ?<YY><T>",
         r"<Y>[年년] ?(?P<m>\d\d?)[月월](?: ?(?P<d>\d\d?)[日일]<T>)?",
         r"(?:[^\W\d]+\.?,? )?<D>[ /-]?<M>,?[ /-]?<YY><T>",
@@ -65,6 +67,10 @@ def parts_of(cell: Any) -> dict[str, str] | None:
     text = folded(cell)
     match = next(filter(None, (x.fullmatch(text) for x in _NOTATIONS)), None)
     return match and {k: _MONTHS.get(x, x) for k, x in match.groupdict().items() if x}
+
+
+def is_month(cell: Any) -> bool:
+    return folded(cell).rstrip(".") in _MONTHS
 
 
 def is_date(cell: Any) -> bool:

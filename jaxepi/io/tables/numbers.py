@@ -36,7 +36,8 @@ def read_numbers(
     if bad:
         marks = [*table.missing, *(str(distinct[i]) for i in bad[:10])]
         raise table.log.ask(
-            f"{at(bad[0])}, which is no finite number. Mend it, unless it marks a gap.",
+            f"{at(bad[0])}, which is no finite number. Mend it or pass skip=, unless it "
+            "marks a gap.",
             {"missing": marks},
         )
     doubtful = [i for i, way in enumerate(ways) if len(set(way.values())) > 1]

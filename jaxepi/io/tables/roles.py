@@ -24,8 +24,8 @@ from jaxepi.io.tables.table import Table, is_counter
 # Of columns that say which row or whose it is, and so hold no amounts.
 _IDENTIFYING = re.compile(
     r"(.* )?(id|code|fips|geoid|zip|postcode|plz|ags|uid)|(case|patient|record)id"
-    r"|lat|latitude|long?|longitude|age( years| group| band)?|alter|sex|location"
-    r"|year|month|week"
+    r"|(.* )?(lat|latitude|lng|lon|longitude)( .*)?|long|age( years| group| band)?"
+    r"|alter|sex|location|year|month|week"
 )
 # Of those that do so only if they count the rows: "No." may be a number of cases.
 _COUNTING = re.compile(r"(.* )?(no|nr|number|row|index|idx)")
@@ -88,15 +88,19 @@ def one_column(table: Table, found: Sequence[int], role: str, argument: str) -> 
     )
 
 
-def without_totals(table: Table, wanted: Iterable[Any] = ()) -> Table:
-    """Less a last row that says Total, unless that is a name in `wanted`."""
-    if len(table.cells) < 3:
+def without_footer(table: Table, wanted: Iterable[Any] = ()) -> Table:
+    """Less any notes at the end, and a last row that says Total unless that is `wanted`."""
+    wide = np.flatnonzero((table.cells != "").sum(1) > 1)
+    if len(wide) < 2:
         return table
-    last, names = table.cells[-1], set(map(name_of, wanted))
+    end, names = wide[-1], set(map(name_of, wanted))
+    last, after = table.cells[end], np.arange(len(table.cells)) - end
     for j in (j for j, x in enumerate(last) if is_total(x) and name_of(x) not in names):
-        if (table.cells[:, j] == last[j]).sum() == 1:
-            return table.without(table.rows == table.rows[-1], "as totals")
-    return table
+        if end > 1 and (table.cells[:, j] == last[j]).sum() == 1:
+            table = table.without(after > 0, "as notes")
+            return table.without(after[: end + 1] == 0, "as totals")
+    footer = (after > 0) & (are_notes(table) | each(is_total, table.cells[:, 0]))
+    return table.without(footer.cumsum() > 0, "as notes")
 
 
 def are_notes(table: Table) -> Any:
@@ -107,28 +111,33 @@ def are_notes(table: Table) -> Any:
     return lone
 
 
-def selected(
+def selected(table: Table, region: Any, where: Mapping[Any, Any]) -> Table:
+    return table.take(chosen(table, region, where))
+
+
+def chosen(
     table: Table, region: Any, where: Mapping[Any, Any], blocks: bool = True
-) -> Table:
-    """The rows that have `region` in some column, and the values of `where` in theirs.
+) -> Any:
+    """Which rows have `region` in some column, and the values of `where` in theirs.
 
     With `blocks`, a name that heads a block of empty cells stands for all of them.
     """
-    chosen = np.ones(len(table.cells), bool)
+    kept = np.ones(len(table.cells), bool)
 
     def column(j: int) -> np.ndarray:
         return filled_down(table.cells[:, j]) if blocks else table.cells[:, j]
 
     for name, value in where.items():
         cells = column(j := table.column("where", name))
-        if not (hits := chosen & equal(cells, value)).any():
-            raise unknown(f"value in where[{name!r}]:", value, pd.unique(cells[chosen]))
-        chosen = hits
+        note_filling(table, j, cells)
+        if not (hits := kept & equal(cells, value)).any():
+            raise unknown(f"value in where[{name!r}]:", value, pd.unique(cells[kept]))
+        kept = hits
         table.took([j], f'rows for "{value}"', "as asked")
     if region is not None:
-        hits = np.stack([equal(column(j), region) & chosen for j in table.columns], 1)
+        hits = np.stack([equal(column(j), region) & kept for j in table.columns], 1)
         if not hits.any():
-            cells = np.concat([table.cells[chosen][:10_000].ravel("F"), *table.head])
+            cells = np.concat([table.cells[kept][:10_000].ravel("F"), *table.head])
             worded = (x for x in pd.unique(cells) if is_code(x) or not is_number(x))
             names = (x for x in worded if not (is_missing(x) or is_date(x)))
             raise unknown("region", region, names)
@@ -142,9 +151,10 @@ def selected(
                     for j in columns
                 ),
             )
-        chosen = hits.any(1)
+        kept = hits.any(1)
+        note_filling(table, columns[0], column(columns[0]))
         table.took(columns.tolist(), f'rows for "{region}"', "as asked")
-    return table.take(chosen)
+    return kept
 
 
 def equal(cells: np.ndarray, value: Any) -> np.ndarray:
@@ -162,6 +172,18 @@ def filled_down(cells: np.ndarray) -> np.ndarray:
     return cells if (heads[1:] == heads[:-1]).any() else np.repeat(heads, sizes)
 
 
+def note_filling(table: Table, column: int, filled: np.ndarray) -> np.ndarray:
+    if (filled != table.cells[:, column]).any():
+        table.log.note(
+            f"An empty cell in column {table.name(column)} repeats the last."
+        )
+    return filled
+
+
+def filled(table: Table, column: int) -> np.ndarray:
+    return note_filling(table, column, filled_down(table.cells[:, column]))
+
+
 def repeated(
     table: Table, rows: Any, what: Any, where: Mapping[Any, Any], *answers: Any
 ) -> ValueError:
@@ -171,7 +193,11 @@ def repeated(
     differ = [j for j in without_index(table) if a[j] != b[j]]
     differ = [j for j in differ if j not in table.log.used and a[j] != ""]
     differ.sort(key=lambda j: is_number(a[j]))
-    measures = amounts(table, [])
+    measures = [
+        j
+        for j in amounts(table, [])
+        if 2 * len(set(table.cells[:, j])) > len(table.cells)
+    ]
     picks = [
         {"where": {**where, table.key(j): a[j]}} for j in differ if j not in measures
     ]
@@ -182,17 +208,35 @@ def repeated(
     )
 
 
-def refuse_totals_among_parts(table: Table, where: Mapping[Any, Any]) -> None:
-    """Before rows are added up."""
-    totals = each(is_total, table.cells)
-    for j in np.flatnonzero(totals.any(0) & ~totals.all(0)):
-        rows = table.rows[totals[:, j]].tolist()
-        raise table.log.ask(
-            f"Row {rows[0]} holds a total in column {table.name(j)}, and other rows its "
-            "parts, so a sum would count them twice.",
-            {"where": {**where, table.key(j): table.cells[totals[:, j], j][0]}},
-            *[{"skip": rows}] * (len(rows) <= 10),
-        )
+def added(
+    table: Table, groups: np.ndarray, values: np.ndarray, where: Mapping[Any, Any]
+) -> np.ndarray:
+    """The sum of each group, or NaN if a part is missing. No total is added to its parts.
+
+    A total says so, or is the sum of the other rows again and again. `values` may have
+    several for each row.
+    """
+    sums, parts = np.bincount(groups, values), np.bincount(groups)
+    each_row = len(values) // len(table.cells)
+    telling = (parts[groups] > 2) & (sums[groups] > 0)
+    half = telling & (abs(2 * values - sums[groups]) <= 0.02 * sums[groups])
+    for j in (j for j in table.columns if j not in table.log.used):
+        codes, names = pd.factorize(table.cells[:, j])
+        totals, codes = each(is_total, np.asarray(names)), codes.repeat(each_row)
+        if len(set(values[half])) > 1:
+            hits, tries = (np.bincount(codes, x) for x in (half, telling))
+            totals |= (hits > 1) & (hits >= 0.9 * tries) & (hits >= len(sums) / 2)
+        if totals.any() and not totals.all():
+            name = names[totals.argmax()]
+            rows = table.rows[table.cells[:, j] == name].tolist()
+            raise table.log.ask(
+                f'The rows with "{name}" in column {table.name(j)} hold the total of the '
+                "others, so a sum would count each twice.",
+                {"where": {**where, table.key(j): name}},
+                *[{"skip": rows}] * (len(rows) <= 10),
+            )
+    table.log.note(f"Added up: {parts.min()} to {parts.max()} rows at a time.")
+    return sums
 
 
 def warn_of_spellings(table: Table, names: Any, at: Callable[[int], str]) -> None:

@@ -59,7 +59,8 @@ class Table:
     def named(self, head: Any) -> "Table":
         """With the rows `head` as the names of the columns, or else the remark."""
         names = self.cells[head]
-        if not len(names) and len(self.remark) == len(self.columns):
+        worded = not all(map(is_number, self.remark))
+        if not len(names) and len(self.remark) == len(self.columns) and worded:
             names = np.array([self.remark], object)
         return dataclasses.replace(self, head=names)
 

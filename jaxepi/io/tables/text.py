@@ -51,13 +51,16 @@ def of_text(
             if re.match(r"[#%][^\s#%]", line)
             and len(row := _split([line], separator)[0]) == usual > 1
         }
-        names = {row[0] for row in full.values()}
+        names = {x for row in full.values() for x in row if x.startswith(marks)}
         if names and each(names.__contains__, cells).any():
             comments = {i: line for i, line in comments.items() if i not in full}
             cells, above = grid(), [i for i in above if i not in full]
         elif full:
+            if top and all(x.startswith("#") for x in full.get(top[0] + 1, "x")):
+                del full[top[0] + 1]  # HXL puts a row of tags under the header.
             _warn_of_rows(full, above, cells, log)
     if comments:
+        log.first_comment = next(iter(comments.values()))
         log.note(f"Skipped as comments: {some([i + 1 for i in comments], 'row')}.")
     remark = comments[above[0]].lstrip("".join(marks) + " \t") if above else ""
     return cells, separator, tuple(map(clean, _split([remark], separator)[0]))
@@ -127,6 +130,7 @@ def _separator(given: str | None, lines: list[str]) -> str:
     later = slice(len(lines) // 2, None)
     if all(numeric[later]) and set(map(len, rows[later])) == {len(rows[-1])} != {1}:
         uneven = len(set(itertools.compress(widths[found], numeric))) > 1
-        if found == "," or (found == "\t" and uneven):
+        mixed = not all(is_number(x) for x in lines[-1].split("\t") if x)
+        if found == "," or (found == "\t" and (uneven or mixed)):
             return SPACE
     return found
