@@ -136,10 +136,8 @@ def _each_date_once(
         ways = ({"duplicates": x} for x in ("sum", "first", "last"))
         raise roles.repeated(found.table, rows, found.dates[again], where, *ways)
     if duplicates == "sum":
-        sums, parts = (
-            roles.added(found.table, inverse, values, where),
-            np.bincount(inverse),
-        )
+        sums = roles.added(found.table, inverse, values, where)
+        parts = np.bincount(inverse)
         before, after = (np.maximum.accumulate(x) for x in (parts, parts[::-1]))
         if cumulative and (short := parts < np.minimum(before, after[::-1])).any():
             found.table.log.warn(

@@ -18,7 +18,7 @@ from jaxepi.io.tables.cells import (
     numbers_in,
     readings,
 )
-from jaxepi.io.tables.notations import is_day, is_month
+from jaxepi.io.tables.notations import is_date, is_day, is_month
 from jaxepi.io.tables.table import HEAD, Table
 
 # The names under which plain numbers are taken for dates.
@@ -63,10 +63,13 @@ def find(
     return _completed(names, found[0], False), "by name"
 
 
-def joined(table: Table, when: list[int], calendar: Calendar) -> np.ndarray:
-    """Each row's date in one cell."""
+def joined(
+    table: Table, when: list[int], calendar: Calendar, blocks: bool
+) -> np.ndarray:
+    """Each row's date in one cell. With `blocks`, empty cells may repeat the one above."""
+    cells = [roles.filled(table, j) if blocks else table.cells[:, j] for j in when]
     if len(when) == 1:
-        return roles.filled(table, when[0])
+        return cells[0]
     units = [unit_named(table.title(j)) for j in when]
     if len(when) == 3 and set(units) != {"year", "month", "day"}:
         units = ["year", "month", "day"]
@@ -77,10 +80,7 @@ def joined(table: Table, when: list[int], calendar: Calendar) -> np.ndarray:
             f"date has {len(when)} columns. Name those of the year, month and day; or "
             "those of the year and its week, month or quarter."
         )
-    parts = {
-        unit: each(_bare, roles.filled(table, j), object)
-        for unit, j in zip(units, when, strict=True)
-    }
+    parts = {u: each(_bare, x, object) for u, x in zip(units, cells, strict=True)}
     year = parts.pop("year")
     if len(parts) == 2:
         return year + "-" + parts["month"] + "-" + parts["day"]
@@ -112,6 +112,9 @@ def uncrossed(table: Table, column: Any) -> Table | None:
             side, across, name = next(filter(None, units), None), years, "year"
         if side in (None, "day") or across.sum() < 2 or sum(map(bool, units)) > 1:
             continue
+        below = table.cells[top + 1 : top + HEAD, units.index(side)]
+        if each(is_date, head).any() or each(is_name, below).any():
+            continue  # It is data that say "Month".
         body = table.under([top], top + 1)
         chosen = (
             np.flatnonzero(across)

@@ -123,8 +123,10 @@ def _long(table: Table, dated: np.ndarray, request: Request) -> Found:
     named = region is not None and column is None and table.find([region])
     if named and not roles.equal(table.cells, region).any():
         column, region = region, None
-    written = date_columns.joined(table, when, calendar)
-    chosen = roles.chosen(table, region, where)
+    # In a line list an empty cell is unknown, and no part of a merged one.
+    blocks = not counting and bool(column is not None or roles.amounts(table, when))
+    written = date_columns.joined(table, when, calendar, blocks)
+    chosen = roles.chosen(table, region, where, blocks)
     table, cells = table.take(chosen), written[chosen]
     taken = [*when, *(table.column("where", name) for name in where)]
     j = _value_column(table, column, taken, when, counting)

@@ -84,3 +84,18 @@ def test_uneven_totals_go_straight_into_a_fit_and_a_plot():
     ax = je.plot.trajectories(run(0.07), [("I", "R")], observed={("I", "R"): cases})
     for line in ax.lines:
         assert_array_equal(line.get_xdata(), cases.dates)
+
+
+def test_empty_cells_of_a_line_list_stay_unknown():
+    text = "id,onset,outcome\n1,2022-04-29,died\n2,,\n3,,\n4,2022-04-30,\n5,,\n"
+    with pytest.warns(UserWarning, match="not counted: rows 3, 4, 6"):
+        assert read_counts(opened(text), duplicates="count").values.tolist() == [1, 1]
+    died = quietly(read_counts, text, where={"outcome": "died"}, duplicates="count")
+    assert died.values.tolist() == [1]
+
+
+def test_a_last_date_with_no_count_is_no_footer():
+    series = quietly(
+        read_counts, "d,n\n29 Apr 2022,3\n30 Apr 2022,4\nSun 1 May 2022,\n"
+    )
+    assert_array_equal(series.values, [3, 4, np.nan])

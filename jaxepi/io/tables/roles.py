@@ -29,6 +29,7 @@ _IDENTIFYING = re.compile(
 )
 # Of those that do so only if they count the rows: "No." may be a number of cases.
 _COUNTING = re.compile(r"(.* )?(no|nr|number|row|index|idx)")
+_NOTE = re.compile(r"[©*]|\D(.*: |\S*(\s+\S+){3})")
 
 
 def called(table: Table, pattern: re.Pattern[str], among: Iterable[int]) -> list[int]:
@@ -106,7 +107,9 @@ def without_footer(table: Table, wanted: Iterable[Any] = ()) -> Table:
 def are_notes(table: Table) -> Any:
     """Which rows have one cell alone, with more words than a name has."""
     lone = (table.cells != "").sum(1) == 1
-    worded = each(lambda x: bool(re.search(r": |\s\S+\s", str(x))), table.cells[lone])
+    worded = each(
+        lambda x: bool(_NOTE.match(str(x))) and not is_date(x), table.cells[lone]
+    )
     lone[lone.nonzero()] = worded.any(1)
     return lone
 
