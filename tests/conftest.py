@@ -50,8 +50,9 @@ def float64():
 @pytest.fixture(autouse=True)
 def _optimisation(request):
     # Tiny runs spend their time compiling, so they may skip LLVM's passes.
-    marked = request.node.get_closest_marker("tiny") is not None
-    tiny = QUICK and getattr(request.module, "TINY_RUNS", marked)
+    marks = {mark.name for mark in request.node.iter_markers()}
+    tiny = getattr(request.module, "TINY_RUNS", "tiny" in marks)
+    tiny = QUICK and tiny and "optimised" not in marks
     jax.config.update("jax_disable_most_optimizations", tiny)
 
 

@@ -35,7 +35,13 @@ def test_importing_changes_no_jax_setting_and_loads_no_plotting():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "page", sorted((ROOT / "docs").glob("*.md")), ids=lambda p: p.name
+    "page",
+    [
+        pytest.param(
+            p, id=p.name, marks=[pytest.mark.optimised] * (p.stem == "networks")
+        )
+        for p in sorted((ROOT / "docs").glob("*.md"))
+    ],
 )
 def test_the_manual_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

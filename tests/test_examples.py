@@ -45,6 +45,7 @@ EXAMPLES = {
     "walkers_tables": ("--trials 2 --rows 2", "MISPRINT"),
     "workplace": ("contacts.txt --trials 4", "10 people"),
 }
+LONG = {"lockdown", "threshold_automaton"}
 
 
 def test_no_example_is_left_out():
@@ -82,7 +83,13 @@ def test_later_vintages_change_no_earlier_flusight_forecast(tmp_path, monkeypatc
     assert len(low) == 3 and (high > 2 * low).all()
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.optimised] * (name in LONG))
+        for name in EXAMPLES
+    ],
+)
 def test_an_example_runs(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     people = np.arange(200) % 10

@@ -375,6 +375,7 @@ def test_an_epidemic_that_is_over_for_good_or_comes_back_by_import_is_no_error(n
 
 @on(*SMOOTH[:3])
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_failed_member_adds_nothing_to_a_shared_gradient(name):
     def total(gamma, betas):
         def member(beta):

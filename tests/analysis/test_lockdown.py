@@ -48,6 +48,7 @@ def test_the_sampled_peaks_on_the_cycle_and_their_map():
 
 
 @pytest.mark.slow
+@pytest.mark.tiny
 def test_scenarios_share_their_history_and_pairing_narrows_the_error():
     home = je.Graph.households(60, range(1, 6), 0.3, key=KEY)
     day = je.Layers.in_turns({"work": je.Graph.complete(60, 0.01), "home": home}, 0.5)

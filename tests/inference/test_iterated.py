@@ -55,6 +55,7 @@ def shortfall(params):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_search_finds_the_maximum_and_its_profile_alone_or_under_vmap():
     found = je.iterated_filter(setup, poor(), key=KEY, iterations=30)
     assert found.converged and shortfall(found.params) < 0.1
@@ -116,6 +117,7 @@ def test_a_noisy_profile_s_interval_is_wider_and_covers_near_its_rate():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_particle_mcmc_gives_the_posterior_on_the_grid():
     prior = {"beta": dist.Gamma(2, 2), "gamma": dist.Beta(1, 2)}
     found = je.particle_mcmc(setup, poor(), prior, key=KEY, particles=20, draws=10_000)

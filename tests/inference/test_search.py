@@ -270,6 +270,7 @@ def test_the_scoring_steps_are_an_optax_transformation():
 
 
 @pytest.mark.slow
+@pytest.mark.tiny
 def test_a_batch_of_fits_escapes_too_and_survives_its_bad_members():
     def one(guess, observed):
         fit = je.fit(in_bed, positive(guess), observed, je.Poisson(), throw=False)
@@ -285,6 +286,7 @@ def test_a_batch_of_fits_escapes_too_and_survives_its_bad_members():
 
 
 @pytest.mark.slow
+@pytest.mark.tiny
 def test_without_throw_false_one_empty_data_set_is_an_error():
     def one(observed, throw):
         return je.fit(

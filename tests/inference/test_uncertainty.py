@@ -196,6 +196,7 @@ def test_students_quantile(level):
 
 
 @pytest.mark.slow
+@pytest.mark.tiny
 def test_a_profile_and_a_forecast_are_the_same_under_jit(regression):
     def both(fit, key):
         return je.profile(fit, "slope"), je.forecast(

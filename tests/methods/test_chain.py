@@ -79,6 +79,7 @@ def test_groups_match_enumeration_of_their_members(prob):
 
 
 @pytest.mark.slow
+@pytest.mark.tiny
 def test_the_chain_converges_to_the_ode():
     ts, errors = np.arange(0, 61, 10), []
     curve = je.simulate(je.SIR(0.3, 0.1), je.WellMixed(1), {"I": 0.01}, ts)["I"]
@@ -106,6 +107,7 @@ def test_one_person_takes_at_most_one_of_two_exits(population):
     "population", [je.WellMixed(50), je.Graph.from_edges([], num_nodes=50)], ids=type
 )
 @pytest.mark.slow
+@pytest.mark.tiny
 def test_stays_and_competing_exits_have_the_expected_means(population):
     model = je.Model(
         je.Transition("A", "B", je.Erlang(0.4, 3)),
@@ -153,6 +155,7 @@ def test_a_flow_that_would_overflow_is_reported():
     ids=type,
 )
 @pytest.mark.slow
+@pytest.mark.tiny
 def test_interventions_that_change_nothing_give_the_same_run(population):
     plain = je.SIR(0.6, 0.1)
     changed = je.Model(

@@ -125,6 +125,7 @@ def test_the_automaton_updated_at_random_times(threshold):
     "population", [je.WellMixed(300), je.Graph.cycle(300)], ids=type
 )
 @pytest.mark.slow
+@pytest.mark.tiny
 def test_an_intervention_that_changes_nothing_leaves_the_run(population):
     idle = je.SIR(je.Steps([2.3], [2, 2]), 0.5).with_transitions(
         je.Move("S", "R", at=1.5, count=0), je.Transition("S", "R", 0.0)

@@ -20,6 +20,7 @@ RATES = np.linspace(0.5, 0.9, 7)
     ],
 )
 @pytest.mark.slow
+@pytest.mark.tiny
 def test_sir_on_a_tree_from_one_seed_is_exact(model, dt, directed):
     edges = [*TREE, (1, 0), (3, 1)] if directed else TREE
     tree = je.Graph.from_edges(

@@ -150,6 +150,7 @@ def test_individuals_share_the_noise(method):
 @pytest.mark.parametrize(
     "method", [je.Chain(0.5, gradient="score"), je.Recurrence(0.5), je.ODE()]
 )
+@pytest.mark.optimised
 def test_gradients_in_the_strength_of_noise(method):
     def found(x, key):
         model = je.Model(

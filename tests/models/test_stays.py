@@ -179,6 +179,7 @@ def test_r0_is_the_infectiousness_summed_over_the_stay():
     ],
     ids=["ODE", "Chain", "Gillespie", "pairs"],
 )
+@pytest.mark.tiny
 def test_infection_follows_the_profile_in_time(method):
     """Each case has one partner, whom it infects so rarely that it is the cases' hazard."""
     pairs, beta = (4000, 0.3) if method.stochastic else (1, 1e-3)

@@ -52,6 +52,7 @@ def test_the_program_hardly_grows_with_the_model(method, population):
     ids=["ODE", "Chain", "Gillespie"],
 )
 @pytest.mark.parametrize("kind", ["groups", "graph"])
+@pytest.mark.optimised
 def test_many_stacked_rows_keep_their_own_rates(method, kind):
     """Twenty sources that stay infectious, so that the equations are linear."""
     rng, n = np.random.default_rng(0), 20

@@ -121,6 +121,7 @@ def test_nobody_crosses_a_diagonal_wall_and_everyone_stays_evenly_spread(movemen
     "kind", ["count", "infectiousness", "both", "rate", "threshold"]
 )
 @pytest.mark.slow
+@pytest.mark.tiny
 def test_those_who_share_a_cell_each_get_their_chance(kind):
     positions = np.array([[0, 0], [1, 1], [0, 0], [0, 0], [1, 1], [0, 1], [0, 0]])
     ill = np.array([1, 1, 1, 0, 0, 0, 0], bool)

@@ -35,6 +35,7 @@ def threads(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.tiny
 def test_trials_are_the_same_however_they_are_shared(threads, precision):
     def infected(beta, key, trials=None):
         model, town = je.SIR(beta, 0.1), je.WellMixed(500)
