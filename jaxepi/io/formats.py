@@ -71,10 +71,8 @@ def network(data: Any, log: Log) -> Network | None:
         ]
         edges = edges.drop(columns="weight") if (matrix.data == 1).all() else edges
         if not symmetric and (matrix.tocsr() != matrix.T.tocsr()).nnz:
-            log.first_comment = (
-                "asym"  # It may also list one triangle, so it only warns.
-            )
-        nodes = list(range(1, matrix.shape[0] + 1))
+            log.declared = "asym"  # It may also list one triangle, so it only warns.
+        nodes = range(1, matrix.shape[0] + 1)
         return Network(edges, list(nodes), False if symmetric else None)
     import networkx as nx
 

@@ -105,10 +105,7 @@ def _wide(
     rows, n = len(table.cells), len(dates)
     if not rows:
         raise table.log.ask("No row has a count under the dates. Check the file.")
-
-    def at(i: int) -> str:
-        return place(table, first + i % n)(i // n)
-
+    at = place(table, *range(first, last + 1))
     values = read_numbers(table, table.cells[:, span], at, whole=True).ravel()
     return Found(
         np.tile(dates, rows), unit, values, np.arange(rows).repeat(n), table, dates
@@ -120,8 +117,7 @@ def _long(table: Table, dated: np.ndarray, request: Request) -> Found:
     when, why = date_columns.find(table, dated, date, calendar)
     table = _body(table, dated, when)
     table.took(when, "dates", why)
-    named = region is not None and column is None and table.find([region])
-    if named and not roles.equal(table.cells, region).any():
+    if column is None and roles.names_a_column(table, region):
         column, region = region, None
     # In a line list an empty cell is unknown, and no part of a merged one.
     blocks = not counting and bool(column is not None or roles.amounts(table, when))

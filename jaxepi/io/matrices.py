@@ -14,7 +14,7 @@ from jaxepi._numerics.names import one_of
 from jaxepi.io import formats
 from jaxepi.io.squares import Square, by_labels, by_position
 from jaxepi.io.tables import files, roles
-from jaxepi.io.tables.cells import each, folded, is_number, is_total, name_of
+from jaxepi.io.tables.cells import each, is_number, is_total, name_of
 from jaxepi.io.tables.headers import split_header
 from jaxepi.io.tables.numbers import place, read_column, require_sizes
 from jaxepi.io.tables.table import HEAD, Options, Table, opened, table_of
@@ -126,12 +126,8 @@ def _long_columns(
     table: Table, columns: Any, where: Mapping[Any, Any]
 ) -> tuple[Table, list[int]]:
     """The chosen rows, and the columns of the matrix's row, its column and the value."""
-    asked = {folded(x) for x in (*(columns or ()), *where) if isinstance(x, str)}
-
-    def is_name(x: Any) -> bool:
-        return folded(x) in asked or roles.fits(_ROWS, x) or roles.fits(_COLUMNS, x)
-
-    table = roles.selected(split_header(table, is_name, None), None, where)
+    table = split_header(table, [*(columns or ()), *where], (_ROWS, _COLUMNS), None)
+    table = roles.selected(table, None, where)
     if columns is not None:
         found = [table.column("columns", x) for x in columns]
         if isinstance(columns, str) or not len(found) == len(set(found)) == 3:

@@ -74,7 +74,7 @@ def read_edges(
                 "to_undirected and Graph.from_networkx.",
                 {"directed": True},
             )
-        data, header = whole.edges, True
+        data = whole.edges
         if directed and whole.directed is False:
             back = data.rename(columns={"source": "target", "target": "source"})
             data = pd.concat([data, back], ignore_index=True)
@@ -245,10 +245,7 @@ def _times(table: Table, when: int, guessed: bool) -> np.ndarray:
 
 
 def _body(table: Table, columns: Any, header: bool | None, weight: Any) -> Table:
-    asked = {folded(x) for x in (*(columns or ()), weight) if isinstance(x, str)}
-    table = split_header(
-        table, lambda x: folded(x) in asked or pairs.is_name(x), header
-    )
+    table = split_header(table, [*(columns or ()), weight], pairs.NAMES, header)
     # A node may be called Total. Its partner is then one of the other rows' nodes.
     last = {x for x in table.cells[-1] if x != "" and not is_number(x)}
     if any(map(is_total, last)) and each(last.__contains__, table.cells[:-1]).any():

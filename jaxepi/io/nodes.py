@@ -32,8 +32,7 @@ def read_nodes(
     codes, cells = pd.factorize(table.cells[:, ends].ravel())
 
     def at(i: int) -> str:
-        flat = int((codes == i).argmax())
-        return place(table, ends[flat % 2])(flat // 2)
+        return place(table, *ends)(int((codes == i).argmax()))
 
     ids = as_labels(cells) if listed else _checked(table, np.asarray(cells), at)
     if labels is not None:
@@ -109,7 +108,7 @@ def refuse_matrix(table: Table) -> None:
 
 def warn_of_kind(table: Table, directed: bool) -> None:
     """Where a list says what its edges are, as KONECT's and Gephi's do."""
-    kind = table.log.first_comment.lstrip("% ").split()[:1]
+    kind = [table.log.declared]
     kind += [folded(table.cells[0, j]) for j in table.find(["type"])]
     if not directed and {"asym", "directed"} & set(kind):
         table.log.warn(

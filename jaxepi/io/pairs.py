@@ -38,10 +38,7 @@ TARGET = _end(
 WEIGHT = re.compile("w|weights?")
 _TIME = re.compile("t|time|timestamp|datetime|date")
 _TIME_LIKE = re.compile(r"(.* )?(time|timestamp|datetime|date|ts)( .*)?")
-
-
-def is_name(cell: Any) -> bool:
-    return any(roles.fits(x, cell) for x in (SOURCE, TARGET, WEIGHT, _TIME))
+NAMES = (SOURCE, TARGET, WEIGHT, _TIME)
 
 
 def find_columns(table: Table, timed: bool, taken: Sequence[int]) -> list[int]:
@@ -129,10 +126,11 @@ def _weighed(
     (lowest, low), (high, highest) = np.sort([a.span, b.span], 0).T
     loops = (table.cells[:, pair[0]] == table.cells[:, pair[1]]).any()
     unordered = bool(times) and not any(x.ordered for x in times.values())
+    shared = len(a.ids & b.ids)
     return _Evidence(
         alike=a.kind == b.kind,
-        shared=len(a.ids & b.ids),
-        overlap=len(a.ids & b.ids) / len(a.ids | b.ids),
+        shared=shared,
+        overlap=shared / len(a.ids | b.ids),
         near=(high - low + 1) / (highest - lowest + 1),
         flaws=int(loops) + unordered,
         times=list(times),

@@ -81,8 +81,7 @@ def read_sizes(
     where, columns, labels = where or {}, _listed(column), _listed(label)
     asked, wanted = [*columns, *labels, *where], [region, *where.values()]
     table = _body(table_of(data, unused, log), asked, wanted, header)
-    in_header = region is not None and not columns and table.find([region])
-    if in_header and not roles.equal(table.cells, region).any():
+    if not columns and roles.names_a_column(table, region):
         columns, region = _listed(region), None
     table = roles.selected(table, region, where)
     named = [table.column("label", x) for x in labels]
@@ -112,12 +111,7 @@ def _listed(x: Any) -> list[Any]:
 def _body(
     table: Table, asked: list[Any], wanted: list[Any], header: bool | None
 ) -> Table:
-    names = {folded(x) for x in asked if isinstance(x, str)}
-
-    def is_name(x: Any) -> bool:
-        return folded(x) in names or roles.fits(_LABELS, x)
-
-    body = split_header(table, is_name, header, least=1)
+    body = split_header(table, asked, [_LABELS], header, least=1)
     if header is None and not len(body.head) and len(body.cells) > 2:
         # A header such as "Age band, 2020" has a number too.
         digits = each(lambda x: bool(re.search(r"\d", str(x))), body.cells[:, 0])

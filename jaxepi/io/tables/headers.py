@@ -1,23 +1,35 @@
 """Telling a header from the first row of data, in a table that has no dates to go by."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxepi.io.tables.cells import each, is_number, numbers_in
+from jaxepi.io.tables.cells import each, folded, is_number, numbers_in
 from jaxepi.io.tables.notations import is_date
+from jaxepi.io.tables.roles import fits
 from jaxepi.io.tables.table import HEAD, Table, is_counter
 from jaxepi.io.tables.text import SPACE
 
 
 def split_header(
-    table: Table, is_name: Callable[[Any], bool], header: bool | None, least: int = 2
+    table: Table,
+    asked: Iterable[Any],
+    usual: Sequence[re.Pattern[str]],
+    header: bool | None,
+    least: int = 2,
 ) -> Table:
     """The data, under their header if they have one.
 
-    A row is a header if it has `least` cells that are `is_name`, or words above numbers.
+    A row is a header if it has words above numbers, or `least` cells with a name that the
+    user `asked` for or that is `usual`.
     """
+    wanted = {folded(x) for x in asked if isinstance(x, str)}
+
+    def is_name(cell: Any) -> bool:
+        return folded(cell) in wanted or any(fits(x, cell) for x in usual)
+
     top = table.cells[: 2 * HEAD]
     filled, valued = top != "", each(lambda x: is_number(x) or is_date(x), top)
     later = slice(len(top) // 2, None)

@@ -17,7 +17,7 @@ class Log:
 
     reader: str
     first_rows: str = ""
-    first_comment: str = ""
+    declared: str = ""  # The file's own word for what it holds, such as "asym".
     notes: list[str] = dataclasses.field(default_factory=list)
     used: set[int] = dataclasses.field(default_factory=set)  # Columns.
 

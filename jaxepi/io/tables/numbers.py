@@ -41,9 +41,10 @@ def read_numbers(
             {"missing": marks},
         )
     doubtful = [i for i, way in enumerate(ways) if len(set(way.values())) > 1]
-    mark = table.decimal or _told_by(ways) or "."
-    if doubtful and not (table.decimal or _told_by(ways)):
+    mark = table.decimal or _told_by(ways)
+    if doubtful and not mark:
         mark = _mark(table, ways, distinct[doubtful[0]], at(doubtful[0]), whole)
+    mark = mark or "."
     if doubtful:
         table.log.note(f"{at(doubtful[0])}, which is {ways[doubtful[0]][mark]:.15g}.")
     for i, way in enumerate(ways):
@@ -63,16 +64,14 @@ def read_column(table: Table, column: int, *, whole: bool = False) -> np.ndarray
 
 def read_block(table: Table, columns: list[int], *, whole: bool = False) -> np.ndarray:
     """Several columns of sizes, with none missing."""
-
-    def at(i: int) -> str:
-        return place(table, columns[i % len(columns)])(i // len(columns))
-
-    cells = table.cells[:, columns]
+    cells, at = table.cells[:, columns], place(table, *columns)
     return require_sizes(read_numbers(table, cells, at, whole=whole), at)
 
 
-def place(table: Table, column: int) -> Callable[[int], str]:
-    return lambda i: f"Row {table.rows[i]}, column {table.name(column)}"
+def place(table: Table, *columns: int) -> Callable[[int], str]:
+    """From a position among the cells of these columns, row by row, to words."""
+    n = len(columns)
+    return lambda i: f"Row {table.rows[i // n]}, column {table.name(columns[i % n])}"
 
 
 def require_sizes(values: np.ndarray, where: Callable[[int], str]) -> np.ndarray:

@@ -114,6 +114,12 @@ def are_notes(table: Table) -> Any:
     return lone
 
 
+def names_a_column(table: Table, region: Any) -> bool:
+    """Whether `region` is the name of a column, and is in no row."""
+    named = region is not None and bool(table.find([region]))
+    return named and not equal(table.cells, region).any()
+
+
 def selected(table: Table, region: Any, where: Mapping[Any, Any]) -> Table:
     return table.take(chosen(table, region, where))
 

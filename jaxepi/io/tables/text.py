@@ -60,7 +60,7 @@ def of_text(
                 del full[top[0] + 1]  # HXL puts a row of tags under the header.
             _warn_of_rows(full, above, cells, log)
     if comments:
-        log.first_comment = next(iter(comments.values()))
+        log.declared = "".join(comments[min(comments)].lstrip("% ").split()[:1])
         log.note(f"Skipped as comments: {some([i + 1 for i in comments], 'row')}.")
     remark = comments[above[0]].lstrip("".join(marks) + " \t") if above else ""
     return cells, separator, tuple(map(clean, _split([remark], separator)[0]))
