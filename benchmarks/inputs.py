@@ -78,3 +78,10 @@ def town(scale):
         "home": np.concat([np.stack([i, i + k], 1) for i, k in pairs]),
         "work": teams[:, np.stack(np.triu_indices(10, 1), 1)].reshape(-1, 2),
     }
+
+
+def ages():
+    """The sizes of 16 groups, their contacts, and the times of 30 knots of beta."""
+    rng = np.random.default_rng(0)
+    sizes = rng.uniform(2e5, 6e5, 16).round()
+    return sizes, rng.uniform(0.2, 1.2, (16, 16)), np.linspace(0, 200, 30)

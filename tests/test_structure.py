@@ -11,6 +11,7 @@ import jaxepi as je
 
 ROOT = pathlib.Path(je.__file__).parent
 LEVELS = {
+    "_kernels": -1,
     "_numerics": 0,
     "models": 1,
     "populations": 1,

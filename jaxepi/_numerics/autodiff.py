@@ -11,13 +11,12 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, PyTree
 
 from jaxepi._numerics.batching import anywhere
-from jaxepi._numerics.settings import searching, usual_settings
+from jaxepi._numerics.settings import reversing, searching, usual_settings
 
 T = TypeVar("T")
 
 _FEW_INPUTS = 16
 _BRANCHING = 16
-_reversible = jax.make_user_context(None)
 
 
 def both_ways(
@@ -34,8 +33,8 @@ def both_ways(
     """
     if searching.value == "forward":
         return fn(args, False)
-    if _reversible.value is not None:  # An outer call has chosen already.
-        return fn(args, _reversible.value)
+    if reversing.value is not None:  # An outer call has chosen already.
+        return fn(args, reversing.value)
 
     @eqx.filter_custom_jvp
     def call(args: PyTree) -> T:
@@ -50,7 +49,7 @@ def both_ways(
         few = x.size <= _FEW_INPUTS
 
         def floats(x: Array) -> tuple[PyTree, PyTree]:
-            with _reversible(not few):
+            with reversing(not few):
                 out = fn(eqx.combine(unravel(x), fixed), not few)
             return eqx.partition(out, eqx.is_inexact_array)
 

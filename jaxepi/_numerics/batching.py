@@ -15,7 +15,7 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, PyTree
 
 from jaxepi._numerics.fusion import on_cpu
-from jaxepi._numerics.settings import usual_settings
+from jaxepi._numerics.settings import in_kernel, usual_settings
 
 T = TypeVar("T")
 
@@ -87,6 +87,20 @@ def block_width(on_a_cpu: int) -> int:
     return on_a_cpu if on_cpu() else on_a_cpu * _WIDER_OFF_CPU
 
 
+def in_batches(fn: Callable[[PyTree], T], rows: PyTree, width: int) -> T:
+    """Map `fn` over the rows, at most `width` at a time. The last batch is padded, where
+    `lax.map` would compile `fn` a second time for it."""
+    size = len(jax.tree.leaves(rows)[0])
+    if width >= size or width == 1:
+        return lax.map(fn, rows) if width == 1 else jax.vmap(fn)(rows)
+    count = -(-size // width)
+    index = jnp.minimum(jnp.arange(count * -(-size // count)), size - 1).reshape(
+        count, -1
+    )
+    out = lax.map(jax.vmap(fn), jax.tree.map(lambda x: x[index], rows))
+    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:size], out)
+
+
 def in_blocks(
     fn: Callable[[PyTree, PyTree], T],
     shared: PyTree,
@@ -128,6 +142,8 @@ def in_blocks(
         out = (sequential_vmap(many) if 4 * size > block_size else many)(*args)
         return out, jax.tree.map(lambda _: True, out)
 
+    if in_kernel.value:  # A thread has one trial.
+        return single(shared, own)
     call = custom_vmap(single)
     call.def_vmap(rule)
     return call(shared, own, needed)

@@ -19,6 +19,7 @@ from jaxtyping import Array, Float, Int, UInt32
 from jaxepi._numerics.arrays import count_limit
 from jaxepi._numerics.fusion import materialise, on_cpu
 from jaxepi._numerics.random import normal, uniform
+from jaxepi._numerics.settings import in_kernel
 
 # Below each mean, a value above its number of terms is rarer than one word in 2**32.
 _SHORT_BELOW_MEAN, _FEW_TERMS = 1.0, 12
@@ -79,7 +80,7 @@ def _by_form(
     bits: Array,
     *args: Array,
 ) -> Array:
-    """Each entry by its own form. On a CPU, a form that none needs is skipped."""
+    """Each entry by its own form. On a CPU or in a kernel, a form that none needs is skipped."""
 
     def fill(form: int, k: Array, bits: Array, *args: Array) -> Array:
         if form == _EXPANSION:
@@ -95,11 +96,14 @@ def _by_form(
             own = functools.partial(fill, form)
             k = (
                 lax.cond(used & form, own, lambda k, *_: k, k, bits, *args)
-                if on_cpu()
+                if on_cpu() or in_kernel.value
                 else own(k, bits, *args)
             )
         return k
 
+    if in_kernel.value:  # One copy of the code serves all the thread's entries in turn.
+        entries = [x.ravel() for x in (bits, *args)]
+        return lax.map(lambda entry: as_needed(*entry), entries).reshape(bits.shape)
     # Trials move in step, so for much of a run all those of a row need the same form.
     if on_cpu() and bits.ndim == 2 and len(bits) > 1 and bits.shape[1] >= _WIDE:
         return lax.map(lambda row: as_needed(*row), (bits, *args))

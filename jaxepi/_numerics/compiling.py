@@ -14,7 +14,7 @@ import jax
 import jax.core
 
 from jaxepi._numerics.arrays import is_traced, to_jax
-from jaxepi._numerics.settings import usual_settings
+from jaxepi._numerics.settings import kernel_mode, usual_settings
 from jaxepi._numerics.versions import get_opaque_trace_state
 from jaxepi._numerics.waiting import in_threads
 
@@ -126,12 +126,12 @@ class compiled(Generic[T]):
 
     def waited(self, *args: Any, progress: bool = False, alone: bool = False) -> T:
         """The call, for work that may be long: Ctrl-C ends the wait for it."""
-        if (
-            not runs_now(args)
-            or not (program := self.program(*args, alone=alone)).in_any_thread
-        ):
+        if not runs_now(args):
             return self(*args)
-        arrays = [*map(to_jax, split_arrays(args)[0])]
+        jitted, arrays = self._find(args)
+        arrays = [*map(to_jax, arrays)]
+        if not (program := Executable(jitted.trace(arrays), alone)).in_any_thread:
+            return self(*args)
         (out,) = in_threads([lambda _: program.arrays(arrays)], progress)
         return program.rest.joined(out)
 
@@ -146,7 +146,7 @@ class compiled(Generic[T]):
     def _find(self, args: tuple[Any, ...]) -> tuple[Any, list[Any]]:
         arrays, rest = split_arrays(args)
         shapes = tuple((x.shape, x.dtype) for x in arrays)
-        return self._cache(self.fn, rest, shapes), arrays
+        return self._cache(self.fn, rest, (shapes, kernel_mode())), arrays
 
 
 class compiled_small(compiled[T]):

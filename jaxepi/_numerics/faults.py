@@ -178,8 +178,10 @@ def held_back() -> Iterator[list[Any]]:
 
 
 def _known_failures(faults: Faults) -> Iterator[str]:
-    for message, (failed, value) in faults.items():
-        if not is_traced((failed, value)) and (failed := np.asarray(failed)).any():
+    known = {k: pair for k, pair in faults.items() if not is_traced(pair)}
+    flags = jax.device_get([failed for failed, _ in known.values()])  # All at once.
+    for (message, (_, value)), failed in zip(known.items(), flags, strict=True):
+        if (failed := np.asarray(failed)).any():
             row, bad = failed[failed != 0][0], np.asarray(value)[failed != 0][0]
             text = message if isinstance(message, str) else message[row - 1]
             yield text.replace("<value>", str(bad))

@@ -9,11 +9,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxepi._numerics.settings import in_kernel
+
 T = TypeVar("T")
 
 
 def on_cpu() -> bool:
     """Whether to take the forms tuned for a CPU. Results do not depend on it."""
+    if in_kernel.value:
+        return False
     device = jax.default_device.value or jax.default_backend()
     return (device if isinstance(device, str) else device.platform) == "cpu"
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxepi._numerics.arrays import as_float
 from jaxepi._numerics.autodiff import refuse_gradient
 from jaxepi._numerics.clock import Clock
+from jaxepi._numerics.compiling import compiled_small
 from jaxepi._numerics.faults import Faults, raise_known, require
 from jaxepi._numerics.labels import unlabelled
 from jaxepi._numerics.schedules import AbstractSchedule, read_values
@@ -33,14 +34,7 @@ class AbstractPattern(AbstractSchedule):
 
     def __call__(self, t: ArrayLike) -> Array:
         """The value at time `t`."""
-        starts, ends, period = self._spells()
-        t = lax.stop_gradient(jnp.asarray(t, float))
-        if t.ndim:
-            return jax.vmap(lambda x: self(x))(t)
-        phase = t if period is None else t % period
-        # Just below zero, the remainder can round up to the period.
-        phase = phase if period is None else jnp.where(phase == period, 0, phase)
-        return self._combine(((starts <= phase) & (phase < ends)).astype(float))
+        return _value_at(self, jnp.asarray(t, float))
 
     def _at(self, t: Array, totals: Mapping[str, Array]) -> Array:
         return self(t)
@@ -73,6 +67,18 @@ class AbstractPattern(AbstractSchedule):
             rounds = jnp.floor(t / period) + jnp.arange(-1, 2)
             jumps = rounds[:, None] * period + jumps
         return lax.stop_gradient(jumps.min(where=jumps > t, initial=jnp.inf))
+
+
+# A user's rate function is traced at each call, and finds this part traced already.
+@compiled_small
+def _value_at(pattern: AbstractPattern, t: Array) -> Array:
+    if (t := lax.stop_gradient(t)).ndim:
+        return jax.vmap(lambda x: pattern(x))(t)
+    starts, ends, period = pattern._spells()
+    phase = t if period is None else t % period
+    # Just below zero, the remainder can round up to the period.
+    phase = phase if period is None else jnp.where(phase == period, 0, phase)
+    return pattern._combine(((starts <= phase) & (phase < ends)).astype(float))
 
 
 class Periodic(AbstractPattern):

@@ -18,6 +18,7 @@ from jax.extend.core import Literal, Var
 from jaxtyping import Array
 
 from jaxepi._numerics.arrays import is_key
+from jaxepi._numerics.versions import subjaxprs
 
 _RULED = ("custom_jvp_call", "custom_vjp_call")
 
@@ -62,6 +63,11 @@ class Program(eqx.Module):
         """Whether it does anything with each leaf of its arguments."""
         used = {id(atom) for atom in _operands(self.code.jaxpr)}
         return [id(var) in used for var in self.code.inputs]
+
+    @property
+    def largest_array(self) -> int:
+        """The most entries in any array that it makes."""
+        return _largest_array(self.code.jaxpr)
 
     def sources(self) -> list[list[bool]]:
         """For each item that it returns, whether each leaf of its arguments feeds it."""
@@ -129,6 +135,11 @@ def _rebuilt(like: Any, inputs: list[Any], eqns: list[Any], outputs: Any) -> Any
 
 def _operands(jaxpr: Any) -> list[Any]:
     return [*(atom for eqn in jaxpr.eqns for atom in eqn.invars), *jaxpr.outvars]
+
+
+def _largest_array(jaxpr: Any) -> int:
+    made = (getattr(x.aval, "size", 1) for eqn in jaxpr.eqns for x in eqn.outvars)
+    return max([1, *made, *map(_largest_array, subjaxprs(jaxpr))])
 
 
 def _is_scalar(atom: Any) -> bool:

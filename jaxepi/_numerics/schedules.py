@@ -1,6 +1,7 @@
 """Numbers that change during a run: with time, or with the state of the epidemic."""
 
 import abc
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, TypeAlias
 
@@ -153,18 +154,7 @@ class Knots(AbstractSchedule):
 
     def __call__(self, t: ArrayLike) -> Array:
         """The value at time `t`."""
-        i = jnp.searchsorted(self.times, t, side="right")
-        a, b = jnp.maximum(i - 1, 0), jnp.minimum(i, len(self.times) - 1)
-        share = (t - self.times[a]) / jnp.where(
-            a == b, 1, self.times[b] - self.times[a]
-        )
-        share = jnp.where(a == b, 0, share)
-        values = unlabelled(self.values)
-        share = with_axes_last(share, share.ndim + values.ndim - 1)
-        before, after = values[a], values[b]
-        if self.log:
-            return before * jnp.exp(share * (jnp.log(after) - jnp.log(before)))
-        return before + share * (after - before)
+        return _interpolated(self.times, unlabelled(self.values), t, bool(self.log))
 
     def _at(self, t: Array, totals: Mapping[str, Array]) -> Array:
         return self(t)
@@ -181,6 +171,20 @@ class Knots(AbstractSchedule):
 
     def _ceiling(self, t: Array, stop: Array, totals: Mapping[str, Array]) -> Array:
         return jnp.maximum(self(t), self(stop))
+
+
+# A user's rate function is traced at each call, and finds this part traced already.
+@functools.partial(jax.jit, static_argnames="log")
+def _interpolated(times: Array, values: Array, t: ArrayLike, log: bool) -> Array:
+    i = jnp.searchsorted(times, t, side="right")
+    a, b = jnp.maximum(i - 1, 0), jnp.minimum(i, len(times) - 1)
+    share = (t - times[a]) / jnp.where(a == b, 1, times[b] - times[a])
+    share = jnp.where(a == b, 0, share)
+    share = with_axes_last(share, share.ndim + values.ndim - 1)
+    before, after = values[a], values[b]
+    if log:
+        return before * jnp.exp(share * (jnp.log(after) - jnp.log(before)))
+    return before + share * (after - before)
 
 
 class AbstractFunction(AbstractSchedule):

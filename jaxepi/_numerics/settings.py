@@ -2,7 +2,8 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -14,6 +15,33 @@ F = TypeVar("F", bound=Callable[..., Any])
 # the search can step back, and JAX's persistent cache can keep the program. The value
 # is part of the key of every `jit`, so no trace made under it is used outside it.
 searching = jax.make_user_context(None)
+# Set by `both_ways` while it takes a derivative, to whether loops must have a reverse mode.
+reversing = jax.make_user_context(None)
+# Set while a function is traced to run as one thread of a kernel.
+in_kernel = jax.make_user_context(False)
+
+
+def kernel_mode() -> str:
+    """Return the environment variable `JAXEPI_KERNELS`."""
+    mode = os.environ.get("JAXEPI_KERNELS") or "auto"
+    if mode not in ("auto", "off", "host"):
+        raise ValueError(f"JAXEPI_KERNELS is {mode!r}. Set it to auto, off or host.")
+    return mode
+
+
+def present_settings() -> Callable[[], contextlib.AbstractContextManager[None]]:
+    """Return a context that brings back the settings under which code is traced now."""
+    states = jax.enable_x64, jax.default_matmul_precision, searching, reversing
+    values = [state.value for state in states]
+
+    @contextlib.contextmanager
+    def restored() -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            for state, value in zip(states, values, strict=True):
+                stack.enter_context(state(value))
+            yield
+
+    return restored
 
 
 def quiet_about_nan(fn: F) -> F:

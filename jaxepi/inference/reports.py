@@ -166,9 +166,7 @@ class RoundedNormal(AbstractReporting):
         z = jnp.where((z > 0) & (observed > 0), -z, z)
         mass = _log_normal_mass(z, half, observed > 0)
         mass = jnp.where((variance == 0) & (abs(z) > half), -jnp.inf, mass)
-        some = self.floor > 0
-        floored = jnp.logaddexp(mass, jnp.log(jnp.where(some, self.floor, 1)))
-        return jnp.where(some, floored, mass)
+        return _with_floor(mass, self.floor)
 
     def sample(self, key: PRNGKeyArray, expected: Array) -> Array:
         """A report of each true count."""
@@ -307,6 +305,14 @@ def _log_binomial(k: Array, rest: Array, p: Array, q: Array) -> Array:
     return jnp.where(never, -jnp.inf, jnp.where(both, inside, edge))
 
 
+# A filter traces its likelihood at each call, and finds these two traced already.
+@jax.jit
+def _with_floor(log_mass: Array, floor: Array) -> Array:
+    floored = jnp.logaddexp(log_mass, jnp.log(jnp.where(floor > 0, floor, 1)))
+    return jnp.where(floor > 0, floored, log_mass)
+
+
+@jax.jit
 def _log_normal_mass(z: Array, half: Array, bounded: Array) -> Array:
     """That within `half` of `z`, which is not above 0; or, unless `bounded`, all below."""
     top, edge = z + half, -11 if z.dtype == jnp.float32 else -35

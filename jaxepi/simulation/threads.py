@@ -4,10 +4,6 @@ A chunk has one shape whatever the number of trials, and so one compiled program
 results are still in the cache when they are copied into place.
 """
 
-import itertools
-import math
-import threading
-import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -16,14 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._numerics.arrays import is_key
+from jaxepi._numerics.chunks import on_cores
 from jaxepi._numerics.compiling import compiled, split_arrays
-from jaxepi._numerics.waiting import cores, in_threads, poll
+from jaxepi._numerics.waiting import cores
 from jaxepi.methods.shared.method import Setting
 from jaxepi.simulation.size import chunk_sizes
 
 T = TypeVar("T")
-
-_MOMENT = 0.05  # Seconds. After Ctrl-C, chunks that take less are waited for.
 
 
 def in_chunks(
@@ -50,23 +45,7 @@ def in_chunks(
     run = _chunk.program(fn, rest.joined(example), batched, used)
     if size == capacity == count or not run.in_any_thread:
         return _chunk.waited(fn, setting, batched, np.int32(size), progress=progress)
-    results = [_aligned((size, *x.shape[1:]), x.dtype) for x in run.shapes]
-    firsts, x64 = itertools.count(0, count), jax.config.read("jax_enable_x64")
-
-    def work(stopped: threading.Event) -> None:
-        seconds = math.inf
-        while not stopped.is_set() and (first := next(firsts)) < size:
-            began = time.monotonic()
-            with jax.enable_x64(x64):
-                parts = run.arrays(inputs(first))
-            if seconds > _MOMENT:
-                poll(parts)
-            used = min(count, size - first)
-            for whole, part in zip(results, parts, strict=True):
-                whole[first : first + used] = np.asarray(part)[:used]
-            seconds = time.monotonic() - began
-
-    in_threads([work] * min(cores(), -(-size // count)), progress, 2 * _MOMENT)
+    results = on_cores(run, inputs, size, count, progress)
     return run.rest.joined(jax.device_put(results, may_alias=True))
 
 
@@ -77,14 +56,6 @@ def _reader(x: Any) -> Callable[[np.ndarray], Any]:
     words: Any = np.asarray(jax.random.key_data(x))
     impl = jax.random.key_impl(x)
     return lambda rows: jax.random.wrap_key_data(words[rows], impl=impl)
-
-
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """Memory that JAX takes over with no copy. NumPy's is also far cheaper to touch
-    first than XLA's, as it asks the system for large pages."""
-    size = math.prod(shape) * dtype.itemsize
-    room = np.empty(size + 64, np.uint8)
-    return room[-room.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 @compiled

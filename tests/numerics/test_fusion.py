@@ -10,7 +10,7 @@ import pytest
 from jaxepi._numerics.fusion import interleaved, materialise
 from jaxepi._numerics.loops import fast_while
 from jaxepi._numerics.random import threefry
-from jaxepi.simulation.threads import _aligned
+from jaxepi._numerics.chunks import _aligned
 
 WORDS = np.arange(5000, dtype=np.uint32)
 

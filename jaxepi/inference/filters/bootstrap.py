@@ -1,19 +1,22 @@
 """One pass of a bootstrap filter, and what it keeps."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
 
 from jaxepi._numerics.autodiff import both_ways
 from jaxepi._numerics.compiling import compiled
-from jaxepi._numerics.faults import Faults, earliest, merge
-from jaxepi._numerics.fusion import materialise
-from jaxepi._numerics.rows import prepend
+from jaxepi._numerics.faults import Faults, any_failed, earliest, merge
+from jaxepi._numerics.fusion import materialise, on_cpu
+from jaxepi._numerics.rows import prepend, with_axes_last
 from jaxepi.inference.filters.observations import HOPELESS, Saved, run_of
+from jaxepi.inference.filters.resampling import evenly, systematic, weighed
 from jaxepi.inference.filters.result import Filtered
 from jaxepi.inference.filters.swarm import (
     Swarm,
@@ -21,9 +24,7 @@ from jaxepi.inference.filters.swarm import (
     advanced,
     chosen,
     keys_of,
-    placed,
-    systematic,
-    weighed,
+    started,
 )
 from jaxepi.methods.shared.method import Setting
 from jaxepi.methods.shared.state import State
@@ -38,16 +39,26 @@ class Sizes(NamedTuple):
     detail: bool = False
 
 
-class _Record(NamedTuple):
-    """Of one time."""
+class _Summary(NamedTuple):
+    """Of the particles at one time."""
 
     value: Array
-    slope: Array  # Zero, with the gradient of the log-likelihood so far.
     effective: Array
     unexplained: Array
-    kept: Any
+    mean: Saved
+    faults: Faults  # Of the first particle that has any.
+
+
+class _Record(eqx.Module):
+    """What is kept of one time. On a GPU each array that a loop saves takes a launch of its
+    own, so the summary's many small ones are in one row."""
+
+    row: Float[Array, " entries"]
+    unravel: Callable[[Array], _Summary] = eqx.field(static=True)
+    slope: Array  # Zero, with the gradient of the log-likelihood so far.
+    drawn: Saved
+    everyone: Saved | None  # If paths are wanted.
     parents: Array
-    faults: Faults
 
 
 @compiled
@@ -74,61 +85,70 @@ def filtered(task: Task, sizes: Sizes) -> tuple[Filtered, Faults]:
     own, shuffle = jax.random.split(setting.key)  # pyright: ignore[reportArgumentType]
     offsets = jax.random.uniform(shuffle, (task.intervals + 2,))
     keys = keys_of(own, count)
+    first = started(task, None, keys)
+    task = task.with_shared_rates(first.states)
 
     def observe(carry: tuple[State, Array], i: Array) -> tuple[Any, _Record]:
-        swarm: Any = advanced(lambda _: task, carry[0], None, keys, i)
+        swarm: Any = advanced(task, carry[0], None, keys, i)
         logs, offset = swarm.logs.sum(1), offsets[i + 1]
         weights, value = weighed(fixed := lax.stop_gradient(logs))
         # Zeros, with the gradient of the log-probability of each path and its data.
         paths = carry[1] + _score(swarm)
         paths += jnp.where(jnp.isfinite(fixed), logs - fixed, 0)
-        parents, possible = systematic(weights, offset, count), value > -jnp.inf
-        record = _Record(
+        parents, some = systematic(weights, offset, count, sizes.draws)
+        saved, possible = _kept(sizes, swarm), value > -jnp.inf
+        summary = _Summary(
             value=value,
-            slope=(weights * paths).sum(),
             effective=possible / (weights**2).sum(),
             unexplained=~possible | (swarm.logs < HOPELESS).all(0).any(),
-            kept=_kept(setting, sizes, swarm, weights, offset),
+            mean=_mean(setting, saved, weights),
+            faults=chosen(swarm.faults, any_failed(swarm.faults).argmax()),
+        )
+        record = _Record(
+            *ravel_pytree(summary),
+            slope=(weights * paths).sum(),
+            drawn=chosen(saved, some),
+            everyone=saved if sizes.trajectories else None,
             parents=parents,
-            faults=earliest(swarm.faults),
         )
         return chosen((swarm.states, paths), parents), record
 
-    first = placed(lambda _: task, None, keys)
     carry = first.states, jnp.zeros(count) + _score(first)
     carry, records = lax.scan(observe, carry, jnp.arange(task.intervals))
-    start = _kept(setting, sizes, first, jnp.full(count, 1 / count), offsets[0])
-    kept = prepend(start, records.kept)
-    conditional = records.value + _gradient_of(jnp.diff(records.slope, prepend=0))
+    later, saved = jax.vmap(records.unravel)(records.row), _kept(sizes, first)
+    start = (
+        _mean(setting, saved, evenly(count)),
+        chosen(saved, *systematic(evenly(count), offsets[0], sizes.draws)),
+        saved if sizes.trajectories else None,
+    )
+    kept = prepend(start, (later.mean, records.drawn, records.everyone))
+    conditional = later.value + _gradient_of(jnp.diff(records.slope, prepend=0))
     final = lax.stop_gradient(carry[0])
     runs = _runs(setting, sizes, kept, records.parents, final, offsets[-1])
-    parts = (
-        conditional.sum(),
-        records.effective,
-        final,
-        conditional,
-        records.unexplained,
-    )
-    faults = merge(earliest(first.faults), earliest(records.faults))
+    parts = conditional.sum(), later.effective, final, conditional, later.unexplained
+    faults = merge(earliest(first.faults), earliest(later.faults))
     return Filtered.tree_unflatten(None, (*parts, *runs, None)), faults
 
 
-def _kept(
-    setting: Setting, sizes: Sizes, swarm: Swarm, weights: Array, offset: Array
-) -> Any:
-    """The mean, some draws, and all the particles if their paths are wanted."""
+def _kept(sizes: Sizes, swarm: Swarm) -> Saved:
+    """What the results have of each particle."""
     snapshot, flows = lax.stop_gradient(swarm.saved)
     if not sizes.detail:
         snapshot = snapshot._replace(people=None, places=None)
         flows = flows._replace(sites=None)
-    saved = Saved(snapshot, flows)
+    return Saved(snapshot, flows)
+
+
+def _mean(setting: Setting, saved: Saved, weights: Array) -> Saved:
     floats = jax.vmap(lambda x: x.in_floats(setting.layout))(saved)
+    return jax.tree.map(lambda x: _weighted_mean(x, weights), floats)
+
+
+def _weighted_mean(x: Float[Array, "particles *shape"], weights: Array) -> Array:
     # About one particle, so that a large count keeps its small differences.
-    mean = jax.tree.map(
-        lambda x: x[0] + (materialise((x - x[0]).T) @ weights).T, floats
-    )
-    drawn = chosen(saved, systematic(weights, offset, sizes.draws))
-    return mean, drawn, saved if sizes.trajectories else None
+    if on_cpu():  # There a product is far quicker than a sum.
+        return x[0] + (materialise((x - x[0]).T) @ weights).T
+    return x[0] + ((x - x[0]) * with_axes_last(weights, x.ndim)).sum(0)
 
 
 def _runs(
@@ -142,7 +162,7 @@ def _runs(
     (mean, drawn, past), cases = kept, cases_of(setting.converted().model)
 
     def some(n: int) -> Array:
-        return systematic(jnp.full(sizes.particles, 1 / sizes.particles), offset, n)
+        return systematic(evenly(sizes.particles), offset, n)[0]
 
     def run(saved: Saved, ends: Array | None = None) -> Run:
         last = final if ends is None else chosen(final, ends)

@@ -14,15 +14,9 @@ from jaxepi._numerics.faults import any_failed, earliest, only_if
 from jaxepi._numerics.fusion import materialise
 from jaxepi._numerics.random import Stream, normal, seed_from
 from jaxepi.inference.filters.family import Family, estimate, keys_for
+from jaxepi.inference.filters.resampling import systematic, weighed
 from jaxepi.inference.filters.sharing import each, rounds
-from jaxepi.inference.filters.swarm import (
-    advanced,
-    chosen,
-    keys_of,
-    placed,
-    systematic,
-    weighed,
-)
+from jaxepi.inference.filters.swarm import advanced, chosen, keys_of, started
 
 REPLICATES = 8
 _COOLING = 0.2  # The last pass's random walk, over the first one's.
@@ -50,7 +44,7 @@ def iterated(
 
     def turn(swarms: Array, i: Array) -> Any:
         sd, keys = _cooled(walk, key, i, passes, len(x))
-        swarms, *rest = each(_pass, (family, sd), (swarms, keys))
+        swarms, *rest = each(_pass, (family, sd), (swarms, keys), family.width)
         return swarms, rest
 
     swarms = jnp.broadcast_to(x[:, None], (len(x), family.particles, x.shape[1]))
@@ -61,7 +55,7 @@ def iterated(
 
 def replicated(family: Family, x: Array, key: PRNGKeyArray, number: int) -> Array:
     points = jnp.repeat(x, REPLICATES, 0), keys_for(key, number, len(x) * REPLICATES)
-    return each(estimate, family, points).reshape(len(x), REPLICATES)
+    return each(estimate, family, points, family.width).reshape(len(x), REPLICATES)
 
 
 @compiled_small
@@ -112,12 +106,12 @@ def _pass(shared: tuple[Family, Array], own: tuple[Array, PRNGKeyArray]) -> Any:
         swarm: Any = advanced(family, states, x, keys, i)
         failed = failed | any_failed(swarm.faults)
         weights, value = weighed(jnp.where(failed, -jnp.inf, swarm.logs.sum(1)))
-        states, x = chosen((swarm.states, x), systematic(weights, offsets[i], count))
+        states, x = chosen((swarm.states, x), *systematic(weights, offsets[i], count))
         some = x[:: max(count // 128, 1)]
         shape = (some - some.mean(0)).T @ (some - some.mean(0)) / len(some)
         return (states, x, jnp.zeros(count, bool)), (value, some.mean(0), shape)
 
-    first = placed(family, x := moved(x, 0, initial * sd), keys)
+    first = started(family, x := moved(x, 0, initial * sd), keys)
     failed = jnp.broadcast_to(any_failed(first.faults), count)
     (_, x, _), (values, means, shapes) = lax.scan(
         observe, (first.states, x, failed), jnp.arange(intervals)
@@ -150,7 +144,7 @@ def finished(
     axes, drop, carry = _first_steps(climb, free, optimizer, steps)
 
     def turn(carry: _Steps, i: Array) -> Any:
-        values = each(estimate, family, _probes(carry, axes, key, i))
+        values = each(estimate, family, _probes(carry, axes, key, i), family.width)
         return _stepped(carry, axes, drop, values, optimizer, steps)
 
     end, slopes = rounds(turn, carry, steps, bar)

@@ -12,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxepi._numerics.compiling import compiled, split_arrays
 from jaxepi._numerics.faults import Faults, any_failed, merge, raise_known
+from jaxepi._numerics.placement import batch_width
 from jaxepi._numerics.programs import Program
 from jaxepi._numerics.settings import searching
 from jaxepi._numerics.text import warn
@@ -31,11 +32,17 @@ class Family(eqx.Module):
     program: Program
     initial: tuple[bool, ...] = eqx.field(static=True)
     particles: int = eqx.field(static=True)
+    counts: int = eqx.field(static=True)  # In the state of one particle.
 
     def __call__(self, x: Vector) -> Task:
         parts = self.program(self.space.leaves(self.space.values(x)))
         task, start = (rest.joined(arrays) for arrays, rest in parts)
         return task._replace(setting=task.setting.replace(start=start))
+
+    @property
+    def width(self) -> int:
+        """How many of its filters to run at once."""
+        return batch_width(lambda: self.particles * self.counts)
 
     def params(self, x: Vector) -> PyTree:
         return self.space.at((self.guess, None), x)[0]
@@ -70,8 +77,8 @@ def read_family(
         rest = task._replace(setting=task.setting.replace(start=None, key=None))
         return split_arrays(rest), split_arrays(task.setting.start)
 
-    faults = merge(constraint_faults(tree), task_at(unconstrained(tree[0]))[1])
-    raise_known(faults)
+    at_guess, faults = task_at(unconstrained(tree[0]))
+    raise_known(faults := merge(constraint_faults(tree), faults))
     with searching("any"):
         program = Program(arrays, space.leaves(space.start))
     later, first = program.sources()
@@ -81,7 +88,8 @@ def read_family(
     initial = np.repeat(
         np.logical_not(later), [np.prod(x, dtype=int) for _, x in space.shapes]
     )
-    return Family(space, tree[0], program, tuple(initial.tolist()), particles), faults
+    sizes = particles, at_guess.setting.counts
+    return Family(space, tree[0], program, tuple(initial.tolist()), *sizes), faults
 
 
 @compiled

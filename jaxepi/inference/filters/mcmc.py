@@ -146,7 +146,7 @@ def particle_mcmc(
 
     def turn(now: _Chains, i: Array) -> Any:
         own = now.x, now.density, keys_for(keys[1], i, chains)
-        block = each(_steps, (*shared, now.root), own)
+        block = each(_steps, (*shared, now.root), own, family.width)
         return _adapted(now, *block, i), block
 
     with progress_bar(

@@ -3,14 +3,14 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxepi._numerics.display import Sheet, is_single, printed
 from jaxepi._numerics.text import number
 from jaxepi.inference.filters.outlook import Forecasting, Outlook
-from jaxepi.inference.filters.swarm import chosen, systematic
+from jaxepi.inference.filters.resampling import evenly, systematic
+from jaxepi.inference.filters.swarm import chosen
 from jaxepi.methods.shared.state import State
 from jaxepi.simulation.result import Run, sheet_of_run
 
@@ -52,8 +52,8 @@ class Filtered(_Three, Forecasting):
     trajectories: Run | Any = None
 
     def _starts(self, key: PRNGKeyArray, draws: int) -> State:
-        weights = jnp.full(count := len(self.final.t), 1 / count)
-        return chosen(self.final, systematic(weights, jax.random.uniform(key), draws))
+        weights = evenly(len(self.final.t))
+        return chosen(self.final, *systematic(weights, jax.random.uniform(key), draws))
 
     @classmethod
     def tree_unflatten(cls, _: None, parts: Any) -> "Filtered":

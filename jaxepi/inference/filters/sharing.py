@@ -13,7 +13,9 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
 from jaxepi._numerics.arrays import is_traced, to_jax
+from jaxepi._numerics.batching import in_batches
 from jaxepi._numerics.compiling import compiled, runs_now, split_arrays
+from jaxepi._numerics.fusion import on_cpu
 from jaxepi._numerics.rows import stack
 from jaxepi._numerics.settings import quiet_about_nan
 from jaxepi._numerics.waiting import cores, in_threads, poll
@@ -22,9 +24,11 @@ from jaxepi.simulation.devices import on_one_cpu
 T = TypeVar("T")
 
 
-def each(fn: compiled[T], shared: PyTree, members: PyTree) -> T:
-    """`fn(shared, member)` for each row of `members`, stacked. The cores share them, under
-    a `vmap` too."""
+def each(fn: compiled[T], shared: PyTree, members: PyTree, width: int) -> T:
+    """`fn(shared, member)` for each row of `members`, stacked. A GPU takes `width` of them
+    at once. A CPU's cores share them, under a `vmap` too."""
+    if width > 1 or not on_cpu():
+        return _in_batches(fn, shared, members, width)
     if runs_now((shared, members)) and on_one_cpu((shared, members)):
         return _in_threads(fn, shared, members)
     if is_staged() or not is_traced((shared, members)):
@@ -33,14 +37,14 @@ def each(fn: compiled[T], shared: PyTree, members: PyTree) -> T:
 
     @custom_vmap
     def call(arrays: list[Any]) -> T:
-        return each(fn, *rest.joined(arrays))
+        return each(fn, *rest.joined(arrays), width)
 
     @call.def_vmap
     @quiet_about_nan
     def _(size: int, batched: Any, arrays: list[Any]) -> tuple[T, PyTree]:
         def one(i: Any) -> T:
             own = (x[i] if b else x for x, b in zip(arrays, batched[0], strict=True))
-            return each(fn, *rest.joined([*own]))
+            return each(fn, *rest.joined([*own]), width)
 
         out = stack([*map(one, range(size))])
         return out, jax.tree.map(lambda _: True, out)
@@ -65,6 +69,11 @@ def rounds(
 def is_staged() -> bool:
     """Whether operations now go into a program. Under `vmap` alone, they run at once."""
     return is_traced(lax.neg(np.int32(0)))
+
+
+@compiled
+def _in_batches(fn: compiled[T], shared: PyTree, members: PyTree, width: int) -> T:
+    return in_batches(lambda member: fn(shared, member), members, width)
 
 
 def _in_threads(fn: compiled[T], shared: PyTree, members: PyTree) -> T:

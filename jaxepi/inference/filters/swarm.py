@@ -3,21 +3,25 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxepi._numerics.faults import Faults, merge, require
 from jaxepi._numerics.fusion import materialise
+from jaxepi._numerics.placement import placed
 from jaxepi._numerics.random import Seeded, seed_from
 from jaxepi._numerics.rows import rows_at
+from jaxepi._numerics.settings import in_kernel, reversing
 from jaxepi.inference.filters.observations import Observations, Saved, read_observations
 from jaxepi.methods.chain.method import Chain
+from jaxepi.methods.chain.tabulated import tabulated
 from jaxepi.methods.shared.method import Setting, prepare
+from jaxepi.methods.shared.placement import fits_a_thread
 from jaxepi.methods.shared.recorder import Trajectory
 from jaxepi.methods.shared.state import State, parts_of, with_due
 from jaxepi.models.model import Model, noises_of
@@ -36,12 +40,29 @@ class Task(NamedTuple):
     def intervals(self) -> int:
         return len(self.setting.times.ts) - 1
 
+    def __call__(self, _: None) -> "Task":
+        """As a `TaskAt`, for particles that carry no parameters."""
+        return self
+
+    def with_shared_rates(self, states: State) -> "Task":
+        """With the rates that all these first particles share worked out for every step."""
+        method = self.setting.method
+        if not isinstance(method, Chain) or self.setting.differentiable:
+            return self
+        clock = jax.tree.map(lambda x: x[0], parts_of(states).clock)
+        known = tabulated(self.setting, clock)
+        return self._replace(setting=self.setting.replace(tabulated=known))
+
     def unscored(self) -> "Task":
         """With the same samples, and no work for a gradient."""
         if getattr(method := self.setting.method, "gradient", None) is None:
             return self
         method = dataclasses.replace(method, gradient=None)
         return Task(self.setting.replace(method=method), self.seen)
+
+
+# A pytree that gives a particle's task, from the parameters that the particle carries.
+TaskAt: TypeAlias = Callable[[Any], Task]
 
 
 def read_task(
@@ -94,7 +115,7 @@ def keys_of(key: PRNGKeyArray, particles: int) -> Seeded:
     return Seeded(keys, jax.vmap(seed_from)(keys))
 
 
-def placed(task_at: Callable[[Any], Task], params: Any, keys: Seeded) -> Swarm:
+def started(task_at: TaskAt, params: Any, keys: Seeded) -> Swarm:
     """The particles at the first time."""
 
     def one(params: Any, key: Any, start: Any) -> Swarm:
@@ -116,15 +137,16 @@ def placed(task_at: Callable[[Any], Task], params: Any, keys: Seeded) -> Swarm:
 
 
 def advanced(
-    task_at: Callable[[Any], Task], states: State, params: Any, keys: Any, i: Array
+    task_at: TaskAt, states: State, params: Any, keys: Seeded, i: Array
 ) -> Swarm:
     """The particles at the end of interval `i`, with the log-probability of its data."""
+    count = len(keys.key)
 
-    def one(state: State, params: Any, key: Any) -> Swarm:
+    def step(args: tuple[TaskAt, State, Any, Seeded, Array]) -> Swarm:
+        task_at, state, params, key, i = args
         setting, seen = task_at(params)
-        state = eqx.tree_at(_time, state, time)
         span = setting.times.span(i, 2)
-        width = _width(setting, len(keys.key))
+        width = None if in_kernel.value else _width(setting, count)
         own = setting.replace(start=state, times=span, key=key, width=width)
         result, faults = own.run(checked=False)
         swarm = _swarm(result, faults)
@@ -141,29 +163,17 @@ def advanced(
         sound = require(logs.sum() < jnp.inf, span.ts[1], message)
         return swarm._replace(logs=logs, faults=merge(faults, sound))
 
+    def one(state: State, params: Any, key: Seeded) -> Swarm:
+        args = task_at, eqx.tree_at(_time, state, time), params, key, i
+        return placed(step, args, kernel=small)
+
+    # On a GPU one kernel takes a particle through the interval, and weighs it. With a
+    # gradient in the model, the method knows better how to place itself.
+    setting = task_at(None if params is None else params[0]).setting
+    small = fits_a_thread(setting) and reversing.value is None
     # With one clock for all, what depends on the time alone is worked out once.
     time = jax.tree.map(lambda x: x[0], _time(states))
     return jax.vmap(one)(states, params, keys)
-
-
-def weighed(logs: Float[Array, " particles"]) -> tuple[Array, Array]:
-    """Weights that add up to 1, and the log of the mean likelihood. If no particle is
-    possible, all weigh the same."""
-    logs = jnp.where(logs < jnp.inf, logs, -jnp.inf)
-    top = logs.max()
-    weights = jnp.where(top > -jnp.inf, jnp.exp(logs - top), 1)
-    return weights / weights.sum(), top + jnp.log(weights.mean())
-
-
-def systematic(weights: Array, offset: Array, count: int) -> Int[Array, " count"]:
-    """The particles at `count` evenly spaced points of the summed weights."""
-    # Integers add up exactly, so a particle of no weight is never chosen.
-    edges = jnp.cumsum(jnp.round(weights * 2.0**30).astype(jnp.int32))
-    ends = jnp.ceil(edges * (count / edges[-1]) - offset).astype(jnp.int32)
-    ends = jnp.where(edges == edges[-1], count, jnp.minimum(ends, count))
-    # Counting is far quicker than a search.
-    passed = jnp.zeros(count + 1, jnp.int32).at[ends].add(1, mode="promise_in_bounds")
-    return jnp.cumsum(passed[:-1])
 
 
 def _width(setting: Setting, particles: int) -> int | None:

@@ -4,7 +4,9 @@ The likelihood is applied apart from the model. So the model is compiled once fo
 guess, data set and likelihood, and for all that follows a fit.
 """
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +15,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxepi._numerics import host
 from jaxepi._numerics.compiling import compiled
+from jaxepi._numerics.fusion import on_cpu
 from jaxepi._numerics.guards import epsilon, solver_error
 from jaxepi._numerics.programs import Program
 from jaxepi._numerics.waiting import wait_for
@@ -113,22 +117,48 @@ def optimum_at(problem: Problem, x: Vector) -> Optimum:
     )
 
 
-def evaluator(problem: Problem, reverse: bool) -> Callable[[Vector], Point]:
-    """For known numbers: the point at each `x`, in NumPy."""
-    space, order = jax.tree.map(np.asarray, problem.space), problem.order
-    model, scores = expand.given(problem.predict), assess.given(problem.without_model())
+def evaluator(
+    problem: Problem, reverse: bool, count: int
+) -> Callable[[Sequence[Vector]], list[Point]]:
+    """For known numbers: the points at up to `count` vectors, in NumPy.
 
-    def point_at(x: Any) -> Point:
+    The model runs on the user's device. The rest is a few small operations, so it runs on
+    the host, where the search reads it.
+    """
+    space, order = jax.device_get(problem.space), problem.order
+    width, cpu = min(problem.width, count), None if on_cpu() else host.device()
+    data = problem.without_model()
+    scores = assess.given(jax.device_get(data) if cpu else data)
+    one, many = expand.given(problem.predict), _expand_each.given(problem.predict)
+
+    def expansions(xs: Sequence[Vector]) -> list[Expansion]:
+        values = [space.values(x)[: space.own] for x in xs]
         try:
-            point = scores(x, model(space.values(x)[: space.own], order, reverse))
-            wait_for(point.cost)
+            if len(xs) == 1:
+                found = wait_for(one(values[0], order, reverse))
+                return [jax.device_get(found) if cpu else found]
+            rows = np.stack(values + values[-1:] * (width - len(xs)))
+            found = jax.device_get(wait_for(many(rows, order, reverse)))
+            return [jax.tree.map(itemgetter(i), found) for i in range(len(xs))]
         except (jax.errors.JaxRuntimeError, ValueError):  # A check of the user's own.
-            shapes = jax.eval_shape(lambda: expand_at(problem, x, reverse))
-            failed = jax.tree.map(lambda y: np.full(y.shape, np.nan, y.dtype), shapes)
-            point = scores(x, failed)
-        return jax.tree.map(np.asarray, point)
+            if len(xs) > 1:
+                return [expansions([x])[0] for x in xs]
+            shapes = jax.eval_shape(lambda: expand_at(problem, xs[0], reverse))
+            return [jax.tree.map(lambda y: np.full(y.shape, np.nan, y.dtype), shapes)]
 
-    return point_at
+    def points_at(xs: Sequence[Vector]) -> list[Point]:
+        found = [
+            y for i in range(0, len(xs), width) for y in expansions(xs[i:][:width])
+        ]
+        with jax.default_device(cpu) if cpu else contextlib.nullcontext():
+            return jax.tree.map(np.asarray, [*map(scores, xs, found)])
+
+    return points_at
+
+
+@compiled
+def _expand_each(predict: Program, rows: Array, order: int, reverse: bool) -> Expansion:
+    return jax.vmap(lambda values: expand(predict, values, order, reverse))(rows)
 
 
 @compiled

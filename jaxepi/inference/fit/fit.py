@@ -26,10 +26,14 @@ from jaxepi._numerics.settings import quiet_about_nan, searching
 from jaxepi._numerics.text import warn
 from jaxepi._numerics.waiting import progress_bar
 from jaxepi.inference.constraints import unconstrained
-from jaxepi.inference.fit.curvature import Optimum, Point
+from jaxepi.inference.fit.curvature import Optimum
 from jaxepi.inference.fit.problem import Functions, Problem, read_observed
 from jaxepi.inference.fit.result import Fit
-from jaxepi.inference.fit.search.default import descend, for_default_search
+from jaxepi.inference.fit.search.default import (
+    descend,
+    descend_from_each,
+    for_default_search,
+)
 from jaxepi.inference.fit.search.descent import Descent, NoisyDescent
 from jaxepi.inference.fit.search.driver import Found, Status, at_optimum, for_each
 from jaxepi.inference.fit.search.restarts import RESTARTS
@@ -195,9 +199,8 @@ def _solve(
         kind = Descent if key is None else NoisyDescent
         descent = kind(reversible, max_steps, jnp.asarray(most), optimizer, free)
 
-    def search(x: Vector, restarts: Any) -> tuple[Found, Point | None]:
-        if descent is None:
-            return descend(problem, x, held, restarts, max_steps, most, bar)
+    def by_optimizer(x: Vector) -> tuple[Found, None]:
+        assert descent is not None
         found, _ = descent.run(x, bar)
         if key is not None:
             return found, None
@@ -207,7 +210,11 @@ def _solve(
     # The guess alone is followed by restarts, so more starts are never worse than one.
     xs = (space.start + spread_starts(starts, len(held))).astype(space.start.dtype)
     with progress_bar("fit", None, progress, unit=" steps") as bar:
-        ends = for_each(search, xs, RESTARTS * (np.arange(starts) == 0), uses=problem)
+        if descent is None:
+            restarts = RESTARTS * (np.arange(starts) == 0)
+            ends = descend_from_each(problem, xs, held, restarts, max_steps, most, bar)
+        else:
+            ends = for_each(by_optimizer, xs, problem=problem)
     result = _result(problem, functions, tree, *ends)
     keys = () if key is None else (key,)
     if throw:

@@ -11,9 +11,12 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxepi._numerics.arrays import as_size, is_traced, library_for
+from jaxepi._numerics.batching import in_batches
 from jaxepi._numerics.compiling import compiled, compiled_small, runs_now
 from jaxepi._numerics.faults import merge, require
+from jaxepi._numerics.fusion import on_cpu
 from jaxepi._numerics.guards import nan_where, with_value
+from jaxepi._numerics.placement import batch_width
 from jaxepi._numerics.programs import Program
 from jaxepi._numerics.random import read_key
 from jaxepi._numerics.settings import quiet_about_nan, searching
@@ -33,7 +36,7 @@ from jaxepi.inference.likelihoods import loss_of
 
 # Up to this many draws times parameters, unused derivatives cost less than compiling.
 _MOST_SHARED = 10_000
-_CHUNK = 25  # Draws between two returns to Python. Above 10,000 draws, 100 times that.
+_CHUNK = 25  # The fewest draws between two returns to Python.
 
 
 @quiet_about_nan
@@ -151,6 +154,7 @@ def _parameters(
 def _as_fitted(problem: Problem, rows: Any, bar: Any) -> Series:
     # The shared program gives only the sum of an objective's terms.
     shared = problem.forward and (problem.observed or not problem.has_terms)
+    shared = shared and problem.width == 1
     if not (shared and runs_now((problem, rows)) and rows.size <= _MOST_SHARED):
         return _in_chunks(problem.predict, rows, bar)
     model, results = expand.given(problem.predict), []
@@ -171,22 +175,23 @@ def _program(fit: Fit, predict: Callable[[Any], Any], throw: bool) -> Program:
 
 
 def _in_chunks(program: Any, rows: Any, bar: Any) -> Any:
-    wide = len(rows) > 10_000
+    width = batch_width(lambda: program.largest_array)
+    size = max(min(width, len(rows)), _CHUNK)
+    if on_cpu() and len(rows) > 10_000:  # These are enough to repay compiling a batch.
+        width, size = len(rows), 100 * _CHUNK
     if not runs_now((program, rows)):
-        return _mapped(program, rows, wide)
-    size, parts = _CHUNK * (100 if wide else 1), []
+        return _mapped(program, rows, width)
+    parts, width = [], min(width, size)
     for first in range(0, len(rows), size):
         chunk = rows[np.minimum(np.arange(first, first + size), len(rows) - 1)]
-        parts.append(wait_for(_mapped(program, chunk, wide)))
+        parts.append(wait_for(_mapped(program, chunk, width)))
         bar.update(min(size, len(rows) - first))
     return jax.tree.map(lambda *xs: np.concat(xs)[: len(rows)], *parts)
 
 
 @compiled
-def _mapped(program: Program, rows: Array, wide: bool) -> Any:
-    """One after another, unless there are enough to repay the compiling of a batch."""
-    run = functools.partial(on_row, program)
-    return jax.vmap(run)(rows) if wide else lax.map(run, rows)
+def _mapped(program: Program, rows: Array, width: int) -> Any:
+    return in_batches(functools.partial(on_row, program), rows, width)
 
 
 def _failures(fit: Fit, predict: Any, results: Any, rows: Any) -> Any:

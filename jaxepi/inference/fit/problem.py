@@ -20,6 +20,7 @@ from jaxepi._numerics.labels import (
     is_numbering,
     shared_dates,
 )
+from jaxepi._numerics.placement import batch_width
 from jaxepi._numerics.programs import Program
 from jaxepi._numerics.settings import searching
 from jaxepi._numerics.text import warn
@@ -206,6 +207,13 @@ class Problem(eqx.Module):
         if self.observed or self.predict is None:
             return bool(self.observed)
         return self.predict.out_shapes != [()]
+
+    @property
+    def width(self) -> int:
+        """At how many points to run the model at once, with its derivatives."""
+        predict, columns = self.predict, (self.space.own + 1) ** self.order
+        assert predict is not None
+        return batch_width(lambda: predict.largest_array * columns)
 
     @property
     def order(self) -> int:

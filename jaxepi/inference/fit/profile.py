@@ -25,8 +25,8 @@ from jaxepi.inference.fit.optimum import (
     with_optimum,
 )
 from jaxepi.inference.fit.result import Fit
-from jaxepi.inference.fit.search.default import descend
-from jaxepi.inference.fit.search.driver import at_optimum, for_each
+from jaxepi.inference.fit.search.default import descend_from_each
+from jaxepi.inference.fit.search.driver import at_optimum
 from jaxepi.inference.fit.storage import runnable
 
 _MOST_STEPS = 1000  # At each value.
@@ -131,13 +131,11 @@ def profile(
         faults = merge(faults, own)
     most = _MOST_STEPS * ~any_failed(faults)
     starts = xp.where(held, grid[:, None], x + _following(xp, around, i, grid - x[i]))
-
-    def refit(start: Any) -> Any:
-        found, _ = descend(problem, start, held, 0, len(fit.history), most, bar)
-        return found._replace(history=None)  # pyright: ignore
-
+    starts, none = starts.astype(jnp.result_type(float)), np.zeros(len(starts), int)
     with progress_bar("profile", None, progress, unit=" steps") as bar:
-        ends = for_each(refit, starts.astype(jnp.result_type(float)), uses=problem)
+        ends, _ = descend_from_each(
+            problem, starts, held, none, len(fit.history), most, bar
+        )
     xp = library_for(ends, grid)
     heights, top = (
         -f.loss if problem.penalised else f.log_likelihood for f in (ends, fit)

@@ -1,5 +1,6 @@
 """The steps of a block of trials."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jaxepi._numerics.fusion import materialise
 from jaxepi._numerics.loops import fast_while
 from jaxepi._numerics.random import Stream, threefry
 from jaxepi.methods.chain import counts, individuals
+from jaxepi.methods.chain.tabulated import Tabulated, over_step
 from jaxepi.methods.shared import sampled
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.infectors import Infectors
@@ -45,6 +47,7 @@ class Block(NamedTuple):
     seed: Array
     fused: bool = False  # Whether an interval's steps are compiled as one function.
     register: Register | None = None
+    tabulated: Tabulated | None = None
 
     def run(
         self, start: Start, clock: Clock, steps: Array, constant: int | None
@@ -142,10 +145,9 @@ class Block(NamedTuple):
         return register.added(carry.record, new, end, blame)
 
     def _values(self, carry: Carry) -> list[Array]:
-        totals, dt = self.recorder.totals(carry.people), self.dt
-        return self.dynamics.remembering(carry.memory).values(
-            totals, lambda _, s, n, c: s.over_step(c, dt, n), carry.clock
-        )
+        totals, read = self.recorder.totals(carry.people), partial(over_step, self.dt)
+        dynamics = self.dynamics.remembering(carry.memory)
+        return dynamics.values(totals, read, carry.clock, self.tabulated)
 
     def _recorded(self, carry: Carry, incidence: Incidence) -> tuple[Carry, Incidence]:
         stream, clock = Stream(self.seed, carry.clock.tick), carry.clock

@@ -1,19 +1,24 @@
 """The `Chain` method."""
 
+import functools
 from typing import Any, ClassVar
 
 import equinox as eqx
 from jax import lax
+from jaxtyping import Array, PyTree
 
 from jaxepi._numerics.autodiff import both_ways, refuse_gradient
 from jaxepi._numerics.batching import in_blocks, widen, width
+from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.names import one_of
+from jaxepi._numerics.placement import placed
 from jaxepi._numerics.random import seed_from
 from jaxepi.methods.chain.block import Block
 from jaxepi.methods.chain.estimators import ESTIMATORS, follow
 from jaxepi.methods.shared.discrete import AbstractDiscreteMethod, first_clock
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.method import Result, Setting
+from jaxepi.methods.shared.placement import fits_a_thread
 from jaxepi.methods.shared.start import refuse_whole_gradient
 
 _NO_GRADIENT = (
@@ -74,24 +79,34 @@ class Chain(AbstractDiscreteMethod):
         times, seed = lax.stop_gradient(setting.times), seed_from(setting.key)
         setting = setting.replace(times=times, key=None)
         clock = lax.stop_gradient(first_clock(setting))
+        small = fits_a_thread(setting)
         if self.gradient is not None:
             refuse_whole_gradient(setting.dynamics(), setting.start, "Chain")
             if setting.mixing.sites.grid is not None:
                 population = refuse_gradient(setting.population, _NO_MOVEMENT)
                 setting = setting.replace(population=population)
-            return both_ways(follow, (setting, clock, seed))
+
+            def followed(args: PyTree, reversible: bool) -> Result:
+                fn = functools.partial(follow, reversible=reversible)
+                return placed(fn, args, kernel=small and not reversible)
+
+            return both_ways(followed, (setting, clock, seed))
         setting = refuse_gradient(setting, _NO_GRADIENT)
-        dynamics = setting.dynamics()
+        return placed(self._sample, (setting, clock, seed), kernel=small)
+
+    def _sample(self, args: tuple[Setting, Clock, Array]) -> Result:
+        setting, clock, seed = args
+        times, dynamics = setting.times, setting.dynamics()
         recorder, register = setting.recorder(), setting.register()
 
         def trials(shared: Any, block: Any) -> Result:
-            (mixing, steps), (table, start, clock, seed) = shared, block
+            (mixing, steps), (table, start, clock, seed, known) = shared, block
             seed = widen(seed, width(block))
             fused = setting.width is not None
             dynamics = Dynamics(table, mixing, True)
-            runs = Block(dynamics, recorder, self.dt, seed, fused, register)
+            runs = Block(dynamics, recorder, self.dt, seed, fused, register, known)
             return runs.run(start, clock, steps, times.most if times.even else None)
 
         shared = (dynamics.mixing.for_steps(), times.steps)
-        own = (dynamics.table, setting.start, clock, seed)
+        own = (dynamics.table, setting.start, clock, seed, setting.tabulated)
         return in_blocks(trials, shared, own, setting.side_by_side, setting.needed)

@@ -1,7 +1,7 @@
 """The direct method: every rate is worked out anew for each event."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,11 +13,12 @@ from jaxtyping import Array
 
 from jaxepi._numerics.batching import block_width, each_trial, in_blocks, widen, width
 from jaxepi._numerics.faults import Faults, any_failed, merge, require
-from jaxepi._numerics.fusion import interleaved, materialise
+from jaxepi._numerics.fusion import interleaved, materialise, on_cpu
 from jaxepi._numerics.loops import fast_while
 from jaxepi._numerics.random import exponential, uniform
 from jaxepi._numerics.rows import rows_at, total, with_axes
 from jaxepi._numerics.scalar import read
+from jaxepi._numerics.settings import in_kernel
 from jaxepi.methods.gillespie.engine import AbstractEngine, Progress
 from jaxepi.methods.gillespie.timer import EventStream, Timer, pick, running_sum, widths
 from jaxepi.methods.gillespie.timetable import Timetable
@@ -30,12 +31,19 @@ from jaxepi.models.stacks import Stack
 from jaxepi.models.table import Table
 from jaxepi.populations.structure import AbstractMixing
 
-_BATCH = 32  # Events whose random numbers are drawn at once.
+# Events whose random numbers are drawn at once. A thread keeps them in its registers.
+_BATCH, _BATCH_IN_KERNEL = 32, 8
+# Off a CPU, so many events in a row are written out, if there are this few counts.
+_WRITTEN_OUT, _FEW_COUNTS = 8, 12
+_SITES_OFF_CPU = 2**18  # Over all the trials that XLA runs side by side.
 
 
 def lanes(mixing: AbstractMixing) -> int:
     """How many trials run side by side. All wait for the slowest at each stop."""
-    return block_width(max(512 // math.prod(mixing.shape), 8) if mixing.shape else 64)
+    sites = math.prod(mixing.shape)
+    if not on_cpu():
+        return max(_SITES_OFF_CPU // sites, block_width(8))
+    return max(512 // sites, 8) if mixing.shape else 64
 
 
 class _Turn(NamedTuple):
@@ -95,7 +103,8 @@ class Direct(AbstractEngine):
     ) -> tuple[Progress, Array]:
         """Events until the batch or the time is used up; and whether time is left."""
         dynamics, timer = timetable.dynamics, progress.timer
-        first, hazards, choices = _draws(events, timer)
+        size = _BATCH_IN_KERNEL if in_kernel.value else _BATCH
+        first, hazards, choices = _draws(events, timer, size)
 
         def event(i: Array, c: _Turn) -> _Turn:
             totals = self.totals(c.counts)
@@ -135,13 +144,9 @@ class Direct(AbstractEngine):
             )
 
         none = jnp.zeros(going.shape)
-        _, c = lax.while_loop(
-            lambda x: (x[0] < _BATCH) & (x[1].number.max() >= x[0]),
-            lambda x: (x[0] + 1, event(*x)),
-            (jnp.int32(0), _Turn(first, none, none, *progress[1:])),
-        )
+        c = _each_turn(event, _Turn(first, none, none, *progress[1:]), size)
         totals = self.totals(c.counts)
-        stops = timetable.steady(c.number < _BATCH, totals)
+        stops = timetable.steady(c.number < size, totals)
         if cap is not None:
             c = c._replace(faults=merge(c.faults, each_trial(cap_faults, totals, cap)))
         hazard = jnp.take_along_axis(hazards, c.number[None], 0, "clip")[0]
@@ -165,6 +170,25 @@ class Direct(AbstractEngine):
             register, dynamics, values, self.unpack(c.counts), taken, words
         )
         return register.added(c.record, register.is_case(taken), t, blame)
+
+
+def _each_turn(
+    event: Callable[[Array, _Turn], _Turn], first: _Turn, size: int
+) -> _Turn:
+    """Take the turns of a batch. Those after a trial has stopped leave it as it is."""
+    few = math.prod(first.counts.shape[:-1]) <= _FEW_COUNTS
+    if not on_cpu() and (few or not in_kernel.value):
+        # In XLA a loop of known length does not wait for the host. In a kernel, an event
+        # that is written out overlaps with the random numbers of the next.
+        turns, unroll = jnp.arange(size, dtype=jnp.int32), _WRITTEN_OUT if few else 1
+        return lax.scan(lambda c, i: (event(i, c), None), first, turns, unroll=unroll)[
+            0
+        ]
+    return lax.while_loop(
+        lambda x: (x[0] < size) & (x[1].number.max() >= x[0]),
+        lambda x: (x[0] + 1, event(*x)),
+        (jnp.int32(0), first),
+    )[1]
 
 
 def _event_words(
@@ -202,17 +226,17 @@ def _arrived(table: Table, weights: Sequence[Array], moved: Array, u: Array) -> 
     return along_routes(table, moved, carry)
 
 
-def _draws(events: EventStream, timer: Timer) -> tuple[Array, Array, Array]:
+def _draws(events: EventStream, timer: Timer, size: int) -> tuple[Array, Array, Array]:
     """Each trial's first turn; and for each turn the hazard until its event, and a word.
 
     A counter serves two events, so a trial may begin with the second.
     """
     first = (timer.low % 2).astype(jnp.int32)
-    pairs = np.arange(0, _BATCH + 2, 2, dtype=np.uint32)[:, None]
+    pairs = np.arange(0, size + 2, 2, dtype=np.uint32)[:, None]
     low = timer.low - timer.low % 2 + pairs
     words = interleaved(events.words("event", low, timer.high + (low < pairs)))
     words = words.reshape(*low.shape, 2, 2).transpose(3, 0, 2, 1)
-    waits, choices = (materialise(x).reshape(_BATCH + 2, -1) for x in words)
-    turns = np.arange(_BATCH + 2)[:, None]
+    waits, choices = (materialise(x).reshape(size + 2, -1) for x in words)
+    turns = np.arange(size + 2)[:, None]
     hazards = jnp.where(turns == first, timer.hazard, exponential(waits))
     return first, materialise(hazards), choices

@@ -15,6 +15,7 @@ from jaxepi._numerics.batching import as_block, each_trial, first_trial, in_bloc
 from jaxepi._numerics.faults import any_failed, merge
 from jaxepi._numerics.fusion import on_cpu
 from jaxepi._numerics.loops import fast_scan, is_taken_apart
+from jaxepi._numerics.placement import placed
 from jaxepi._numerics.random import seed_from
 from jaxepi._numerics.text import warn
 from jaxepi.methods.gillespie.direct import Direct, cap_faults, lanes
@@ -27,6 +28,7 @@ from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.method import AbstractMethod, Result, Setting
 from jaxepi.methods.shared.noise import NoisePath
 from jaxepi.methods.shared.people import OneMove, each_move
+from jaxepi.methods.shared.placement import event_trials_for_host, fits_a_thread
 from jaxepi.methods.shared.recorder import Recorder, Snapshot, overflow_faults
 from jaxepi.methods.shared.register import Register
 from jaxepi.methods.shared.sampled import make_one_move
@@ -108,6 +110,11 @@ class Gillespie(AbstractMethod):
     def _solve(self, setting: Setting) -> Result:
         seed = seed_from(setting.key)
         setting = refuse_gradient(setting.replace(key=None), _NO_GRADIENT)
+        small, few = fits_a_thread(setting), event_trials_for_host(setting)
+        return placed(self._sample, (setting, seed), kernel=small, host_most=few)
+
+    def _sample(self, args: tuple[Setting, Array]) -> Result:
+        setting, seed = args
         table, mixing = setting.dynamics().table, setting.mixing
         counts_neighbours = any(stack.rules[0].threshold for stack in table.stacks)
         if counts_neighbours and mixing.exchange(table.layout.states):

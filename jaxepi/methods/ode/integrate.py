@@ -1,8 +1,10 @@
 """Any system of equations, integrated by diffrax."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,8 +16,11 @@ from jaxepi._numerics.autodiff import both_ways
 from jaxepi._numerics.batching import each_trial, in_blocks, width
 from jaxepi._numerics.faults import Faults, for_each, merge, require
 from jaxepi._numerics.guards import epsilon, non_negative
+from jaxepi._numerics.placement import placed
+from jaxepi._numerics.settings import in_kernel
 from jaxepi.methods.ode.solve import Solver, solve
 from jaxepi.methods.shared.method import Result, Setting
+from jaxepi.methods.shared.placement import fits_a_thread, solves_for_host
 from jaxepi.methods.shared.start import largest_count
 from jaxepi.methods.shared.stops import Stretch, follow
 from jaxepi.methods.shared.systems.base import AbstractSystem, Unknowns
@@ -29,16 +34,31 @@ def integrate(
     ode: Any,
     setting: Setting,
     system: Callable[[Setting, bool], AbstractSystem],
-    small: bool,
+    mean_field: bool,
 ) -> Result:
-    """`system(setting, whether to guard underflow)` gives the equations. `small` ones
-    have a faster loop under a wide `vmap`."""
+    """`system(setting, whether to guard underflow)` gives the equations. Those of the
+    `mean_field` are only as many as the counts, and have a faster loop where that is few."""
+    plain = type(ode.solver) is diffrax.Tsit5 and ode.stepsize_controller is None
+    plain = plain and mean_field and not setting.layout.switches
+    small = mean_field and fits_a_thread(setting)
+    few = solves_for_host(setting) if mean_field else 0
 
     def run(args: Any, reversible: bool, wide: bool = False) -> Result:
-        solver = Solver(args[0], reversible, wide)
+        solver = Solver(
+            args[0], reversible, wide or (plain and in_kernel.value and not reversible)
+        )
         return _integrate(solver, system(args[1], solver.adaptive), args[1])
 
+    def with_gradient(args: Any, reversible: bool) -> Result:
+        fn = functools.partial(run, reversible=reversible)
+        return placed(fn, args, kernel=small and not reversible, host_most=few)
+
     def without_gradient(args: Any) -> Result:
+        if not plain or setting.mixing.shape:
+            return with_gradient(args, False)
+        return placed(side_by_side, args, kernel=small, host_most=few)
+
+    def side_by_side(args: Any) -> Result:
         arrays, rest = eqx.partition(args, eqx.is_array)
 
         def trials(_: None, block: Any) -> Result:
@@ -48,8 +68,10 @@ def integrate(
         return in_blocks(trials, None, arrays, setting.side_by_side, args[1].needed)
 
     if ode.adjoint is not None:
-        return run((ode, setting), True)
-    return both_ways(run, (ode, setting), without_gradient if small else None)
+        return run(
+            (ode, setting), True
+        )  # It may have no forward mode, which `placed` needs.
+    return both_ways(with_gradient, (ode, setting), without_gradient)
 
 
 def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Result:

@@ -86,11 +86,7 @@ class ODE(AbstractMethod):
         return super()._side_by_side(mixing) if mixing.shape else block_width(WIDE)
 
     def _solve(self, setting: Setting) -> Result:
-        plain = type(self.solver) is diffrax.Tsit5 and self.stepsize_controller is None
-        small = self.closure == "independent" and not setting.mixing.shape
-        small = small and not setting.layout.switches
-
         def system(setting: Setting, guarded: bool) -> AbstractSystem:
             return closed(self.closure, setting.dynamics(), guarded)
 
-        return integrate(self, setting, system, plain and small)
+        return integrate(self, setting, system, self.closure == "independent")

@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, PyTree
 from jaxepi._numerics.entries import MOST_ENTRIES, written_out
 from jaxepi._numerics.fusion import materialise
 from jaxepi._numerics.loops import fast_while
+from jaxepi._numerics.settings import in_kernel
 
 Field = Callable[[Array, PyTree], PyTree]
 
@@ -40,7 +41,7 @@ def tsit5(
     shortest = 0 if controller.dtmin is None else controller.dtmin
 
     start, atol = [y0], [jnp.broadcast_to(controller.atol, y0.shape)]
-    if len(y0) <= MOST_ENTRIES:
+    if len(y0) <= MOST_ENTRIES and not in_kernel.value:
         start, atol, slopes = (
             list(y0),
             list(atol[0]),

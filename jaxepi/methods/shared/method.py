@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any, ClassVar, TypeAlias
 
@@ -141,6 +142,8 @@ class Setting:
     # The trials in a block, where many runs of one short interval follow each other.
     width: int | None = dataclasses.field(default=None, metadata={"static": True})
     needed: Any = None  # False for a spare trial, which only fills up a chunk.
+    # Rates that `Chain` need not work out, since many short runs share them.
+    tabulated: Any = None
     # The cases that a record of transmissions has room for, if one is kept.
     room: int = dataclasses.field(default=0, metadata={"static": True})
 
@@ -151,6 +154,11 @@ class Setting:
     extra_numbers = property(lambda self: self.method._extra_numbers)
     keeps_cases = property(lambda self: self.method._keeps_cases)
     skips_spares = property(lambda self: self.method._skips_spares)
+
+    @property
+    def counts(self) -> int:
+        """How many numbers say where the people are: one for each stage at each site."""
+        return math.prod(self.mixing.shape) * sum(self.layout.stages)
 
     @property
     def side_by_side(self) -> int:

@@ -6,14 +6,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jaxepi._numerics.arrays import library_for
+from jaxepi._numerics.compiling import runs_now
 from jaxepi.inference.fit.curvature import Point, can_expand
 from jaxepi.inference.fit.problem import Functions, Problem
-from jaxepi.inference.fit.search.driver import Found
+from jaxepi.inference.fit.search.driver import Found, for_each
 from jaxepi.inference.fit.search.quasi_newton import QuasiNewton
 from jaxepi.inference.fit.search.scoring import Scoring
+from jaxepi.inference.fit.search.trust_region import Mask
 from jaxepi.inference.fit.space import Vector
 
 # A Jacobian costs a run for each parameter in forward mode, or for each observation in
@@ -60,6 +63,28 @@ def descend(
     search = Scoring(problem, length, most, held, restarts, not problem.forward)
     found, memory = search.run(x, bar)
     return found, memory.result
+
+
+def descend_from_each(
+    problem: Problem,
+    starts: Float[Array | np.ndarray, "starts size"],
+    held: Mask,
+    restarts: Int[np.ndarray, " starts"],
+    length: int,
+    most: Int[ArrayLike, ""],
+    bar: Any,
+) -> tuple[Found, Point | None]:
+    """`descend` from each start, with its number of restarts. The results are stacked."""
+    if not (runs_now((problem, starts, most)) and uses_scoring(problem)):
+
+        def one(x: Vector, restarts: ArrayLike) -> tuple[Found, Point | None]:
+            return descend(problem, x, held, restarts, length, most, bar)
+
+        return for_each(one, starts, restarts, problem=problem)
+    most, none = (np.asarray(n, jnp.result_type(int)) for n in (most, 0))
+    search = Scoring(problem, length, most, held, none, not problem.forward)
+    ends = [(found, x.result) for found, x in search.steered(starts, restarts, bar)]
+    return jax.tree.map(lambda *xs: np.stack(xs), *ends)
 
 
 def _small(problem: Problem) -> bool:

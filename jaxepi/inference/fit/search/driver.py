@@ -94,9 +94,11 @@ class AbstractSearch(eqx.Module):
         return _advance(self, carry, self.most) if is_traced(going) else carry
 
 
-def for_each(fn: Callable[..., Any], *rows: Any, uses: Any) -> Any:
-    """`vmap(fn)`. Where nothing is traced, a loop that needs no compilation of its own."""
-    if len(rows[0]) > 1 and not runs_now((uses, rows)):
+def for_each(fn: Callable[..., Any], *rows: Any, problem: Problem) -> Any:
+    """`vmap(fn)`, for searches of this problem. Where nothing is traced and a batch gains
+    nothing, it is a loop, which needs no compilation of its own."""
+    count = len(rows[0])
+    if count > 1 and (not runs_now((problem, rows)) or count <= problem.width):
         return jax.vmap(fn)(*rows)
     results = [fn(*row) for row in zip(*rows, strict=True)]
     stack = library_for(results).stack

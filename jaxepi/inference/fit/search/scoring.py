@@ -1,11 +1,12 @@
 """The default search, which shares the model's program with all that follows a fit."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, ArrayLike, Int
 
 from jaxepi._numerics.compiling import runs_now
 from jaxepi.inference.fit.curvature import assess, evaluator, expand_at
@@ -37,15 +38,37 @@ class Scoring(AbstractSearch):
     def run(self, x: Vector, bar: Any) -> tuple[Found, Memory]:
         if not runs_now((self, x)):
             return AbstractSearch.run(self, x, bar)
-        plan, x = jax.tree.map(np.asarray, (self._plan, x))
-        found, memory = Found.at(x, self.length), plan.memory(x, self.problem.observed)
-        point_at = evaluator(self.problem, self.reverse)
+        return self.steered([x], [self.restarts], bar)[0]
+
+    def steered(
+        self, starts: Sequence[Vector], restarts: Sequence[ArrayLike], bar: Any
+    ) -> list[tuple[Found, Memory]]:
+        """Search from each start, with its number of restarts, by a loop in Python.
+
+        The searches take their turns together, so that one call of the model serves all.
+        """
+        plan, starts = jax.device_get((self._plan, [*starts]))
+        plans = [
+            plan._replace(restarts=np.asarray(n, plan.restarts.dtype)) for n in restarts
+        ]
+        states = [
+            (Found.at(x, self.length), plan.memory(x, self.problem.observed))
+            for x in starts
+        ]
+        points_at = evaluator(self.problem, self.reverse, len(starts))
+
+        def is_going(i: int) -> bool:
+            found = states[i][0]
+            return bool(found.steps < plan.most and found.status == Status.OUT_OF_STEPS)
+
         with np.errstate(all="ignore"):
-            while found.steps < plan.most and found.status == Status.OUT_OF_STEPS:
-                found, memory = plan.told(found, memory, point_at(memory.trial))
-                bar.set_postfix(loss=float(found.loss), refresh=False)
-                bar.update()
-        return found, memory
+            while going := [*filter(is_going, range(len(starts)))]:
+                points = points_at([states[i][1].trial for i in going])
+                for i, point in zip(going, points, strict=True):
+                    states[i] = plans[i].told(*states[i], point)
+                bar.set_postfix(loss=float(states[going[0]][0].loss), refresh=False)
+                bar.update(len(going))
+        return states
 
     @property
     def _plan(self) -> Restarts:
