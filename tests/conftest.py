@@ -35,6 +35,20 @@ def pytest_collection_finish():
     gc.set_threshold(100_000, 20, 50)
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cpu_form") and jax.default_backend() != "cpu":
+        pytest.skip("it tests the form for a CPU")
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """Take the forms for a GPU, whatever the device."""
+    jax.clear_caches()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    yield
+    jax.clear_caches()
+
+
 @pytest.fixture(params=["float32", "float64"])
 def precision(request):
     with jax.enable_x64(request.param == "float64"):

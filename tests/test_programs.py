@@ -44,14 +44,6 @@ def inputs(trials):
     return jnp.linspace(0.1, 1, trials), jax.random.split(KEY, trials)
 
 
-@pytest.fixture
-def accelerator(monkeypatch):
-    jax.clear_caches()
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    yield
-    jax.clear_caches()
-
-
 @cases
 @pytest.mark.slow
 def test_each_method_lowers_for_cuda_with_no_call_to_the_host(pair, accelerator):

@@ -1,5 +1,6 @@
 """jaxepi's side: the workloads of `benchmarks.ours`, and three more."""
 
+import functools
 import pathlib
 import tempfile
 
@@ -24,7 +25,9 @@ def case(name, scale, trials):
         return _MORE[name](trials)
     calls, outcome = getattr(ours, name)(scale, trials)
     pick = _OUTCOMES.get(name, lambda x: x)
-    return next(iter(calls.values())), calls["jit"], lambda x: pick(outcome(x))
+    # As for the peers, the inputs are on the device already.
+    jitted = functools.partial(calls["jit"].func, *jax.device_put(calls["jit"].args))
+    return next(iter(calls.values())), jitted, lambda x: pick(outcome(x))
 
 
 def _london(particles):

@@ -5,6 +5,7 @@ loop whose length it does not know. A small simulation is nearly all such overhe
 the function is lowered to StableHLO, written out as scalar C++, and compiled by NVRTC, so
 that its loops run inside one kernel. Nothing in this folder knows of epidemics.
 
+    batch.py        the nested `vmap`s that a kernel serves
     elementwise.py  the C++ for one operation on single numbers
     code.py         statements, with constants folded and dead ones dropped
     tensors.py      arrays as functions of an index; registers and memory

@@ -14,13 +14,14 @@ from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from jaxepi._kernels.elementwise import C_TYPES, COMPARISONS, Unsupported, form, literal
+from jaxepi._kernels.batch import Unsupported
+from jaxepi._kernels.elementwise import C_TYPES, COMPARISONS, form, literal
 
 T = TypeVar("T")
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int32)
 _MOST_STATEMENTS = 150_000  # Dead ones included. More would take minutes to compile.
 # Only integers and booleans are folded, as NumPy rounds floats in its own way.
-_FOLDS: dict[str, Callable[..., np.generic]] = {
+_FOLDS: dict[str, Callable[..., object]] = {
     "add": np.add, "subtract": np.subtract, "multiply": np.multiply,
     "maximum": np.maximum, "minimum": np.minimum, "convert": lambda x: x,
     "and": operator.and_, "or": operator.or_, "xor": operator.xor, "not": operator.invert,
@@ -190,7 +191,7 @@ def _folded(name: str, xs: tuple[Scalar, ...], result: np.dtype) -> Scalar | Non
     if name not in _FOLDS or not known or "f" in (result.kind, xs[0].dtype.kind):
         return None
     if len(known) == len(xs):
-        return _FOLDS[name](*known).astype(result)
+        return np.asarray(_FOLDS[name](*known)).astype(result).flat[0]
     other = next(x for x in xs if isinstance(x, Variable))
     if result == BOOL and name in ("and", "or"):
         return other if bool(known[0]) == (name == "and") else known[0]

@@ -7,10 +7,7 @@ guarded. Where the specification leaves a result open, these give XLA's.
 
 import numpy as np
 
-
-class Unsupported(Exception):
-    """The function can have no kernel. The message says why."""
-
+from jaxepi._kernels.batch import Unsupported
 
 C_TYPES = {
     np.dtype(name): c_type

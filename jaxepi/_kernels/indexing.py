@@ -1,4 +1,4 @@
-"""StableHLO's operations that make, move or update entries, each as its specification has it."""
+"""StableHLO's operations that make, move or update entries."""
 
 import dataclasses
 import functools
@@ -10,8 +10,8 @@ import numpy as np
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import stablehlo
 
+from jaxepi._kernels.batch import Unsupported
 from jaxepi._kernels.code import Code, Position, Scalar, as_scalar
-from jaxepi._kernels.elementwise import Unsupported
 from jaxepi._kernels.tensors import (
     FEW,
     SMALL,
@@ -74,7 +74,7 @@ def _constant(op: Operation) -> Tensor:
         raise Unsupported("a constant that is stored apart")
     if attribute.is_splat:
         number = np.array(attribute.get_splat_value().value)  # pyright: ignore
-        value = number.astype(type.dtype)[()]
+        value = number.astype(type.dtype).flat[0]
         return Tensor(type, lambda _: value)
     if type.size > _LONGEST_CONSTANT:
         raise Unsupported(f"a constant of shape {type.shape}")
@@ -239,7 +239,7 @@ def _updated(
 
 
 def _apart_from(op: Operation, x: Tensor) -> Tensor:
-    """`x`, read before the update if that is cheap, since it may be a view of the target."""
+    """Read `x` before the update if that is cheap, as it may be a view of the target."""
     return computed(op.code, x.type, x.at) if x.type.size <= FEW else x
 
 
@@ -267,7 +267,7 @@ class _Windows:
     vector_axis: int
 
     def place(self, index: Index) -> tuple[list[Scalar], list[Position]]:
-        """Return where the window of this entry starts, and the entry's offset from there."""
+        """Return where this entry's window starts, and the entry's offset from there."""
         outer = [i for axis, i in enumerate(index) if axis not in self.window_axes]
         starts: list[Scalar] = [np.int32(0)] * self.rank
         for k, axis in enumerate(self.indexed_axes):

@@ -1,5 +1,8 @@
 """Compiling a kernel, for a GPU or for the host, and calling it from an XLA program."""
 
+# cuda.core picks its modules as it is imported, so a type checker sees none of its names.
+# pyright: reportAttributeAccessIssue=false
+
 import ctypes
 import functools
 import math
@@ -7,19 +10,31 @@ import pathlib
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Protocol, TextIO, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.experimental.buffer_callback import Buffer, ExecutionContext, buffer_callback
+from jax.experimental.buffer_callback import buffer_callback
 
-from jaxepi._kernels.elementwise import Unsupported
-from jaxepi._kernels.source import NAME, THREADS, Levels, write_source
+from jaxepi._kernels.batch import Batch, Unsupported
+from jaxepi._kernels.source import NAME, THREADS, write_source
 
 if TYPE_CHECKING:
     from cuda.core import ObjectCode
+
+
+class ExecutionContext(Protocol):
+    stream: int
+
+
+class Buffer(Protocol):
+    """An array of XLA's, on the host or on a GPU."""
+
+    __cuda_array_interface__: Mapping[str, tuple[int, ...]]
+
+    def __array__(self) -> np.ndarray: ...
+
 
 # Of the size of each level, XLA's context, and the inputs and outputs.
 Kernel: TypeAlias = Callable[[Sequence[int], ExecutionContext, Sequence[Buffer]], None]
@@ -47,7 +62,9 @@ def has_host_compiler() -> bool:
     return shutil.which("c++") is not None
 
 
-def compile_cubin(text: str, architecture: str, logs: object = None) -> "ObjectCode":
+def compile_cubin(
+    text: str, architecture: str, logs: TextIO | None = None
+) -> "ObjectCode":
     """Compile for one such as "sm_90". That needs no GPU. The registers, stack frame and
     spills of the kernel are written to the text stream `logs`, if there is one."""
     from cuda.core import Program, ProgramOptions
@@ -55,7 +72,9 @@ def compile_cubin(text: str, architecture: str, logs: object = None) -> "ObjectC
     options = ProgramOptions(
         arch=architecture,
         std="c++17",
-        prec_div=False,  # As in XLA on a GPU: within 2 ulp, and with no branch.
+        # These are then within 2 ulp, as XLA's division is, and have no branch.
+        prec_div=False,
+        prec_sqrt=False,
         diag_suppress=_HARMLESS_WARNINGS,
         ptxas_options=None if logs is None else "-v",
         no_cache=logs is not None,
@@ -67,8 +86,12 @@ def compile_cubin(text: str, architecture: str, logs: object = None) -> "ObjectC
 def for_gpu(text: str, architecture: str) -> Kernel:
     from cuda.core import LaunchConfig, Stream, launch
 
-    # CUDA loads it for whichever device owns the stream that it is launched on.
-    kernel = compile_cubin(text, architecture).get_kernel(NAME)
+    try:
+        # CUDA loads it for whichever device owns the stream that it is launched on.
+        kernel = compile_cubin(text, architecture).get_kernel(NAME)
+    except Exception as error:  # Its errors have no public class.
+        # NVRTC may be too new for the card or the driver, and XLA can still run.
+        raise Unsupported(f"an error of NVRTC ({error})") from error
 
     def call(sizes: Sequence[int], context: ExecutionContext, arrays: Sequence[Buffer]):
         count = math.prod(sizes)
@@ -85,9 +108,15 @@ def for_gpu(text: str, architecture: str) -> Kernel:
 @functools.lru_cache(_KEPT)
 def for_host(text: str) -> Kernel:
     """The same source as a loop over the members, so that tests need no GPU."""
+    if not has_host_compiler():
+        raise RuntimeError(
+            "JAXEPI_KERNELS=host needs a C++ compiler on the PATH, as c++."
+        )
     with tempfile.TemporaryDirectory() as folder:
         path = pathlib.Path(folder, "kernel.so")
-        flags = "-std=c++17", "-O1", "-w", "-shared", "-fPIC", "-xc++"
+        # Optimising a long function can take minutes.
+        level = "-O1" if text.count("\n") < 6000 else "-O0"
+        flags = "-std=c++17", level, "-w", "-shared", "-fPIC", "-xc++"
         subprocess.run(
             ["c++", *flags, "-", "-o", path], input=text, text=True, check=True
         )
@@ -109,44 +138,29 @@ def _architecture() -> str:
 
 def run_in_kernel(
     fn: Callable[..., Sequence[jax.Array]],
-    member: Sequence[jax.ShapeDtypeStruct],
     args: Sequence[jax.Array],
-    sizes: tuple[int, ...],
-    mapped: Sequence[Levels],
-    platform: str,
+    batch: Batch,
+    on_host: bool,
 ) -> list[jax.Array]:
     """Return nested `vmap`s of `fn`, by a kernel that is compiled now. Call it under `jit`.
-
-    Args:
-        member: the shapes of one member's arguments.
-        args: the arguments, each with an axis in front for each level that maps it.
-        sizes: of the levels, from the outermost in. Each result has these axes in front.
-        mapped: for each argument, which levels map it.
-        platform: "cuda" or "cpu".
 
     Raises:
         Unsupported: if there can be no such kernel.
     """
-    source, count = write_source(fn, member, mapped, len(sizes)), math.prod(sizes)
-    on_host = platform == "cpu"
+    source, count = write_source(fn, batch.member(args), batch), math.prod(batch.sizes)
     kernel = for_host(source.text) if on_host else for_gpu(source.text, _architecture())
     shapes = [
-        jax.ShapeDtypeStruct(
-            (type.size, count) if members_last else (count, type.size), type.dtype
-        )
-        for type, members_last in source.outputs
+        jax.ShapeDtypeStruct((x.size, count) if last else (count, x.size), x.dtype)
+        for x, last in source.outputs
     ]
 
-    def callback(context: ExecutionContext, outputs: list[Buffer], *inputs: Buffer):
-        kernel(sizes, context, [*inputs, *outputs])
+    def callback(
+        context: ExecutionContext, outputs: list[Buffer], *inputs: Buffer
+    ) -> None:
+        kernel(batch.sizes, context, [*inputs, *outputs])
 
     # In a loop, XLA then records the launch in a CUDA graph and calls Python only once.
     call = buffer_callback(callback, shapes, command_buffer_compatible=True)
-    outputs = call(*(args[i] for i in source.inputs))
-    return [
-        jnp.reshape(
-            outputs[i].T if source.outputs[i].members_last else outputs[i],
-            sizes + type.shape,
-        )
-        for type, i in source.results
-    ]
+    outputs = zip(call(*(args[i] for i in source.inputs)), source.outputs, strict=True)
+    rows = [x.T if output.members_last else x for x, output in outputs]
+    return [rows[i].reshape(batch.sizes + type.shape) for type, i in source.results]

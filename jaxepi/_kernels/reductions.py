@@ -7,8 +7,8 @@ import numpy as np
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import stablehlo
 
+from jaxepi._kernels.batch import Unsupported
 from jaxepi._kernels.code import INDEX, Code, Position, Scalar
-from jaxepi._kernels.elementwise import Unsupported
 from jaxepi._kernels.indexing import Operation, Rule
 from jaxepi._kernels.tensors import (
     FEW,
@@ -31,7 +31,7 @@ def _fold(
     step: Callable[[list[Scalar], Position], list[Scalar]],
     totals: list[Scalar],
 ) -> list[Scalar]:
-    """Apply `totals = step(totals, k)` for each k below `count`, in a loop if it is long."""
+    """Apply `totals = step(totals, k)` for each k below `count`: in a loop, if many."""
     if count <= SMALL:
         for k in range(count):
             totals = step(totals, k)

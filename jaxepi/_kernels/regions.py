@@ -9,9 +9,10 @@ from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import stablehlo
 
 from jaxepi._kernels import indexing, reductions
+from jaxepi._kernels.batch import Unsupported
 from jaxepi._kernels.carried import Carried, assign, drop_needless_filling
 from jaxepi._kernels.code import Scalar
-from jaxepi._kernels.elementwise import C_TYPES, OPERATIONS, Unsupported
+from jaxepi._kernels.elementwise import C_TYPES, OPERATIONS
 from jaxepi._kernels.indexing import Operation
 from jaxepi._kernels.tensors import (
     FEW,

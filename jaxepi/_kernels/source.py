@@ -1,14 +1,15 @@
 """The source of a whole kernel: one call of a function for each member of a batch."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 from jax.extend.mlir import ir, passmanager
 from jax.extend.mlir.dialects import stablehlo
 
+from jaxepi._kernels.batch import Batch, Unsupported
 from jaxepi._kernels.code import Code, as_scalar
-from jaxepi._kernels.elementwise import C_TYPES, PRELUDE, Unsupported
+from jaxepi._kernels.elementwise import C_TYPES, PRELUDE
 from jaxepi._kernels.regions import Translator, type_of
 from jaxepi._kernels.tensors import (
     FEW,
@@ -21,9 +22,6 @@ from jaxepi._kernels.tensors import (
     ravel,
 )
 
-Levels: TypeAlias = tuple[
-    bool, ...
-]  # For each nested `vmap`, whether it maps an array.
 NAME = "jaxepi_kernel"
 THREADS = 128  # The most in a block.
 _MOST_POINTERS = 480  # A kernel's arguments must fit in 4 kB.
@@ -72,10 +70,9 @@ class Source(NamedTuple):
 def write_source(
     fn: Callable[..., Sequence[jax.Array]],
     args: Sequence[jax.ShapeDtypeStruct],
-    mapped: Sequence[Levels],
-    depth: int,
+    batch: Batch,
 ) -> Source:
-    """Translate `fn` of one member's `args`, under `depth` levels of `vmap`.
+    """Translate `fn` of one member's `args`.
 
     Raises:
         Unsupported: if it has an operation or a size that a kernel does not take.
@@ -96,7 +93,7 @@ def write_source(
         unsafe: list[int] = []
         while True:
             try:
-                return _translated(module, Memory(Code(), unsafe), mapped, depth)
+                return _translated(module, Memory(Code(), unsafe), batch)
             except UnsafeUpdate as update:
                 unsafe += update.args
             except RecursionError:
@@ -105,9 +102,8 @@ def write_source(
                 ) from None
 
 
-def _translated(
-    module: ir.Module, memory: Memory, mapped: Sequence[Levels], depth: int
-) -> Source:
+def _translated(module: ir.Module, memory: Memory, batch: Batch) -> Source:
+    depth = len(batch.sizes)
     code, translator = memory.code, Translator(module, memory)
     main = translator.functions["main"]
     types = [type_of(x) for x in main.blocks[0].arguments]
@@ -127,7 +123,7 @@ def _translated(
     ]
     parameters += [f"{C_TYPES[x.type.dtype]}* __restrict__ {x.name}_" for x in outputs]
     starts = [
-        f"const auto* in{i} = all{i} + {_member(mapped[i])} * {types[i].size};"
+        f"const auto* in{i} = all{i} + {_member(batch.mapped[i])} * {types[i].size};"
         for i in inputs
     ]
     starts += [
@@ -164,7 +160,7 @@ def _in_own_buffer(memory: Memory, x: Tensor) -> Buffer:
     return buffer if buffer and not buffer.within else memory.copied(x)
 
 
-def _member(levels: Levels) -> str:
+def _member(levels: Sequence[bool]) -> str:
     """Return the C++ for the row that thread j reads, of an array that these levels map."""
     if all(levels):
         return "j"
@@ -176,7 +172,7 @@ def _member(levels: Levels) -> str:
 
 
 def _macro(buffer: Buffer, is_output: bool) -> str:
-    """Define where a buffer's entry k lies, which is known only once all code is written."""
+    """Define where a buffer's entry k lies, which is known once all code is written."""
     if buffer.within:
         place = f"{buffer.within[0].name}((k) + {buffer.within[1]})"
     elif not is_output:

@@ -14,8 +14,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from jaxepi._kernels.batch import Unsupported
 from jaxepi._kernels.code import Code, Position, Scalar, as_position, as_scalar
-from jaxepi._kernels.elementwise import C_TYPES, Unsupported, literal
+from jaxepi._kernels.elementwise import C_TYPES, literal
 
 Shape: TypeAlias = tuple[int, ...]
 Index: TypeAlias = tuple[Position, ...]

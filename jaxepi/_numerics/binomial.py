@@ -80,7 +80,7 @@ def _by_form(
     bits: Array,
     *args: Array,
 ) -> Array:
-    """Each entry by its own form. On a CPU or in a kernel, a form that none needs is skipped."""
+    """Each entry by its own form. A CPU or a kernel skips a form that none needs."""
 
     def fill(form: int, k: Array, bits: Array, *args: Array) -> Array:
         if form == _EXPANSION:

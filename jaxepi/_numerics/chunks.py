@@ -1,4 +1,4 @@
-"""Mapping a compiled program over a batch: a thread for each core takes a chunk at a time."""
+"""Mapping a compiled program over a batch: each core's thread takes a chunk at a time."""
 
 import itertools
 import math

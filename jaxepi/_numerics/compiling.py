@@ -124,15 +124,22 @@ class compiled(Generic[T]):
         jitted, arrays = self._find(args)
         return jitted.eval_shape(arrays)
 
-    def waited(self, *args: Any, progress: bool = False, alone: bool = False) -> T:
-        """The call, for work that may be long: Ctrl-C ends the wait for it."""
+    def waited(
+        self,
+        *args: Any,
+        progress: bool = False,
+        alone: bool = False,
+        meanwhile: Callable[[], object] = tuple,
+    ) -> T:
+        """The call, for work that may be long: Ctrl-C ends the wait for it. If there is
+        a wait, `meanwhile` is called during it."""
         if not runs_now(args):
             return self(*args)
         jitted, arrays = self._find(args)
         arrays = [*map(to_jax, arrays)]
         if not (program := Executable(jitted.trace(arrays), alone)).in_any_thread:
             return self(*args)
-        (out,) = in_threads([lambda _: program.arrays(arrays)], progress)
+        (out,) = in_threads([lambda _: program.arrays(arrays)], progress, 0, meanwhile)
         return program.rest.joined(out)
 
     def program(self, *args: Any, alone: bool = False) -> "Executable":

@@ -179,8 +179,13 @@ def held_back() -> Iterator[list[Any]]:
 
 def _known_failures(faults: Faults) -> Iterator[str]:
     known = {k: pair for k, pair in faults.items() if not is_traced(pair)}
-    flags = jax.device_get([failed for failed, _ in known.values()])  # All at once.
-    for (message, (_, value)), failed in zip(known.items(), flags, strict=True):
+    for (
+        failed,
+        _,
+    ) in known.values():  # From a GPU, each wait is slow, so all come at once.
+        if isinstance(failed, jax.Array):
+            failed.copy_to_host_async()
+    for message, (failed, value) in known.items():
         if (failed := np.asarray(failed)).any():
             row, bad = failed[failed != 0][0], np.asarray(value)[failed != 0][0]
             text = message if isinstance(message, str) else message[row - 1]

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from jaxepi._numerics.arrays import is_traced
+from jaxepi._numerics.fusion import on_cpu
 
 # Stands for a chance of zero under a logarithm. Its square is still a float32.
 _NEGLIGIBLE = 1e-18
@@ -55,14 +56,22 @@ def nan_where(condition: Any, x: Any) -> Any:
     """NaN where the condition holds, with a derivative of zero there.
 
     On a CPU, XLA gives an arbitrary number for `exp(where(condition, nan, x))`. So the
-    NaN is computed here, and is no constant.
+    NaN is computed here, and is no constant. That reads `x` twice, which on a GPU would
+    repeat the transposing of a kernel's results.
     """
     if not is_traced((condition, x)):
         return np.where(condition, np.nan, x)
-    blank = jnp.sqrt(
-        -jnp.asarray(condition).astype(x.dtype) * (1 + abs(lax.stop_gradient(x)))
-    )
-    return jnp.where(condition, blank, x)
+
+    def computed(condition: Array, x: Array) -> Array:
+        blank = jnp.sqrt(-condition.astype(x.dtype) * (1 + abs(lax.stop_gradient(x))))
+        return jnp.where(condition, blank, x)
+
+    def constant(condition: Array, x: Array) -> Array:
+        return jnp.where(condition, jnp.nan, x)
+
+    if on_cpu():
+        return computed(jnp.asarray(condition), x)
+    return lax.platform_dependent(condition, x, cpu=computed, default=constant)
 
 
 def log_complement(p: Array) -> Array:

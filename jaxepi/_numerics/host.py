@@ -4,17 +4,23 @@
 loop. So a callback calls a program that is compiled for the CPU.
 """
 
+import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, UInt8
+from jaxtyping import Array
 
+from jaxepi._kernels.batch import Batch
 from jaxepi._numerics.chunks import on_cores
 from jaxepi._numerics.compiling import Executable
 from jaxepi._numerics.waiting import cores
+
+Numbers = TypeVar("Numbers", Array, np.ndarray)
 
 _CHUNKS_PER_CORE = 2  # Members differ in length, so a core that is done takes another.
 
@@ -28,21 +34,21 @@ def device() -> jax.Device | None:  # pyright: ignore[reportInvalidTypeForm]
 
 
 class OnHost:
-    """`fn` of one member's `args`, compiled now for a batch of the shape `sizes`.
-
-    `mapped` says, for each argument, which of the batch's axes it has in front.
-    """
+    """`fn` of one member's `args`, compiled now for this batch."""
 
     def __init__(
         self,
         fn: Callable[..., list[Array]],
         args: Sequence[jax.ShapeDtypeStruct],
-        sizes: tuple[int, ...],
-        mapped: Sequence[Sequence[bool]],
+        batch: Batch,
     ):
-        self.sizes, self.mapped, self.x64 = sizes, mapped, jax.enable_x64.value
-        self.count = count = -(-math.prod(sizes) // (_CHUNKS_PER_CORE * cores()))
-        axes = [0 if any(levels) else None for levels in mapped]
+        self.batch, self.size, self.x64 = (
+            batch,
+            math.prod(batch.sizes),
+            jax.enable_x64.value,
+        )
+        self.count = count = -(-self.size // (_CHUNKS_PER_CORE * cores()))
+        axes = [0 if any(levels) else None for levels in batch.mapped]
 
         def chunk(xs: list[Array]) -> tuple[list[Array], None]:
             if count > 1:
@@ -60,49 +66,47 @@ class OnHost:
 
     def __call__(self, xs: Sequence[Array]) -> list[Array]:
         """Return the results, on the device of the program that is being traced."""
-        size = math.prod(self.sizes)
+        inputs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in xs]
         results = [
-            jax.ShapeDtypeStruct(self.sizes + y.shape[1:], y.dtype)
+            jax.ShapeDtypeStruct(self.batch.sizes + y.shape[1:], y.dtype)
             for y in self.run.shapes
         ]
-        inputs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in xs]
 
         def callback(data: Array) -> np.ndarray:
-            arrays = _unpacked(np.asarray(data), inputs)
+            rows = functools.partial(self._rows, _unpacked(np.asarray(data), inputs))
             with jax.enable_x64(self.x64):
-                out = on_cores(
-                    self.run, lambda i: self._rows(arrays, i), size, self.count, False
-                )
-            return _packed(out, np)
+                out = on_cores(self.run, rows, self.size, self.count, progress=False)
+            return np.concat([_as_bytes(y) for y in out])
 
-        like = jax.ShapeDtypeStruct((sum(map(_bytes, results)),), np.uint8)
-        return _unpacked(jax.pure_callback(callback, like, _packed(xs, jnp)), results)
+        # All arrays cross as one row of bytes. A transfer costs far more than its bytes do,
+        # and a callback would narrow float64 if only a context of this thread enabled it.
+        like = jax.ShapeDtypeStruct((sum(map(_length, results)),), np.uint8)
+        data = jax.pure_callback(callback, like, jnp.concat([*map(_as_bytes, xs)]))
+        return _unpacked(data, results)
 
     def _rows(
         self, arrays: Sequence[np.ndarray], first: int
     ) -> list[np.ndarray | Array]:
         """Return the arguments of the chunk from member `first` on, padded by the last."""
-        members = np.minimum(first + np.arange(self.count), math.prod(self.sizes) - 1)
-        index = np.unravel_index(members, self.sizes) if self.sizes else ()
+        members = np.minimum(first + np.arange(self.count), self.size - 1)
+        index = np.unravel_index(members, self.batch.sizes) if self.batch.sizes else ()
         return [
-            x[tuple(i for i, maps in zip(index, levels, strict=True) if maps)]
-            for x, levels in zip(arrays, self.mapped, strict=True)
+            x[tuple(itertools.compress(index, levels))]
+            for x, levels in zip(arrays, self.batch.mapped, strict=True)
         ]
 
 
-# All arrays cross as one row of bytes. Each transfer costs far more than its bytes do, and
-# a callback would narrow float64 if only a context of this thread has enabled it.
-def _packed(arrays, xp) -> UInt8[Array, " bytes"]:
-    return xp.concat([x.ravel().view(np.uint8) for x in arrays])
+def _as_bytes(x: Numbers) -> Numbers:
+    return x.ravel().view(np.uint8)
 
 
-def _unpacked(data, like: Sequence[jax.ShapeDtypeStruct]) -> list:
-    ends = np.cumsum([*map(_bytes, like)]).tolist()
+def _unpacked(data: Numbers, like: Sequence[jax.ShapeDtypeStruct]) -> list[Numbers]:
+    ends = itertools.accumulate(map(_length, like))
     return [
-        data[end - _bytes(x) : end].view(x.dtype).reshape(x.shape)
+        data[end - _length(x) : end].view(x.dtype).reshape(x.shape)
         for x, end in zip(like, ends, strict=True)
     ]
 
 
-def _bytes(x: jax.ShapeDtypeStruct) -> int:
+def _length(x: jax.ShapeDtypeStruct) -> int:
     return x.size * x.dtype.itemsize

@@ -1,4 +1,4 @@
-"""Where a batch of runs takes place when there is a GPU: in a kernel, on the host, or in XLA.
+"""Where a batch of runs goes when there is a GPU: to a kernel, to the host, or to XLA.
 
 The choice needs the number of runs and the device, and both are known only once every
 `vmap` and `jit` of the user's has been applied. So `placed` binds a primitive that gathers
@@ -10,16 +10,18 @@ import functools
 import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Literal, TypeAlias, TypeVar
+from typing import Literal, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
 from jax.extend.core import Primitive
+from jax.extend.mlir import ir
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
+from jaxepi._kernels.batch import Batch, Unsupported
 from jaxepi._numerics import host
 from jaxepi._numerics.arrays import is_key, is_traced
 from jaxepi._numerics.compiling import split_arrays
@@ -32,22 +34,31 @@ from jaxepi._numerics.settings import (
 )
 
 T = TypeVar("T")
-Place: TypeAlias = Literal["kernel", "host", "xla"]
-# For each operand, whether each level of `vmap` maps it, from the outermost level in. An
-# operand has an axis in front for each level that does, and a result for every level.
-Mapped: TypeAlias = tuple[tuple[bool, ...], ...]
 
-_ENTRIES_IN_BATCH = (
-    2**24
-)  # A program has some dozens of arrays as large as its largest.
+# A program has some dozens of arrays that are as large as its largest.
+_ENTRIES_IN_BATCH = 2**24
 _log = logging.getLogger("jaxepi")
+
+
+class Places(NamedTuple):
+    """Where a function may run, other than in XLA on the user's device.
+
+    Attributes:
+        kernel: whether one call is small enough for a GPU's thread.
+        host_beats_xla: the most calls that the host's CPU runs faster than XLA on a GPU.
+        host_beats_kernel: the most that it runs faster than a kernel.
+    """
+
+    kernel: bool = False
+    host_beats_xla: float = 0
+    host_beats_kernel: int = 0
 
 
 def has_kernels() -> bool:
     """Whether work that is traced now may run in a kernel."""
     if (mode := kernel_mode()) == "off" or (mode == "auto" and on_cpu()):
         return False
-    from jaxepi._kernels.launch import has_nvrtc
+    from jaxepi._kernels.launch import has_nvrtc  # A CPU's user never imports it.
 
     return mode == "host" or has_nvrtc()
 
@@ -63,27 +74,25 @@ def batch_width(entries: Callable[[], int]) -> int:
     return max(_ENTRIES_IN_BATCH // entries(), 1)
 
 
-def placed(
-    fn: Callable[[PyTree], T], args: PyTree, *, kernel: bool, host_most: float = 0
-) -> T:
+def placed(fn: Callable[[PyTree], T], args: PyTree, places: Places) -> T:
     """Return `fn(args)`, from wherever a batch of such calls runs fastest.
 
-    `fn` is traced in the form for that place, which `on_cpu` and `in_kernel` tell it. It
-    may be traced later than now, so it must take all its arrays as arguments.
-
-    Args:
-        kernel: whether one call is small enough for a GPU's thread.
-        host_most: the most calls that the host's CPU runs faster than XLA on a GPU.
+    `fn` is traced in the form for that place, which `on_cpu` and `in_kernel` tell it. That
+    may be later than now, so it must take all its arrays as arguments.
     """
     if in_kernel.value or jax.config.jax_disable_jit:  # pyright: ignore
         return fn(args)
-    kernel = kernel and has_kernels()
+    places = places._replace(kernel=places.kernel and has_kernels())
     if on_cpu() or kernel_mode() == "off" or host.device() is None:
-        host_most = 0
-    if not (kernel or host_most):
+        places = Places(places.kernel)
+    if not any(places):
         return fn(args)
     arrays, rest = split_arrays(args)
+    # Keys cross as their words, which is all that a kernel or a callback can take.
     impls = [jax.random.key_impl(x) if is_key(x) else None for x in arrays]
+    xs = [
+        jax.random.key_data(x) if is_key(x) else jnp.asarray(x, x.dtype) for x in arrays
+    ]
 
     def flat(*xs: Array) -> PyTree:
         pairs = zip(xs, impls, strict=True)
@@ -92,25 +101,19 @@ def placed(
         ]
         return split_arrays(fn(rest.joined(leaves)))
 
-    xs = [
-        jax.random.key_data(x) if is_key(x) else jnp.asarray(x, x.dtype) for x in arrays
-    ]
-    task = _Task(flat, [*map(_one_member, xs)], kernel, host_most)
-    if not task.is_pure:
+    batch = Batch((), ((),) * len(xs))
+    if not (task := _Task(flat, batch.member(xs), places)).is_pure:
         return fn(args)
-    out, out_rest = task.bind(xs, (), ((),) * len(xs))
+    out, out_rest = task.bind(xs, batch)
     return out_rest.joined(out)
-
-
-def _one_member(x: Array, levels: Sequence[bool] = ()) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(x.shape[sum(levels) :], x.dtype)
 
 
 class _Task:
     """A function of one member's arrays, and the places where it may run.
 
     Attributes:
-        transposed: if it maps primals and tangents to tangents: the function that maps
+        is_pure: whether it neither prints nor closes over a traced value.
+        transposed: if it maps primals and tangents to tangents, the function that maps
             those primals and cotangents to cotangents, and the number of the primals.
     """
 
@@ -118,13 +121,13 @@ class _Task:
         self,
         fn: Callable[..., PyTree],
         args: list[jax.ShapeDtypeStruct],
-        kernel: bool,
-        host_most: float,
+        places: Places,
     ):
-        self.args, self.kernel, self.host_most = args, kernel, host_most
+        self.args, self.places = args, places
         self.transposed: tuple[Callable[..., PyTree], int] | None = None
         self._jitted, self._settings = jax.jit(fn), present_settings()
-        with self.form("kernel" if kernel else "host"):
+        # `jit` keeps this trace, so it is made in the form that is likeliest to be used.
+        with self.form("kernel" if places.kernel else "host"):
             traced = usual_settings(self._jitted.trace)(*args)
         self.is_pure = not (traced.jaxpr.effects or is_traced(traced.jaxpr.consts))
         self.results, self.structure = jax.tree.flatten(traced.out_info)
@@ -133,7 +136,7 @@ class _Task:
         return jax.tree.leaves(usual_settings(self._jitted)(*xs))
 
     @contextlib.contextmanager
-    def form(self, place: Place) -> Iterator[None]:
+    def form(self, place: Literal["kernel", "host", "xla"]) -> Iterator[None]:
         """Trace for that place, under the settings of the first trace."""
         with self._settings(), contextlib.ExitStack() as stack:
             if place == "kernel":
@@ -143,55 +146,42 @@ class _Task:
             yield
 
     def derived(
-        self, fn: Callable[..., PyTree], xs: Sequence[Array], mapped: Mapped
+        self, fn: Callable[..., PyTree], args: list[jax.ShapeDtypeStruct]
     ) -> "_Task":
         with self._settings():
-            return _Task(
-                fn, [*map(_one_member, xs, mapped)], self.kernel, self.host_most
-            )
+            return _Task(fn, args, self.places)
 
-    def bind(
-        self, xs: Sequence[Array], sizes: tuple[int, ...], mapped: Mapped
-    ) -> PyTree:
-        out = _placed_p.bind(*xs, task=self, sizes=sizes, mapped=mapped)
-        return self.structure.unflatten(out)
+    def bind(self, xs: Sequence[Array], batch: Batch) -> PyTree:
+        return self.structure.unflatten(_placed_p.bind(*xs, task=self, batch=batch))
 
 
-_placed_p = Primitive("placed")
-_placed_p.multiple_results = True
-_placed_p.def_impl(
-    lambda *xs, **p: jax.jit(functools.partial(_placed_p.bind, **p))(*xs)
-)
+def _shapes(*_: object, task: _Task, batch: Batch) -> list[jax.core.ShapedArray]:
+    return [jax.core.ShapedArray(batch.sizes + x.shape, x.dtype) for x in task.results]
 
 
-@_placed_p.def_abstract_eval
-def _shapes(*_: object, task: _Task, sizes: tuple[int, ...], mapped: Mapped):
-    return [jax.core.ShapedArray(sizes + x.shape, x.dtype) for x in task.results]
-
-
-def _batched(xs, axes, *, task: _Task, sizes: tuple[int, ...], mapped: Mapped):
+def _batched(
+    xs: Sequence[Array], axes: Sequence[int | None], *, task: _Task, batch: Batch
+) -> tuple[list[Array], list[int]]:
     """Add a level of `vmap`."""
-    size = next(x.shape[a] for x, a in zip(xs, axes, strict=True) if a is not None)
-    xs = [
-        x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(xs, axes, strict=True)
-    ]
-    mapped = tuple((a is not None, *m) for a, m in zip(axes, mapped, strict=True))
-    out = _placed_p.bind(*xs, task=task, sizes=(size, *sizes), mapped=mapped)
+    pairs = [*zip(xs, axes, strict=True)]
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    mapped = ((a is not None, *m) for a, m in zip(axes, batch.mapped, strict=True))
+    xs = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
+    out = _placed_p.bind(*xs, task=task, batch=Batch((size, *batch.sizes), (*mapped,)))
     return out, [0] * len(out)
 
 
-def _jvp(xs, tangents, *, task: _Task, sizes: tuple[int, ...], mapped: Mapped):
+def _jvp(
+    xs: Sequence[Array], tangents: Sequence[Array], *, task: _Task, batch: Batch
+) -> tuple[list[Array], list[Array | ad.Zero]]:
     """The tangents come from a second call. The values then do not depend on them, which
     both `jacfwd` and reverse mode need to see."""
-    varied = [i for i, t in enumerate(tangents) if type(t) is not ad.Zero]
     count = len(xs)
+    varied = [i for i, t in enumerate(tangents) if type(t) is not ad.Zero]
 
-    def push(*both: Array) -> list[Array | None]:
+    def push(*both: Array) -> list[Array | None]:  # None for a result that is fixed.
         given = dict(zip(varied, both[count:], strict=True))
-        every = [given.get(i) for i in range(count)]
-        return eqx.filter_jvp(task, both[:count], tuple(every))[
-            1
-        ]  # None if it is fixed.
+        return eqx.filter_jvp(task, both[:count], (*map(given.get, range(count)),))[1]
 
     def pull(*both: Array) -> list[Array]:
         def moving(*some: Array) -> list[Array]:
@@ -202,72 +192,69 @@ def _jvp(xs, tangents, *, task: _Task, sizes: tuple[int, ...], mapped: Mapped):
         return [*jax.vjp(moving, *(both[i] for i in varied))[1]([*both[count:]])]
 
     both = [*xs, *(tangents[i] for i in varied)]
-    levels = (*mapped, *(mapped[i] for i in varied))
-    linear = task.derived(push, both, levels)
-    linear.transposed = pull, count
-    out = _placed_p.bind(*xs, task=task, sizes=sizes, mapped=mapped)
-    slopes = linear.structure.unflatten(linear.results)
+    wider = Batch(batch.sizes, (*batch.mapped, *(batch.mapped[i] for i in varied)))
+    linear = task.derived(push, wider.member(both))
+    linear.transposed, slopes = (
+        (pull, count),
+        linear.structure.unflatten(linear.results),
+    )
+    out = _placed_p.bind(*xs, task=task, batch=batch)
     return out, [
         ad.Zero(jax.typeof(y).to_tangent_aval()) if t is None else t
-        for y, t in zip(out, linear.bind(both, sizes, levels), strict=True)
+        for y, t in zip(out, linear.bind(both, wider), strict=True)
     ]
 
 
-def _transpose(cotangents, *xs, task: _Task, sizes: tuple[int, ...], mapped: Mapped):
+def _transpose(
+    cotangents: Sequence[Array], *xs: Array, task: _Task, batch: Batch
+) -> list[Array | None]:
     """Reverse mode: run the function again, and pull the cotangents back through it."""
     assert task.transposed is not None
-    pull, count = task.transposed
+    (pull, count), everywhere = task.transposed, (True,) * len(batch.sizes)
     both = [*xs[:count], *map(ad.instantiate_zeros, cotangents)]
-    levels = (*mapped[:count], *[(True,) * len(sizes)] * len(cotangents))
-    found = task.derived(pull, both, levels).bind(both, sizes, levels)
-    return [None] * count + [
-        y.sum([a for a, maps in enumerate(own) if not maps])
-        if ad.is_undefined_primal(x)
-        else None
-        for x, y, own in zip(xs[count:], found, mapped[count:], strict=True)
-    ]
+    back = Batch(batch.sizes, batch.mapped[:count] + (everywhere,) * len(cotangents))
+    found = task.derived(pull, back.member(both)).bind(both, back)
+    pulled: list[Array | None] = [None] * len(xs)
+    for i, y in enumerate(found, count):
+        if ad.is_undefined_primal(xs[i]):  # Members that share it add up.
+            pulled[i] = y.sum([a for a, maps in enumerate(batch.mapped[i]) if not maps])
+    return pulled
 
 
 def _lowered(
-    context: mlir.LoweringRuleContext,
-    *xs,
-    task: _Task,
-    sizes: tuple[int, ...],
-    mapped: Mapped,
-):
+    context: mlir.LoweringRuleContext, *xs: ir.Value, task: _Task, batch: Batch
+) -> Sequence[ir.Value]:
     module = context.module_context
     # An exported program can hold no callback, and XLA cannot split one among devices.
-    xla_only = module.lowering_parameters.for_export or not math.prod(sizes)
+    xla_only = module.lowering_parameters.for_export or not math.prod(batch.sizes)
     xla_only |= getattr(module.axis_context, "num_devices", 1) > 1
-    platform = None if xla_only else module.platforms[0]
-    run = functools.partial(_run, task, sizes, mapped, platform)
+    run = functools.partial(
+        _run, task, batch, None if xla_only else module.platforms[0]
+    )
     return mlir.lower_fun(run, multiple_results=True)(context, *xs)
 
 
-def _run(
-    task: _Task,
-    sizes: tuple[int, ...],
-    mapped: Mapped,
-    platform: str | None,
-    *xs: Array,
-) -> list[Array]:
-    if task.kernel and platform == ("cpu" if kernel_mode() == "host" else "cuda"):
-        from jaxepi._kernels.elementwise import Unsupported
+def _run(task: _Task, batch: Batch, platform: str | None, *xs: Array) -> list[Array]:
+    """Choose the place. With no `platform` it must be XLA."""
+    places, calls = task.places, math.prod(batch.sizes)
+    has_host = platform is not None and is_accelerator(platform)
+    suits = platform == ("cpu" if kernel_mode() == "host" else "cuda")
+    if places.kernel and suits and not (has_host and calls <= places.host_beats_kernel):
         from jaxepi._kernels.launch import run_in_kernel
 
         try:
             with task.form("kernel"):
-                return run_in_kernel(task, task.args, xs, sizes, mapped, platform)
+                return run_in_kernel(task, xs, batch, on_host=platform == "cpu")
         except Unsupported as reason:
             _log.info("A run gets no kernel, because of %s.", reason)
-    if platform and is_accelerator(platform) and math.prod(sizes) <= task.host_most:
+    if has_host and calls <= places.host_beats_xla:
         with task.form("host"):
-            program = host.OnHost(task, task.args, sizes, mapped)
+            program = host.OnHost(task, task.args, batch)
         return program(xs)
     fn: Callable[..., list[Array]] = task
-    for level in reversed(range(len(sizes))):
+    for level, size in reversed([*enumerate(batch.sizes)]):
         fn = jax.vmap(
-            fn, [0 if m[level] else None for m in mapped], axis_size=sizes[level]
+            fn, [0 if m[level] else None for m in batch.mapped], axis_size=size
         )
     with task.form("host" if platform == "cpu" else "xla"):
         return fn(*xs)
@@ -277,6 +264,12 @@ def is_accelerator(platform: str) -> bool:
     return platform != "cpu"
 
 
+_placed_p = Primitive("placed")
+_placed_p.multiple_results = True
+_placed_p.def_impl(
+    lambda *xs, **p: jax.jit(functools.partial(_placed_p.bind, **p))(*xs)
+)
+_placed_p.def_abstract_eval(_shapes)
 batching.primitive_batchers[_placed_p] = _batched
 ad.primitive_jvps[_placed_p] = _jvp
 ad.primitive_transposes[_placed_p] = _transpose

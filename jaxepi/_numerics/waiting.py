@@ -48,9 +48,13 @@ def cores() -> int:
 
 
 def in_threads(
-    calls: Sequence[Callable[[threading.Event], T]], show: bool, grace: float = 0
+    calls: Sequence[Callable[[threading.Event], T]],
+    show: bool,
+    grace: float = 0,
+    meanwhile: Callable[[], object] = tuple,
 ) -> list[T]:
-    """Make the calls at once, and wait for them with a clock on show.
+    """Make the calls at once, call `meanwhile` in this thread, and then wait for them with
+    a clock on show.
 
     Each gets an event that tells it to stop, and then `grace` seconds to do so. XLA cannot
     stop a program that has begun. After Ctrl-C it runs to its end in the background, but
@@ -74,6 +78,7 @@ def in_threads(
     for args in zip(calls, futures, strict=True):
         threading.Thread(target=run, args=args, daemon=True).start()
     try:
+        meanwhile()
         # Most runs are over sooner than a thread for the clock would start.
         if show and (
             concurrent.futures.wait(futures, 0.1).not_done or _busy(futures[0])

@@ -159,14 +159,7 @@ class RoundedNormal(AbstractReporting):
 
     def log_prob(self, expected: Array, observed: Array) -> Array:
         """The log-probability of each report, given the true count `expected`."""
-        mean, variance = self._moments(expected)
-        half = 0.5 * jax.lax.rsqrt(jnp.maximum(variance, 1e-8))
-        z = 2 * half * (observed - mean)
-        # By symmetry, both ends lie where the distribution function keeps its digits.
-        z = jnp.where((z > 0) & (observed > 0), -z, z)
-        mass = _log_normal_mass(z, half, observed > 0)
-        mass = jnp.where((variance == 0) & (abs(z) > half), -jnp.inf, mass)
-        return _with_floor(mass, self.floor)
+        return _log_rounded_normal(*self._moments(expected), observed, self.floor)
 
     def sample(self, key: PRNGKeyArray, expected: Array) -> Array:
         """A report of each true count."""
@@ -305,14 +298,20 @@ def _log_binomial(k: Array, rest: Array, p: Array, q: Array) -> Array:
     return jnp.where(never, -jnp.inf, jnp.where(both, inside, edge))
 
 
-# A filter traces its likelihood at each call, and finds these two traced already.
-@jax.jit
-def _with_floor(log_mass: Array, floor: Array) -> Array:
-    floored = jnp.logaddexp(log_mass, jnp.log(jnp.where(floor > 0, floor, 1)))
-    return jnp.where(floor > 0, floored, log_mass)
+@jax.jit  # A filter traces its likelihood at each call, and finds this part traced already.
+def _log_rounded_normal(
+    mean: Array, variance: Array, observed: Array, floor: Array
+) -> Array:
+    half = 0.5 * jax.lax.rsqrt(jnp.maximum(variance, 1e-8))
+    z = 2 * half * (observed - mean)
+    # By symmetry, both ends lie where the distribution function keeps its digits.
+    z = jnp.where((z > 0) & (observed > 0), -z, z)
+    mass = _log_normal_mass(z, half, observed > 0)
+    mass = jnp.where((variance == 0) & (abs(z) > half), -jnp.inf, mass)
+    floored = jnp.logaddexp(mass, jnp.log(jnp.where(floor > 0, floor, 1)))
+    return jnp.where(floor > 0, floored, mass)
 
 
-@jax.jit
 def _log_normal_mass(z: Array, half: Array, bounded: Array) -> Array:
     """That within `half` of `z`, which is not above 0; or, unless `bounded`, all below."""
     top, edge = z + half, -11 if z.dtype == jnp.float32 else -35

@@ -1,4 +1,4 @@
-"""Each operation that a kernel accepts gives XLA's result, at each type and at the edges."""
+"""Each operation that a kernel accepts gives XLA's result, at each type and edge."""
 
 import itertools
 
@@ -9,10 +9,12 @@ import pytest
 from jax import lax
 
 from jaxepi._kernels import elementwise, indexing, reductions, regions
-from jaxepi._numerics.placement import placed
+from jaxepi._kernels.batch import Batch
+from jaxepi._numerics.placement import Places, placed
 from tests.helpers import slow
 
 TINY_RUNS = True
+IN_KERNEL = Places(kernel=True)
 TYPES = [*map(str, elementwise.C_TYPES)]
 USUAL = ("float32", "int32", "uint8", "bool")
 each_type = pytest.mark.parametrize(
@@ -58,7 +60,7 @@ def numbers(rng, dtype, *shape):
 
 def assert_as_xla(kernels, fn, *args):
     def mapped():
-        return jax.jit(jax.vmap(lambda *xs: placed(lambda x: fn(*x), xs, kernel=True)))(
+        return jax.jit(jax.vmap(lambda *xs: placed(lambda x: fn(*x), xs, IN_KERNEL)))(
             *args
         )
 
@@ -209,40 +211,40 @@ def test_those_tests_meet_every_accepted_operation(kernels, monkeypatch, float64
         (array_results, (x, x[:2], i, i)),
     ):
         shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in args]
-        kernels.write(fn, shapes, [()] * len(args), 0)
+        kernels.write(fn, shapes, Batch((), ((),) * len(args)))
     accepted = {*elementwise.OPERATIONS, *indexing.RULES, *reductions.RULES}
     of_later_versions = {"fma", "exp2", "get_dimension_size"}
     assert accepted - met <= of_later_versions
 
 
 def random_updates(rng, size):
-    """A program that updates arrays in loops and branches, and reads them before and after."""
+    """A program that updates arrays in loops and branches, and reads old ones after."""
     plan = rng.integers(0, 1000, (7, 3)).tolist()
+
+    def step(kind, a, b, i):
+        def put(k, c):
+            return lax.dynamic_update_slice(c, b[1:3] + c[:2], [i + k])
+
+        def update_in_the_condition():
+            going = lambda c: put(0, c[1]).sum() % 3 + c[0] < 3  # noqa: E731
+            return lax.while_loop(going, lambda c: (c[0] + 1, put(*c)), (0, a))[1]
+
+        steps = [
+            lambda: put(0, a),
+            lambda: lax.fori_loop(0, i, put, a),
+            lambda: lax.cond(i > 1, lambda: put(1, a), lambda: b),
+            lambda: lax.fori_loop(0, i, lambda k, c: (c[1], put(k, c[0])), (a, b))[1],
+            lambda: jnp.concat([b[:2], a])[:size],
+            lambda: a[::-1] + b,
+            update_in_the_condition,
+        ]
+        return steps[kind % len(steps)]()
 
     def program(x, i):
         arrays = [lax.fori_loop(0, 2, lambda k, a: a.at[k].add(1), x)]
-        for kind, first, second in plan:
-            a, b = (arrays[-1 - k % min(len(arrays), 3)] for k in (first, second))
-
-            def put(k, a, b=b):
-                return lax.dynamic_update_slice(a, b[1:3] + a[:2], [i + k])
-
-            steps = [
-                lambda a=a: put(0, a),
-                lambda a=a: lax.fori_loop(0, i, put, a),
-                lambda a=a, b=b: lax.cond(i > 1, lambda: put(1, a), lambda: b),
-                lambda a=a, b=b: lax.fori_loop(
-                    0, i, lambda k, c: (c[1], put(k, c[0])), (a, b)
-                )[1],
-                lambda a=a, b=b: jnp.concat([b[:2], a])[:size],
-                lambda a=a, b=b: a[::-1] + b,
-                lambda a=a: lax.while_loop(
-                    lambda c: put(0, c[1]).sum() % 3 + c[0] < 3,
-                    lambda c: (c[0] + 1, put(c[0], c[1])),
-                    (0, a),
-                )[1],
-            ]
-            arrays.append(steps[kind % len(steps)]())
+        for kind, *recent in plan:
+            a, b = (arrays[-1 - k % min(len(arrays), 3)] for k in recent)
+            arrays.append(step(kind, a, b, i))
         return {"last": arrays[-1], "another": arrays[plan[0][1] % len(arrays)]}
 
     return program
@@ -253,12 +255,7 @@ def test_an_update_in_place_never_changes_a_result(kernels, seed):
     rng = np.random.default_rng(seed)
     for size in (20, 300) * 3:
         program, x = random_updates(rng, size), rng.integers(0, 99, (5, size), "int32")
-        run = jax.jit(
-            jax.vmap(lambda *xs, f=program: placed(lambda x: f(*x), xs, kernel=True))
-        )
-        expected = jax.jit(jax.vmap(program))(x, jnp.arange(5))
-        jax.tree.map(np.testing.assert_array_equal, run(x, jnp.arange(5)), expected)
-    assert len(kernels.sources) == 6 and not kernels.refusals
+        assert_as_xla(kernels, program, x, jnp.arange(5))
 
 
 def test_the_rows_that_a_loop_saves_are_never_copied(kernels):
@@ -306,6 +303,6 @@ def test_rows_that_a_loop_skips_or_reads_keep_their_start(
 )
 def test_what_a_kernel_lacks_is_left_to_xla(kernels, fn, reason):
     x = jnp.arange(12.0).reshape(4, 3)
-    found = jax.jit(jax.vmap(lambda x: placed(fn, x, kernel=True)))(x)
+    found = jax.jit(jax.vmap(lambda x: placed(fn, x, IN_KERNEL)))(x)
     np.testing.assert_array_equal(found, jax.jit(jax.vmap(fn))(x))
     assert not kernels.sources and reason in kernels.refusals[0]

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxepi._numerics.chunks import _aligned
 from jaxepi._numerics.fusion import interleaved, materialise
 from jaxepi._numerics.loops import fast_while
 from jaxepi._numerics.random import threefry
-from jaxepi._numerics.chunks import _aligned
 
 WORDS = np.arange(5000, dtype=np.uint32)
 

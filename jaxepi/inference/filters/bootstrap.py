@@ -14,7 +14,7 @@ from jaxepi._numerics.autodiff import both_ways
 from jaxepi._numerics.compiling import compiled
 from jaxepi._numerics.faults import Faults, any_failed, earliest, merge
 from jaxepi._numerics.fusion import materialise, on_cpu
-from jaxepi._numerics.rows import prepend, with_axes_last
+from jaxepi._numerics.rows import prepend
 from jaxepi.inference.filters.observations import HOPELESS, Saved, run_of
 from jaxepi.inference.filters.resampling import evenly, systematic, weighed
 from jaxepi.inference.filters.result import Filtered
@@ -141,14 +141,14 @@ def _kept(sizes: Sizes, swarm: Swarm) -> Saved:
 
 def _mean(setting: Setting, saved: Saved, weights: Array) -> Saved:
     floats = jax.vmap(lambda x: x.in_floats(setting.layout))(saved)
-    return jax.tree.map(lambda x: _weighted_mean(x, weights), floats)
-
-
-def _weighted_mean(x: Float[Array, "particles *shape"], weights: Array) -> Array:
     # About one particle, so that a large count keeps its small differences.
     if on_cpu():  # There a product is far quicker than a sum.
-        return x[0] + (materialise((x - x[0]).T) @ weights).T
-    return x[0] + ((x - x[0]) * with_axes_last(weights, x.ndim)).sum(0)
+        return jax.tree.map(
+            lambda x: x[0] + (materialise((x - x[0]).T) @ weights).T, floats
+        )
+    rows = jax.vmap(lambda x: ravel_pytree(x)[0])(floats)
+    unravel = ravel_pytree(chosen(floats, jnp.int32(0)))[1]
+    return unravel(rows[0] + ((rows - rows[0]) * weights[:, None]).sum(0))
 
 
 def _runs(

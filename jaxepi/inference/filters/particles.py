@@ -1,5 +1,6 @@
 """The likelihood and the hidden states of a stochastic model of any size."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -107,8 +108,12 @@ def particle_filter(
     )
     # Blocks of counts are too small to share.
     alone = not task.setting.mixing.individuals
-    found, during = bootstrap.waited(task, sizes, progress=progress, alone=alone)
+    # Tracing what a forecast needs takes milliseconds, which the wait hides.
+    outlook = functools.cache(lambda: Outlook.of(*task.unscored(), likelihood))
+    found, during = bootstrap.waited(
+        task, sizes, progress=progress, alone=alone, meanwhile=outlook
+    )
     found = enforce(found, merge(faults, during))
     remedy = "model or the likelihood, or use more particles."
     warn_of_unexplained(ts, found.unexplained, "No particle can", remedy)
-    return with_outlook(found, Outlook.of(*task.unscored(), likelihood))
+    return with_outlook(found, outlook())

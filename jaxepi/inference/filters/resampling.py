@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxepi._numerics.placement import has_kernels, placed
+from jaxepi._numerics.placement import Places, has_kernels, placed
 
 
 def weighed(logs: Float[Array, " particles"]) -> tuple[Array, Array]:
@@ -28,7 +28,7 @@ def evenly(particles: int) -> Float[Array, " particles"]:
 def systematic(
     weights: Float[Array, " particles"], offset: Float[Array, ""], *counts: int
 ) -> list[Int[Array, " count"]]:
-    """For each count, the particles at so many evenly spaced points of the summed weights."""
+    """For each count, the particles at so many even steps along the summed weights."""
     # Integers add up exactly, so a particle of no weight is never chosen.
     whole = jnp.round(weights * 2.0**30).astype(jnp.int32)
     if not has_kernels():
@@ -36,7 +36,7 @@ def systematic(
     edges = jnp.cumsum(lax.optimization_barrier(whole))
     # One launch serves every count: each point has a thread, which searches the edges.
     found = jax.vmap(
-        lambda k: placed(_by_search, (edges, offset, counts, k), kernel=True)
+        lambda k: placed(_by_search, (edges, offset, counts, k), Places(kernel=True))
     )(jnp.arange(sum(counts), dtype=jnp.int32))
     return jnp.split(found, np.cumsum(counts)[:-1])
 
@@ -54,7 +54,7 @@ def _by_counting(edges: Array, offset: Array, count: int) -> Array:
 
 
 def _by_search(args: tuple[Array, Array, tuple[int, ...], Array]) -> Array:
-    """Return the particle at one point. The points of all the counts are numbered in turn."""
+    """Return the particle at one point. Those of all the counts are numbered in turn."""
     edges, offset, counts, point = args
     count = jnp.int32(counts[0])
     for later in counts[1:]:

@@ -37,14 +37,14 @@ def each(fn: compiled[T], shared: PyTree, members: PyTree, width: int) -> T:
 
     @custom_vmap
     def call(arrays: list[Any]) -> T:
-        return each(fn, *rest.joined(arrays), width)
+        return each(fn, *rest.joined(arrays), width=1)
 
     @call.def_vmap
     @quiet_about_nan
     def _(size: int, batched: Any, arrays: list[Any]) -> tuple[T, PyTree]:
         def one(i: Any) -> T:
             own = (x[i] if b else x for x, b in zip(arrays, batched[0], strict=True))
-            return each(fn, *rest.joined([*own]), width)
+            return each(fn, *rest.joined([*own]), width=1)
 
         out = stack([*map(one, range(size))])
         return out, jax.tree.map(lambda _: True, out)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxepi._numerics.faults import Faults, merge, require
 from jaxepi._numerics.fusion import materialise
-from jaxepi._numerics.placement import placed
+from jaxepi._numerics.placement import Places, placed
 from jaxepi._numerics.random import Seeded, seed_from
 from jaxepi._numerics.rows import rows_at
 from jaxepi._numerics.settings import in_kernel, reversing
@@ -21,7 +21,6 @@ from jaxepi.inference.filters.observations import Observations, Saved, read_obse
 from jaxepi.methods.chain.method import Chain
 from jaxepi.methods.chain.tabulated import tabulated
 from jaxepi.methods.shared.method import Setting, prepare
-from jaxepi.methods.shared.placement import fits_a_thread
 from jaxepi.methods.shared.recorder import Trajectory
 from jaxepi.methods.shared.state import State, parts_of, with_due
 from jaxepi.models.model import Model, noises_of
@@ -165,12 +164,12 @@ def advanced(
 
     def one(state: State, params: Any, key: Seeded) -> Swarm:
         args = task_at, eqx.tree_at(_time, state, time), params, key, i
-        return placed(step, args, kernel=small)
+        return placed(step, args, Places(small))
 
     # On a GPU one kernel takes a particle through the interval, and weighs it. With a
     # gradient in the model, the method knows better how to place itself.
     setting = task_at(None if params is None else params[0]).setting
-    small = fits_a_thread(setting) and reversing.value is None
+    small = setting.converted().places.kernel and reversing.value is None
     # With one clock for all, what depends on the time alone is worked out once.
     time = jax.tree.map(lambda x: x[0], _time(states))
     return jax.vmap(one)(states, params, keys)

@@ -212,10 +212,12 @@ def _solve(
     with progress_bar("fit", None, progress, unit=" steps") as bar:
         if descent is None:
             restarts = RESTARTS * (np.arange(starts) == 0)
-            ends = descend_from_each(problem, xs, held, restarts, max_steps, most, bar)
+            ends, points = descend_from_each(
+                problem, xs, held, restarts, max_steps, most, bar
+            )
         else:
-            ends = for_each(by_optimizer, xs, problem=problem)
-    result = _result(problem, functions, tree, *ends)
+            ends, points = for_each(by_optimizer, xs, problem=problem)
+    result = _result(problem, functions, tree, ends, points)
     keys = () if key is None else (key,)
     if throw:
         result = _checked(result, faults, lambda: functions.predict(guess, *keys))

@@ -11,14 +11,14 @@ from jaxepi._numerics.autodiff import both_ways, refuse_gradient
 from jaxepi._numerics.batching import in_blocks, widen, width
 from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.names import one_of
-from jaxepi._numerics.placement import placed
+from jaxepi._numerics.placement import Places, placed
 from jaxepi._numerics.random import seed_from
 from jaxepi.methods.chain.block import Block
 from jaxepi.methods.chain.estimators import ESTIMATORS, follow
 from jaxepi.methods.shared.discrete import AbstractDiscreteMethod, first_clock
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.method import Result, Setting
-from jaxepi.methods.shared.placement import fits_a_thread
+from jaxepi.methods.shared.placement import for_steps
 from jaxepi.methods.shared.start import refuse_whole_gradient
 
 _NO_GRADIENT = (
@@ -79,7 +79,7 @@ class Chain(AbstractDiscreteMethod):
         times, seed = lax.stop_gradient(setting.times), seed_from(setting.key)
         setting = setting.replace(times=times, key=None)
         clock = lax.stop_gradient(first_clock(setting))
-        small = fits_a_thread(setting)
+        places = setting.places
         if self.gradient is not None:
             refuse_whole_gradient(setting.dynamics(), setting.start, "Chain")
             if setting.mixing.sites.grid is not None:
@@ -88,11 +88,14 @@ class Chain(AbstractDiscreteMethod):
 
             def followed(args: PyTree, reversible: bool) -> Result:
                 fn = functools.partial(follow, reversible=reversible)
-                return placed(fn, args, kernel=small and not reversible)
+                return fn(args) if reversible else placed(fn, args, places)
 
             return both_ways(followed, (setting, clock, seed))
         setting = refuse_gradient(setting, _NO_GRADIENT)
-        return placed(self._sample, (setting, clock, seed), kernel=small)
+        return placed(self._sample, (setting, clock, seed), places)
+
+    def _places(self, setting: Setting) -> Places:
+        return for_steps(setting)
 
     def _sample(self, args: tuple[Setting, Clock, Array]) -> Result:
         setting, clock, seed = args

@@ -1,4 +1,4 @@
-"""Rates that depend on the time alone, worked out once for all the steps of many short runs."""
+"""Rates that depend on the time alone, worked out once for many short runs."""
 
 import math
 from typing import NamedTuple

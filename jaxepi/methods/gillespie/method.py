@@ -15,7 +15,7 @@ from jaxepi._numerics.batching import as_block, each_trial, first_trial, in_bloc
 from jaxepi._numerics.faults import any_failed, merge
 from jaxepi._numerics.fusion import on_cpu
 from jaxepi._numerics.loops import fast_scan, is_taken_apart
-from jaxepi._numerics.placement import placed
+from jaxepi._numerics.placement import Places, placed
 from jaxepi._numerics.random import seed_from
 from jaxepi._numerics.text import warn
 from jaxepi.methods.gillespie.direct import Direct, cap_faults, lanes
@@ -28,7 +28,7 @@ from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.method import AbstractMethod, Result, Setting
 from jaxepi.methods.shared.noise import NoisePath
 from jaxepi.methods.shared.people import OneMove, each_move
-from jaxepi.methods.shared.placement import event_trials_for_host, fits_a_thread
+from jaxepi.methods.shared.placement import for_events
 from jaxepi.methods.shared.recorder import Recorder, Snapshot, overflow_faults
 from jaxepi.methods.shared.register import Register
 from jaxepi.methods.shared.sampled import make_one_move
@@ -107,11 +107,13 @@ class Gillespie(AbstractMethod):
         # On a CPU they run in turn, as `vmap` would make each read a gather.
         return 1 if on_cpu() else min(max(_SITES_AT_ONCE // sites, 1), 2**14)
 
+    def _places(self, setting: Setting) -> Places:
+        return for_events(setting)
+
     def _solve(self, setting: Setting) -> Result:
         seed = seed_from(setting.key)
         setting = refuse_gradient(setting.replace(key=None), _NO_GRADIENT)
-        small, few = fits_a_thread(setting), event_trials_for_host(setting)
-        return placed(self._sample, (setting, seed), kernel=small, host_most=few)
+        return placed(self._sample, (setting, seed), setting.places)
 
     def _sample(self, args: tuple[Setting, Array]) -> Result:
         setting, seed = args

@@ -10,17 +10,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxepi._numerics.autodiff import both_ways
 from jaxepi._numerics.batching import each_trial, in_blocks, width
 from jaxepi._numerics.faults import Faults, for_each, merge, require
 from jaxepi._numerics.guards import epsilon, non_negative
-from jaxepi._numerics.placement import placed
+from jaxepi._numerics.placement import Places, placed
 from jaxepi._numerics.settings import in_kernel
 from jaxepi.methods.ode.solve import Solver, solve
 from jaxepi.methods.shared.method import Result, Setting
-from jaxepi.methods.shared.placement import fits_a_thread, solves_for_host
 from jaxepi.methods.shared.start import largest_count
 from jaxepi.methods.shared.stops import Stretch, follow
 from jaxepi.methods.shared.systems.base import AbstractSystem, Unknowns
@@ -37,11 +36,9 @@ def integrate(
     mean_field: bool,
 ) -> Result:
     """`system(setting, whether to guard underflow)` gives the equations. Those of the
-    `mean_field` are only as many as the counts, and have a faster loop where that is few."""
+    `mean_field` have a faster loop in a kernel, and for one group under a wide `vmap`."""
     plain = type(ode.solver) is diffrax.Tsit5 and ode.stepsize_controller is None
-    plain = plain and mean_field and not setting.layout.switches
-    small = mean_field and fits_a_thread(setting)
-    few = solves_for_host(setting) if mean_field else 0
+    plain, places = plain and mean_field and not setting.layout.switches, setting.places
 
     def run(args: Any, reversible: bool, wide: bool = False) -> Result:
         solver = Solver(
@@ -49,29 +46,25 @@ def integrate(
         )
         return _integrate(solver, system(args[1], solver.adaptive), args[1])
 
-    def with_gradient(args: Any, reversible: bool) -> Result:
-        fn = functools.partial(run, reversible=reversible)
-        return placed(fn, args, kernel=small and not reversible, host_most=few)
+    def each_alone(args: PyTree, reversible: bool) -> Result:
+        # A thread has no room for the checkpoints of reverse mode.
+        where = Places(False, places.host_beats_xla) if reversible else places
+        return placed(functools.partial(run, reversible=reversible), args, where)
 
-    def without_gradient(args: Any) -> Result:
-        if not plain or setting.mixing.shape:
-            return with_gradient(args, False)
-        return placed(side_by_side, args, kernel=small, host_most=few)
-
-    def side_by_side(args: Any) -> Result:
+    def side_by_side(args: PyTree) -> Result:
         arrays, rest = eqx.partition(args, eqx.is_array)
 
         def trials(_: None, block: Any) -> Result:
             wide = width(block) >= WIDE
             return each_trial(lambda x: run(eqx.combine(x, rest), False, wide), block)
 
-        return in_blocks(trials, None, arrays, setting.side_by_side, args[1].needed)
+        return in_blocks(trials, None, arrays, args[1].side_by_side, args[1].needed)
 
     if ode.adjoint is not None:
-        return run(
-            (ode, setting), True
-        )  # It may have no forward mode, which `placed` needs.
-    return both_ways(with_gradient, (ode, setting), without_gradient)
+        return run((ode, setting), True)
+    value = functools.partial(placed, side_by_side, places=places)
+    one_group = plain and not setting.mixing.shape
+    return both_ways(each_alone, (ode, setting), value if one_group else None)
 
 
 def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Result:

@@ -5,8 +5,10 @@ import equinox as eqx
 
 from jaxepi._numerics.arrays import as_size, is_traced
 from jaxepi._numerics.batching import block_width
+from jaxepi._numerics.placement import Places
 from jaxepi.methods.ode.integrate import WIDE, integrate
 from jaxepi.methods.shared.method import AbstractMethod, Result, Setting
+from jaxepi.methods.shared.placement import for_solves
 from jaxepi.methods.shared.systems.base import AbstractSystem
 from jaxepi.methods.shared.systems.pairs import closed, read_closure
 from jaxepi.populations.structure import AbstractMixing
@@ -18,7 +20,8 @@ class ODE(AbstractMethod):
     Each flow is its hazard times the people at risk, as `Model.equations` shows. The
     solver stops at every saved time and every declared jump. Left to the defaults,
     results are differentiable in forward and reverse mode. Only a `vmap` of hundreds of
-    `WellMixed` runs takes the same Tsit5 steps in a faster loop of jaxepi's own.
+    `WellMixed` runs, and a kernel on a GPU, take the same Tsit5 steps in a faster loop of
+    jaxepi's own.
 
     Args:
         solver: a diffrax solver; `Tsit5()` by default, `Kvaerno5()` for stiff models.
@@ -84,6 +87,11 @@ class ODE(AbstractMethod):
 
     def _side_by_side(self, mixing: AbstractMixing) -> int:
         return super()._side_by_side(mixing) if mixing.shape else block_width(WIDE)
+
+    def _places(self, setting: Setting) -> Places:
+        # Pairs are far more than the counts, and a user's adjoint may lack a forward mode.
+        usual = self.closure == "independent" and self.adjoint is None
+        return for_solves(setting) if usual else Places()
 
     def _solve(self, setting: Setting) -> Result:
         def system(setting: Setting, guarded: bool) -> AbstractSystem:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxepi._numerics.arrays import is_traced
 from jaxepi._numerics.compiling import compiled
@@ -23,6 +23,7 @@ from jaxepi._numerics.faults import (
 from jaxepi._numerics.functions import with_programs
 from jaxepi._numerics.labels import read_labelled
 from jaxepi._numerics.names import one_of
+from jaxepi._numerics.placement import Places, placed
 from jaxepi._numerics.rows import prepend, sum_into, take
 from jaxepi._numerics.settings import quiet_about_nan
 from jaxepi._numerics.text import number
@@ -42,12 +43,15 @@ from jaxepi.methods.recurrence import Recurrence
 from jaxepi.methods.shared.checks import check_noise, warn_of_long_steps
 from jaxepi.methods.shared.discrete import first_clock, traced_step_faults
 from jaxepi.methods.shared.method import AbstractMethod, Init, Setting, read_setting
+from jaxepi.methods.shared.placement import for_solves
 from jaxepi.methods.shared.state import State, parts_of
 from jaxepi.methods.shared.systems.mean_field import MeanField
 from jaxepi.models.memory import Memory
 from jaxepi.models.model import Model, cases_of
 from jaxepi.populations.base import AbstractPopulation
 from jaxepi.simulation.size import available_memory
+
+_MOST_FOR_HOST = 64  # Counts. With more, the covariance's products repay a GPU.
 
 
 @quiet_about_nan
@@ -121,7 +125,7 @@ def kalman_filter(
     _check_size(setting, seen, smooth)
     spreads = _read_spread({} if spread is None else spread, setting)
     args = setting, seen, belief, spreads, bool(smooth)
-    found, during = _filtered.waited(*args, progress=progress)
+    found, during = _placed.waited(*args, progress=progress)
     found = enforce(found, merge(faults, counted, during))
     remedy = "model, the likelihood or spread=, or add a small rate of imports."
     warn_of_unexplained(ts, found.unexplained, "The filter cannot", remedy)
@@ -207,6 +211,13 @@ def _check_size(setting: Setting, seen: Observations, smooth: bool) -> None:
 
 
 @compiled
+def _placed(setting: Setting, *others: PyTree) -> tuple[KalmanFiltered, Faults]:
+    """A filter of a few counts is one long sequence of small steps, as a solve is."""
+    few = setting.counts <= _MOST_FOR_HOST and setting.has_forward_mode
+    places = Places(host_beats_xla=for_solves(setting).host_beats_xla * few)
+    return placed(lambda args: _filtered(*args), (setting.converted(), *others), places)
+
+
 def _filtered(
     setting: Setting,
     seen: Observations,
@@ -214,7 +225,7 @@ def _filtered(
     spread: Any,
     smooth: bool,
 ) -> tuple[KalmanFiltered, Faults]:
-    setting, ts = setting.converted(), setting.times.ts
+    ts = setting.times.ts
     first, before, checks = _first(setting, seen, earlier, spread)
     last, records = forward(setting, seen, first, checks, smooth)
     beliefs = prepend(first, records.belief)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxepi._numerics.arrays import library_for
 from jaxepi._numerics.compiling import runs_now
@@ -16,7 +16,6 @@ from jaxepi.inference.fit.problem import Functions, Problem
 from jaxepi.inference.fit.search.driver import Found, for_each
 from jaxepi.inference.fit.search.quasi_newton import QuasiNewton
 from jaxepi.inference.fit.search.scoring import Scoring
-from jaxepi.inference.fit.search.trust_region import Mask
 from jaxepi.inference.fit.space import Vector
 
 # A Jacobian costs a run for each parameter in forward mode, or for each observation in
@@ -55,20 +54,16 @@ def descend(
     bar: Any,
 ) -> tuple[Found, Point | None]:
     """Search from `x`. The point at the end is known if the search used curvature."""
-    most, restarts = (
-        library_for(n).asarray(n, jnp.result_type(int)) for n in (most, restarts)
-    )
     if not uses_scoring(problem):
-        return QuasiNewton(problem, length, most, held).run(x, bar)[0], None
-    search = Scoring(problem, length, most, held, restarts, not problem.forward)
-    found, memory = search.run(x, bar)
+        return QuasiNewton(problem, length, _count(most), held).run(x, bar)[0], None
+    found, memory = _scoring(problem, held, restarts, length, most).run(x, bar)
     return found, memory.result
 
 
 def descend_from_each(
     problem: Problem,
-    starts: Float[Array | np.ndarray, "starts size"],
-    held: Mask,
+    starts: Float[Array, "starts size"],
+    held: Bool[np.ndarray, " size"],
     restarts: Int[np.ndarray, " starts"],
     length: int,
     most: Int[ArrayLike, ""],
@@ -81,10 +76,23 @@ def descend_from_each(
             return descend(problem, x, held, restarts, length, most, bar)
 
         return for_each(one, starts, restarts, problem=problem)
-    most, none = (np.asarray(n, jnp.result_type(int)) for n in (most, 0))
-    search = Scoring(problem, length, most, held, none, not problem.forward)
-    ends = [(found, x.result) for found, x in search.steered(starts, restarts, bar)]
+    search = _scoring(problem, held, 0, length, most)
+    ends = [
+        (found, x.result) for found, x in search.steered([*starts], [*restarts], bar)
+    ]
     return jax.tree.map(lambda *xs: np.stack(xs), *ends)
+
+
+def _scoring(
+    problem: Problem, held: Any, restarts: ArrayLike, length: int, most: ArrayLike
+) -> Scoring:
+    return Scoring(
+        problem, length, _count(most), held, _count(restarts), not problem.forward
+    )
+
+
+def _count(n: ArrayLike) -> Int[Array, ""]:
+    return library_for(n).asarray(n, jnp.result_type(int))
 
 
 def _small(problem: Problem) -> bool:

@@ -41,7 +41,10 @@ class Scoring(AbstractSearch):
         return self.steered([x], [self.restarts], bar)[0]
 
     def steered(
-        self, starts: Sequence[Vector], restarts: Sequence[ArrayLike], bar: Any
+        self,
+        starts: Sequence[Vector],
+        restarts: Sequence[ArrayLike],
+        bar: Any,
     ) -> list[tuple[Found, Memory]]:
         """Search from each start, with its number of restarts, by a loop in Python.
 
