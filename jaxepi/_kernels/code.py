@@ -19,7 +19,9 @@ from jaxepi._kernels.elementwise import C_TYPES, COMPARISONS, form, literal
 
 T = TypeVar("T")
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int32)
-_MOST_STATEMENTS = 150_000  # Dead ones included. More would take minutes to compile.
+# Past these a thread spills most of its state into memory, and NVRTC can take minutes:
+# statements in all, those that are not dead, and variables that are needed at one time.
+_MOST_STATEMENTS, _MOST_KEPT, _MOST_LIVE = 150_000, 28_000, 1500
 # Only integers and booleans are folded, as NumPy rounds floats in its own way.
 _FOLDS: dict[str, Callable[..., object]] = {
     "add": np.add, "subtract": np.subtract, "multiply": np.multiply,
@@ -85,6 +87,7 @@ class Code:
         self.block = object()  # Stands for the innermost of those.
 
     def name(self, prefix: str) -> str:
+        """Return a new name. The prefixes "i" and "u" are taken by the integer types."""
         return f"{prefix}{next(self._numbers)}"
 
     def emit(
@@ -142,7 +145,7 @@ class Code:
     @contextlib.contextmanager
     def loop(self, first: int, end: int) -> Iterator[Variable]:
         """Open a loop over `range(first, end)`."""
-        i = Variable(self, self.name("i"), INDEX)
+        i = Variable(self, self.name("k"), INDEX)
         with self.nested(f"for (i32 {{0}} = {first}; {{0}} < {end}; {{0}}++)", i):
             yield i
 
@@ -167,13 +170,16 @@ class Code:
         return self.let(BOOL, f"{{0}} >= {first} && {{0}} < {end}", x)
 
     def lines(self) -> list[str]:
-        """Return the statements that have any effect."""
-        used: set[Variable] = set()
+        """Return the statements that have any effect, unless they are too much to gain."""
+        live: set[Variable] = set()
         kept = []
         for text, uses, defines in reversed(self._statements):
-            if text and (defines is None or defines in used):
-                used.update(uses)
+            if text and (defines is None or defines in live):
+                live -= {defines}
+                live.update(uses)
                 kept.append(text)
+            if len(live) > _MOST_LIVE or len(kept) > _MOST_KEPT:
+                raise Unsupported("a state too large for a thread")
         return kept[::-1]
 
 

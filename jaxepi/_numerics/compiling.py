@@ -14,6 +14,7 @@ import jax
 import jax.core
 
 from jaxepi._numerics.arrays import is_traced, to_jax
+from jaxepi._numerics.fusion import on_cpu
 from jaxepi._numerics.settings import kernel_mode, usual_settings
 from jaxepi._numerics.versions import get_opaque_trace_state
 from jaxepi._numerics.waiting import in_threads
@@ -64,18 +65,24 @@ def runs_now(args: Any) -> bool:
     return outside and not is_traced(args) and not jax.config.jax_disable_jit  # pyright: ignore
 
 
+# For a long loop of small operations. A CPU keeps each on one core, with the widest
+# vectors. A GPU runs those side by side that do not depend on each other.
+_ALONE_ON_CPU = (
+    ("xla_cpu_prefer_vector_width", 512),
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
+)
+_ALONE_ON_GPU = (("xla_gpu_command_buffer_scheduling_mode", "CONCURRENT"),)
+
+
 @functools.cache
-def _for_one_core() -> Any:
-    """The options of a program that runs `alone`, if this XLA knows them."""
-    options: Any = {
-        "xla_cpu_prefer_vector_width": 512,
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    }
+def _if_known(options: tuple[tuple[str, str | int], ...]) -> Any:
+    """The options, if this XLA knows them."""
+    named: Any = dict(options)
     try:
-        jax.jit(lambda: 0).lower().compile(options)
+        jax.jit(lambda: 0).lower().compile(named)
     except jax.errors.JaxRuntimeError:
         return None
-    return options
+    return named
 
 
 class Executable:
@@ -87,7 +94,8 @@ class Executable:
         self.shapes, self.rest = traced.out_info
         self.call: Any = None
         if self.in_any_thread:
-            self.call = traced.lower().compile(_for_one_core() if alone else None)
+            options = _ALONE_ON_CPU if on_cpu() else _ALONE_ON_GPU
+            self.call = traced.lower().compile(_if_known(options) if alone else None)
 
     def arrays(self, arrays: list[Any]) -> list[Any]:
         return self.call(arrays)[0]
@@ -145,7 +153,7 @@ class compiled(Generic[T]):
     def program(self, *args: Any, alone: bool = False) -> "Executable":
         """For arguments like these, compiled under this thread's JAX settings.
 
-        A program that runs `alone` keeps each loop on one core, with the widest vectors.
+        A program that runs `alone` is one long loop of small operations.
         """
         jitted, arrays = self._find(args)
         return Executable(jitted.trace([*map(to_jax, arrays)]), alone)

@@ -24,7 +24,7 @@ from jaxepi._numerics.guards import nan_where
 from jaxepi._numerics.rows import each_row, with_axes_last
 from jaxepi._numerics.settings import searching
 from jaxepi._numerics.text import warn
-from jaxepi._numerics.waiting import wait_for
+from jaxepi._numerics.waiting import fetched
 
 T = TypeVar("T")
 
@@ -179,14 +179,9 @@ def held_back() -> Iterator[list[Any]]:
 
 def _known_failures(faults: Faults) -> Iterator[str]:
     known = {k: pair for k, pair in faults.items() if not is_traced(pair)}
-    for (
-        failed,
-        _,
-    ) in known.values():  # From a GPU, each wait is slow, so all come at once.
-        if isinstance(failed, jax.Array):
-            failed.copy_to_host_async()
-    for message, (failed, value) in known.items():
-        if (failed := np.asarray(failed)).any():
+    flags = fetched([failed for failed, _ in known.values()])
+    for (message, (_, value)), failed in zip(known.items(), flags, strict=True):
+        if failed.any():
             row, bad = failed[failed != 0][0], np.asarray(value)[failed != 0][0]
             text = message if isinstance(message, str) else message[row - 1]
             yield text.replace("<value>", str(bad))
@@ -194,7 +189,7 @@ def _known_failures(faults: Faults) -> Iterator[str]:
 
 def enforce(result: T, faults: Faults) -> T:
     """Raise on any failure: now if it is known, or else when `result` is computed."""
-    raise_known(wait_for(faults))
+    raise_known(faults)
     return _enforce_at_run_time(result, faults) if is_traced(faults) else result
 
 

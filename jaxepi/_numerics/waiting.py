@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.core
+import numpy as np
 
 T = TypeVar("T")
 
@@ -31,6 +32,14 @@ def wait_for(tree: T) -> T:
         if not isinstance(x, jax.core.Tracer) and hasattr(x, "block_until_ready"):
             x.block_until_ready()
     return tree
+
+
+def fetched(tree: T) -> T:
+    """`tree` in NumPy. Each wait for a GPU is slow, so all arrays are asked for first."""
+    for x in jax.tree.leaves(tree):
+        if isinstance(x, jax.Array):
+            x.copy_to_host_async()
+    return jax.tree.map(np.asarray, wait_for(tree))
 
 
 def poll(arrays: Sequence[Any]) -> None:

@@ -123,6 +123,7 @@ def test_the_school_is_fitted_profiled_and_forecast_in_few_calls(kernels, monkey
         (population, method)
         for population in ("WellMixed", "Groups", "GroupLayers", "Strata")
         for method in ("Chain", "Gillespie", "ODE")
+        if (population, method) != ("Strata", "ODE")  # It is too large to gain.
     ],
     ids="-".join,
 )
@@ -134,6 +135,21 @@ def test_the_contract_suites_count_models_agree_with_xla(kernels, pair):
         return jnp.concat([*(run[x] for x in run.states), run.flow("S", "E")])
 
     args = jnp.linspace(0.5, 1.5, TRIALS), jax.random.split(KEY, TRIALS)
+    assert_trials_agree(*kernels.both(lambda: jax.vmap(trial)(*args)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("groups", [1, 2])
+def test_equations_with_births_a_switch_and_noise_agree_with_xla(kernels, groups):
+    def trial(beta, key):
+        pair = "OpenGroups" if groups == 2 else "OpenWellMixed", "Master"
+        model = test_contract.open_disease(pair, [beta, *test_contract.THETA[1:]])
+        model = model.with_transitions(je.Inflow("S", je.Drift(1.0, 0.3, dt=0.5)))
+        people = test_contract.POPULATIONS[pair[0]](30, 1.0)
+        run = je.simulate(model, people, {"I": 1}, test_contract.TS, key=key)
+        return jnp.concat([run[x] for x in (*run.states, "lockdown")])
+
+    args = jnp.linspace(0.5, 3, TRIALS), jax.random.split(KEY, TRIALS)
     assert_trials_agree(*kernels.both(lambda: jax.vmap(trial)(*args)))
 
 

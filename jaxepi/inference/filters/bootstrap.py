@@ -14,6 +14,7 @@ from jaxepi._numerics.autodiff import both_ways
 from jaxepi._numerics.compiling import compiled
 from jaxepi._numerics.faults import Faults, any_failed, earliest, merge
 from jaxepi._numerics.fusion import materialise, on_cpu
+from jaxepi._numerics.placement import has_kernels
 from jaxepi._numerics.rows import prepend
 from jaxepi.inference.filters.observations import HOPELESS, Saved, run_of
 from jaxepi.inference.filters.resampling import evenly, systematic, weighed
@@ -30,6 +31,8 @@ from jaxepi.methods.shared.method import Setting
 from jaxepi.methods.shared.state import State
 from jaxepi.models.model import cases_of
 from jaxepi.simulation.result import Run
+
+_TIMES_IN_A_TURN = 5
 
 
 class Sizes(NamedTuple):
@@ -113,8 +116,16 @@ def filtered(task: Task, sizes: Sizes) -> tuple[Filtered, Faults]:
         )
         return chosen((swarm.states, paths), parents), record
 
+    # On a GPU, the summary of one time can then be made while the particles go on.
+    overlaps = not (on_cpu() or setting.differentiable or sizes.trajectories)
+    overlaps = overlaps and has_kernels() and setting.converted().places.kernel
     carry = first.states, jnp.zeros(count) + _score(first)
-    carry, records = lax.scan(observe, carry, jnp.arange(task.intervals))
+    carry, records = lax.scan(
+        observe,
+        carry,
+        jnp.arange(task.intervals),
+        unroll=_TIMES_IN_A_TURN if overlaps else 1,
+    )
     later, saved = jax.vmap(records.unravel)(records.row), _kept(sizes, first)
     start = (
         _mean(setting, saved, evenly(count)),

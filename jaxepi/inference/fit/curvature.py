@@ -20,7 +20,7 @@ from jaxepi._numerics.compiling import compiled
 from jaxepi._numerics.fusion import on_cpu
 from jaxepi._numerics.guards import epsilon, solver_error
 from jaxepi._numerics.programs import Program
-from jaxepi._numerics.waiting import wait_for
+from jaxepi._numerics.waiting import fetched, wait_for
 from jaxepi.inference.fit.problem import Problem, Series, on_row
 from jaxepi.inference.fit.space import Vector
 
@@ -125,20 +125,22 @@ def evaluator(
     The model runs on the user's device. The rest is a few small operations, so it runs on
     the host, where the search reads it.
     """
-    space, order = jax.device_get(problem.space), problem.order
-    width, cpu = min(problem.width, count), None if on_cpu() else host.device()
+    space, order = fetched(problem.space), problem.order
+    width = min(problem.width, count) if count > 1 else 1
+    cpu = None if on_cpu() else host.device()
     data = problem.without_model()
-    scores = assess.given(jax.device_get(data) if cpu else data)
-    one, many = expand.given(problem.predict), _expand_each.given(problem.predict)
+    scores = assess.given(fetched(data) if cpu else data)
+    predict = jax.device_put(problem.predict) if cpu else problem.predict  # Only once.
+    one, many = expand.given(predict), _expand_each.given(predict)
 
     def expansions(xs: Sequence[Vector]) -> list[Expansion]:
         values = [space.values(x)[: space.own] for x in xs]
         try:
             if len(xs) == 1:
-                found = wait_for(one(values[0], order, reverse))
-                return [jax.device_get(found) if cpu else found]
+                found = one(values[0], order, reverse)
+                return [fetched(found) if cpu else wait_for(found)]
             rows = np.stack(values + values[-1:] * (width - len(xs)))
-            found = jax.device_get(wait_for(many(rows, order, reverse)))
+            found = fetched(many(rows, order, reverse))
             return [jax.tree.map(itemgetter(i), found) for i in range(len(xs))]
         except (jax.errors.JaxRuntimeError, ValueError):  # A check of the user's own.
             if len(xs) > 1:

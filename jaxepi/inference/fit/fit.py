@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jaxepi._numerics.arrays import as_size, is_traced, library_for
 from jaxepi._numerics.compiling import compiled_small
 from jaxepi._numerics.faults import (
+    Faults,
     any_failed,
     enforce,
     held_back,
@@ -26,7 +27,7 @@ from jaxepi._numerics.settings import quiet_about_nan, searching
 from jaxepi._numerics.text import warn
 from jaxepi._numerics.waiting import progress_bar
 from jaxepi.inference.constraints import unconstrained
-from jaxepi.inference.fit.curvature import Optimum
+from jaxepi.inference.fit.curvature import Optimum, Point
 from jaxepi.inference.fit.problem import Functions, Problem, read_observed
 from jaxepi.inference.fit.result import Fit
 from jaxepi.inference.fit.search.default import (
@@ -180,7 +181,7 @@ def _solve(
     max_steps, starts = as_size(max_steps, "max_steps"), as_size(starts, "starts")
     space, key = Space.of(tree), None if key is None else read_key(key)
     blank = Problem(space, observed, key, functions.penalty is not None)
-    guess, likelihood = space.at(tree, space.start)
+    guess, likelihood = unconstrained(tree)
     faults = blank.faults(tree, functions.likelihood_at(guess, likelihood))
     if throw:
         raise_known(faults)
@@ -217,37 +218,48 @@ def _solve(
             )
         else:
             ends, points = for_each(by_optimizer, xs, problem=problem)
-    result = _result(problem, functions, tree, ends, points)
+    # The checks read `found`, which is on the host if the search was steered from there.
+    found, point = _best(ends, points)
+    result = _result(problem, functions, tree, found, point, ends.loss)
     keys = () if key is None else (key,)
     if throw:
-        result = _checked(result, faults, lambda: functions.predict(guess, *keys))
-    if warnings and not is_traced(result) and np.isfinite(result.loss):
+        result = _checked(
+            result, found, faults, lambda: functions.predict(guess, *keys)
+        )
+    if warnings and not is_traced(result) and np.isfinite(found.loss):
         # Only for those warnings, at the optimum. XLA drops the rest of the work.
         jax.jit(lambda: (functions.predict(result.params, *keys), None)[1])()
-    if not is_traced(result) and not result.converged:
+    if not is_traced(result) and found.status != Status.CONVERGED.value:
         warn(result._complaint())
     return result
 
 
-def _result(
-    problem: Problem, functions: Functions, tree: PyTree, ends: Found, points: Any
-) -> Fit:
+def _best(ends: Found, points: Point | None) -> tuple[Found, Point | None]:
+    """Return the best start's end. It has failed unless its loss is finite."""
     xp = library_for(ends)
     # Rounding must not put a start that stalled ahead of one that converged.
     ranks = ends.loss - 1e-5 * abs(ends.loss) * (ends.status == Status.CONVERGED.value)
     best = xp.where(xp.isnan(ranks), xp.inf, ranks).argmin()
     found, point = jax.tree.map(lambda x: x[best], (ends, points))
-    finite = xp.isfinite(found.loss) & (found.status != Status.FAILED.value)
-    status = xp.where(finite, found.status, Status.FAILED.value).astype(
-        found.status.dtype
-    )
-    x = nan_where(~finite, found.x)
+    status = xp.where(xp.isfinite(found.loss), found.status, Status.FAILED.value)
+    return found._replace(status=status.astype(found.status.dtype)), point
+
+
+def _result(
+    problem: Problem,
+    functions: Functions,
+    tree: PyTree,
+    found: Found,
+    point: Point | None,
+    losses: Float[Array, " starts"],
+) -> Fit:
+    x = nan_where(found.status == Status.FAILED.value, found.x)
     params, likelihood = problem.space.at(tree, x)
     if functions.likelihood:  # It would refuse NaN.
         likelihood = functions.likelihood(problem.space.at(tree, found.x)[0])
-    found = found._replace(status=status)
-    public = (found, status == Status.CONVERGED.value, ends.loss)
-    found, converged, losses = jax.device_put(public) if xp is np else public
+    public = found[1:], found.status == Status.CONVERGED.value, losses
+    rest, converged, losses = public if is_traced(found) else jax.device_put(public)
+    found = Found(x, *rest)
     return Fit(
         params, found.log_likelihood, converged, found.loss, likelihood, found.steps,
         found.history, losses, found.status, found.on_bound, x, problem,
@@ -255,15 +267,19 @@ def _result(
     )  # fmt: skip
 
 
-def _checked(result: Fit, faults: Any, at_the_guess: Callable[[], Any]) -> Fit:
-    failed = library_for(result._status).asarray(result._status) == Status.FAILED.value
+def _checked(
+    result: Fit, found: Found, faults: Faults, at_the_guess: Callable[[], object]
+) -> Fit:
+    failed = found.status == Status.FAILED.value
     if not is_traced(failed) and failed:
         at_the_guess()  # Outside a search, the model raises an error that says why.
     message = (
         "The loss at the guess is <value>, or its gradient is not finite, and no better "
         "point was found. Call predict there, and check what it returns."
     )
-    faults = merge(faults, require(~failed, result.loss, message))
+    faults = merge(faults, require(~failed, found.loss, message))
+    if not is_traced(faults):
+        return enforce(result, faults)
     arrays, rest = eqx.partition(result, lambda x: isinstance(x, jax.Array))
     return eqx.combine(enforce(arrays, faults), rest)
 

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
 from jaxepi._numerics.compiling import runs_now
+from jaxepi._numerics.waiting import fetched
 from jaxepi.inference.fit.curvature import assess, evaluator, expand_at
 from jaxepi.inference.fit.search.driver import AbstractSearch, Found, Status
 from jaxepi.inference.fit.search.restarts import Memory, Restarts
@@ -50,7 +50,7 @@ class Scoring(AbstractSearch):
 
         The searches take their turns together, so that one call of the model serves all.
         """
-        plan, starts = jax.device_get((self._plan, [*starts]))
+        plan, starts = fetched((self._plan, [*starts]))
         plans = [
             plan._replace(restarts=np.asarray(n, plan.restarts.dtype)) for n in restarts
         ]

@@ -134,11 +134,12 @@ def _step(xp: Any, state: ScoringState, radius: Vector, least: Vector) -> Vector
     gradient, own = state.gradient, state.curvature.diagonal() + least
     moves = (radius > 0) & ((gradient != 0) | (own > 0))
     radius, diagonal = xp.where(moves, radius, 1), np.eye(len(own), dtype=bool)
+    one = 1 + 2 * epsilon()
 
     def damped(damping: Vector) -> Vector:
         units = moves / xp.sqrt(xp.maximum(own + damping, 1e-36))
         scaled = state.curvature * units * units[:, None]
-        scaled = xp.where(diagonal, 1 + 2 * epsilon(), scaled)
+        scaled = xp.where(diagonal, one, scaled)
         return -units * xp.linalg.solve(scaled, units * gradient)
 
     def improve(_: Any, carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
