@@ -12,7 +12,7 @@ TUNED = GLIBC_TUNABLES=$(KEEP):$(REUSE) JAX_TRACEBACK_IN_LOCATIONS_LIMIT=0
 unexport PYTHONDONTWRITEBYTECODE
 PYTEST = $(TUNED) $(BIN)/python -m pytest -n auto
 
-.PHONY: demo test test-slow test-contract test-floors check docs pictures benchmark
+.PHONY: demo test test-slow test-contract test-floors check docs pictures benchmark gpu
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/boarding_school.py
@@ -59,6 +59,14 @@ benchmark:
 	$(PYTHON) -m venv $(VENV)-summer
 	$(VENV)-summer/bin/pip install --quiet summerepi2; true
 	SUMMER_PYTHON=$(VENV)-summer/bin/python $(VENV)-benchmark/bin/python -m benchmarks.country
+
+# On a GPU, in the environment that has jaxepi[cuda,test]. CuPy and pypomp add two peers.
+ON_GPU = tests/kernels tests/numerics tests/methods/test_chain.py tests/methods/test_gillespie.py \
+	tests/methods/test_ode.py tests/inference/test_particles.py tests/inference/test_uncertainty.py
+gpu:
+	$(PYTHON) -c 'import jax, cuda.core; jax.devices("cuda")'
+	$(PYTHON) -m pytest -q -n auto --dist worksteal $(ON_GPU) -m "not slow or kernels"
+	$(PYTHON) -m benchmarks.gpu $(WORKLOADS)
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

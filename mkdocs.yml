@@ -29,6 +29,7 @@ nav:
       - composing.md
       - extending.md
       - scale.md
+      - gpu.md
   - Reference:
       - api.md
       - benchmarks.md

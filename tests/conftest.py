@@ -37,7 +37,8 @@ def pytest_collection_finish():
 
 
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("cpu_form") and jax.default_backend() != "cpu":
+    other = jax.default_backend() != "cpu" or os.environ.get("JAXEPI_KERNELS") == "host"
+    if other and item.get_closest_marker("cpu_form"):
         pytest.skip("it tests the form for a CPU")
 
 

@@ -23,6 +23,7 @@ TINY_RUNS = True
 TOWN, TS = je.WellMixed(1000), np.arange(4)
 
 
+@pytest.mark.cpu_form
 def test_one_trace_through_diffrax_serves_a_fit_and_all_that_follows(monkeypatch):
     solves, calls, solve = [], [], diffrax.diffeqsolve
     monkeypatch.setattr(
@@ -172,6 +173,7 @@ def test_threads_keep_the_callers_settings(monkeypatch):
         np.testing.assert_array_equal(left(), jax.jit(left)(), strict=True)
 
 
+@pytest.mark.cpu_form
 def test_the_default_ode_calls_diffrax_and_never_the_host():
     program = jax.jit(
         lambda p: je.fit(in_bed, p, IN_BED, je.Poisson(), throw=False).params

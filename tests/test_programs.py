@@ -74,6 +74,7 @@ def test_the_form_for_accelerators_draws_the_same_trials(request):
     [je.Graph.households(12, 4), je.Lattice((3, 4), migration=0.5)],
     ids=type,
 )
+@pytest.mark.cpu_form
 def test_events_side_by_side_are_those_of_the_scalar_loop(sites, request, monkeypatch):
     monkeypatch.setattr(pools, "ROOM", 6)
     model = je.SIRS(2, 1, 0.5).with_transitions(je.Move("S", "R", at=1.5, count=2))
@@ -109,6 +110,7 @@ def test_the_program_does_not_grow_with_steps_or_trials(pair):
     assert long <= 1.02 * short
 
 
+@pytest.mark.cpu_form
 def test_the_wide_ode_solver_works_out_each_stage_once():
     with jax.enable_x64(False):
         before = jax.config.read("jax_disable_most_optimizations")

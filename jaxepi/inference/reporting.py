@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxepi._numerics.arrays import as_float, as_numbers, is_traced, library_for
+from jaxepi._numerics.arrays import as_float, as_numbers, is_traced, library_for, to_jax
 from jaxepi._numerics.faults import (
     Faults,
     enforce,
@@ -133,8 +133,9 @@ def read_reporting(
     chances, faults = _followed(delay)
     (weights, by_day), (shares, so_far) = _weights(weekday), _shares(complete, shape)
     message = "fraction is <value>. Pass one above 0 and up to 1."
-    share = require((fraction > 0) & (fraction <= 1), fraction, message)
-    reporting = Reporting(fraction.reshape(own), chances, weights, shares)
+    known = library_for(fraction).asarray(fraction)
+    share = require((known > 0) & (known <= 1), known, message)
+    reporting = Reporting(to_jax(known.reshape(own)), chances, weights, shares)
     return reporting, merge(share, faults, by_day, so_far)
 
 

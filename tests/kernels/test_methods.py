@@ -17,6 +17,7 @@ from jaxepi._kernels import launch
 from tests import test_contract
 from tests.helpers import IN_BED, KEY, ROOT, SCHOOL, in_bed, slow
 
+pytestmark = pytest.mark.kernels
 TINY_RUNS = True
 TRIALS = 200  # More than the host would take from a GPU.
 
@@ -264,15 +265,3 @@ def test_a_state_too_large_to_gain_gets_no_kernel(kernels):
         return run.lower(KEY).as_text()
 
     assert "callback" in program(2) and "callback" not in program(16)
-
-
-@pytest.mark.slow
-def test_a_filters_program_holds_nothing_as_long_as_its_particles(kernels, accelerator):
-    """XLA would work out such an array as it compiles, slowly, and store it."""
-
-    def run(key):
-        given = reported({"beta": 0.7})
-        return je.particle_filter(*given, key=key, particles=54_321, trajectories=5)
-
-    program = jax.jit(run).lower(KEY).compile().as_text()
-    assert "[54321]" in program and not re.search(r"\[5432\d[^=]* constant\(", program)

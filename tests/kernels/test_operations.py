@@ -13,6 +13,7 @@ from jaxepi._kernels.batch import Batch
 from jaxepi._numerics.placement import Places, placed
 from tests.helpers import slow
 
+pytestmark = pytest.mark.kernels
 TINY_RUNS = True
 IN_KERNEL = Places(kernel=True)
 TYPES = [*map(str, elementwise.C_TYPES)]

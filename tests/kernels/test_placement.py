@@ -14,6 +14,7 @@ import jaxepi as je
 from jaxepi._numerics.placement import Places, placed
 from tests.helpers import KEY, ROOT
 
+pytestmark = pytest.mark.kernels
 TINY_RUNS = True
 X, Y = np.random.default_rng(0).uniform(0.5, 1, (2, 4, 3, 2)).astype("float32")
 
@@ -102,7 +103,7 @@ def test_a_cpus_user_loads_nothing_for_kernels():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("part", ["events", "solves", "devices"])
+@pytest.mark.parametrize("part", ["events", "solves", "kalman", "devices"])
 def test_work_goes_to_the_host_and_its_result_comes_back(part, kernels):
     environment = os.environ | {"JAXEPI_KERNELS": "auto", "PYTHONPATH": str(ROOT)}
     script = ROOT / "tests/kernels/two_devices.py"

@@ -79,6 +79,22 @@ def solves():
     assert "callback" not in jax.jit(lambda x: ill(x)).lower(0.4).as_text()
 
 
+def kalman():
+    def log_likelihoods(beta):
+        setting = (
+            je.SIR(je.Drift(beta, 0.1), 0.2),
+            je.WellMixed(10**4),
+            {"I": 100},
+            range(4),
+        )
+        seen = {("S", "I"): [31, 37, 45]}, je.Poisson(), je.Chain(1)
+        return je.kalman_filter(*setting, *seen).conditional
+
+    check(log_likelihoods, jnp.float32(0.3), on_host=[1], rtol=1e-5)
+    slopes = jax.jit(jax.jacfwd(log_likelihoods))
+    check(slopes, jnp.float32(0.3), on_host=[1, 1], rtol=1e-3)
+
+
 def devices():
     """Each device of a split ensemble launches the kernel for its own trials."""
 

@@ -218,6 +218,7 @@ def compiled(population, trials, steps, by_vmap=False):
     return jax.jit(infected).lower(KEY).compile()
 
 
+@pytest.mark.cpu_form
 def test_a_users_vmap_runs_in_blocks_with_trials_last_and_one_byte_a_node():
     ring = je.Graph.from_edges([(i, (i + 1) % 5000) for i in range(5000)])
     program = compiled(ring, 4096, 1000, by_vmap=True)
@@ -225,6 +226,7 @@ def test_a_users_vmap_runs_in_blocks_with_trials_last_and_one_byte_a_node():
     assert program.memory_analysis().temp_size_in_bytes < 5000 * 4096
 
 
+@pytest.mark.cpu_form
 def test_the_sampler_is_compiled_and_run_once_a_step():
     text = compiled(je.WellMixed(1000), 512, 100).as_text()
     fusions = re.findall(r"^%fused_computation.*?^}", text, re.S | re.M)

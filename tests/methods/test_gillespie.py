@@ -199,6 +199,7 @@ def test_a_jax_that_slows_the_event_loop_is_named(
     assert any("PJRT_NPROC=1" in str(x.message) for x in recwarn) == warns
 
 
+@pytest.mark.cpu_form
 def test_the_event_loop_is_one_kernel_that_copies_no_lattice():
     def infected(key):
         setting = je.SIRS(5, 1, 0.01), je.Lattice((6000, 6000), migration=0.5), {"I": 3}
@@ -214,6 +215,7 @@ def test_the_event_loop_is_one_kernel_that_copies_no_lattice():
     )
 
 
+@pytest.mark.cpu_form
 def test_an_event_on_a_graph_copies_no_list():
     def infected(key):
         setting = je.SIRS(1, 1, 0.1), je.Graph.cycle(50_000), {"I": 3}

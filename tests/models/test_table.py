@@ -94,6 +94,7 @@ def test_products_that_carry_people_ask_for_full_precision():
     assert products and all("HIGHEST" in x for x in products)
 
 
+@pytest.mark.cpu_form
 def test_the_default_device_decides_the_tuning():
     with jax.default_device("gpu"):
         assert not on_cpu()

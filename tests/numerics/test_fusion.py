@@ -28,6 +28,7 @@ def test_stored_integers_are_worked_out_once_and_not_copied():
     assert text.count(" multiply(") == 1 and not re.search(r"\[5000\]\S* copy\(", text)
 
 
+@pytest.mark.cpu_form
 def test_four_words_cost_the_rounds_of_one():
     def words(x):
         return threefry(list(x[:4]), (x, 1, 2, 3))
@@ -50,6 +51,7 @@ def test_a_loop_is_one_function_unless_vmap_makes_its_reductions_long(size, mark
     assert ("xla_cpu_small_call" in text) == (marked and jax.__version_info__ < (0, 11))
 
 
+@pytest.mark.cpu_form
 def test_jax_takes_over_the_results_of_chunks_with_no_copy():
     x = _aligned((7, 300), np.dtype(np.int32))
     assert jax.device_put(x, may_alias=True).unsafe_buffer_pointer() == x.ctypes.data

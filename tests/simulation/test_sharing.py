@@ -72,6 +72,7 @@ def test_another_number_of_trials_compiles_no_kernel(
         assert_array_equal(some, runs[0][: len(some)])
 
 
+@pytest.mark.cpu_form
 def test_a_few_costly_trials_are_not_padded_to_a_full_block():
     def room(side, trials):
         setting = je.SIR(0.1, 0.1), je.Lattice((side, side)), {"I": 1}, range(500)

@@ -177,6 +177,7 @@ def reporting_of(
                 f"{title(key)} has a delay, weekday or complete. Give it {remedy}"
             )
         message = f"fraction is <value>. Leave it out, or pass {remedy}"
-        faults = merge(faults, require(fraction == 1, fraction, message))
+        known = library_for(fraction).asarray(fraction)
+        faults = merge(faults, require(known == 1, known, message))
     ts = library_for(setting.times.ts).asarray(setting.times.ts)
     return reporting, merge(faults, reporting.time_faults(ts, ts[:2][-1] - ts[0]))
