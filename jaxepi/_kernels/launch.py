@@ -115,7 +115,7 @@ def for_host(text: str) -> Kernel:
     with tempfile.TemporaryDirectory() as folder:
         path = pathlib.Path(folder, "kernel.so")
         # Optimising a long function can take minutes.
-        level = "-O1" if text.count("\n") < 6000 else "-O0"
+        level = "-O1" if text.count("\n") < 3500 else "-O0"
         flags = "-std=c++17", level, "-w", "-shared", "-fPIC", "-xc++"
         subprocess.run(
             ["c++", *flags, "-", "-o", path], input=text, text=True, check=True

@@ -1,5 +1,6 @@
 """StableHLO's operations that combine many entries into one, or sort them."""
 
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 
@@ -120,23 +121,22 @@ def _cumulative_axis(op: Operation) -> tuple[int, bool]:
     """Return the axis of a window that JAX made for `cumsum` or its kin, and whether it
     runs backwards. Any other window is refused."""
     shape, window = op.operands[0].shape, op.numbers("window_dimensions")
-    axis, padding = int(np.argmax(window)), np.zeros((len(shape), 2), int)
+    padding = [0] * 2 * len(shape)
     if "padding" in op.attributes:
-        given = ir.DenseIntElementsAttr(op.attributes["padding"])
-        padding = np.reshape([*given], padding.shape)  # pyright: ignore
+        padding = [*ir.DenseIntElementsAttr(op.attributes["padding"])]  # pyright: ignore
     steps = ("window_strides", "base_dilations", "window_dilations")
     plain = all({*op.numbers(x)} == {1} for x in steps if x in op.attributes)
-    whole = math.prod(window) == shape[axis] == padding[axis].max() + 1
-    if not (
-        plain and whole and padding.sum() == shape[axis] - 1 and len(op.types) == 1
-    ):
-        raise Unsupported("a reduction over moving windows")
-    return axis, bool(padding[axis, 1])
+    for (axis, n), end in itertools.product(enumerate(shape), (0, 1)):
+        whole = [n if a == axis else 1 for a in range(len(shape))]
+        padded = [(n - 1) * (k == 2 * axis + end) for k in range(len(padding))]
+        if plain and len(op.types) == 1 and (window, padding) == (whole, padded):
+            return axis, bool(end)
+    raise Unsupported("a reduction over moving windows")
 
 
 def _reduce_window(op: Operation) -> Tensor:
-    code, (x, first), type = op.code, op.operands, op.types[0]
     axis, backwards = _cumulative_axis(op)
+    code, (x, first), type = op.code, op.operands, op.types[0]
     n, small = type.shape[axis], type.size <= (SMALL if x.in_registers else FEW)
     found: dict[Index, Scalar] = {}
     buffer = None if small else Buffer(op.memory, type)

@@ -76,6 +76,9 @@ class Translator:
             return self.run(self._callee(op), xs)
         if name in _HINTS:
             return xs
+        if name == "custom_call":
+            target = ir.StringAttr(op.attributes["call_target_name"]).value
+            raise Unsupported(f"a call to a library or to Python ({target})")
         if name == "while":
             return self._while(op, xs, values)
         if name == "case":

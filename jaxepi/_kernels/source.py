@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
-from jax.extend.mlir import ir, passmanager
-from jax.extend.mlir.dialects import stablehlo
+from jax.extend.mlir import ir
+from jax.interpreters import mlir
 
 from jaxepi._kernels.batch import Batch, Unsupported
 from jaxepi._kernels.code import Code, as_scalar
@@ -77,19 +77,16 @@ def write_source(
     Raises:
         Unsupported: if it has an operation or a size that a kernel does not take.
     """
-    # A new function, since the pass below changes the module that JAX would keep for it.
-    traced = jax.jit(lambda *xs: fn(*xs), keep_unused=True).trace(*args)
     try:
-        # Also for the host, so that its tests meet the very source that a GPU does.
-        module = traced.lower(lowering_platforms=("cuda",)).compiler_ir("stablehlo")
-    except (ValueError, NotImplementedError) as error:  # As for a callback.
-        raise Unsupported(f"an operation with no form for CUDA ({error})") from None
-    assert isinstance(module, ir.Module)
-    with module.context:
-        # This writes out special functions, such as lgamma, in the way that XLA has them.
-        stablehlo.register_stablehlo_passes()
-        pipeline = "builtin.module(func.func(chlo-legalize-to-stablehlo))"
-        passmanager.PassManager.parse(pipeline).run(module.operation)
+        # Unlike `lower`, this keeps every constant in the module, and writes out special
+        # functions such as lgamma. It is for CUDA on the host too, so that tests there meet
+        # the very source that a GPU does.
+        export = jax.export.export(jax.jit(fn, keep_unused=True), platforms=["cuda"])
+        text = export(*args).mlir_module()
+    except (ValueError, NotImplementedError) as error:
+        raise Unsupported("a call to a library or to Python") from error
+    with mlir.make_ir_context():
+        module = ir.Module.parse(text)
         unsafe: list[int] = []
         while True:
             try:

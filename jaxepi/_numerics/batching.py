@@ -4,6 +4,7 @@ A *block* is a pytree whose leaves have a last axis of trials. That axis has len
 where all trials share the leaf.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -91,14 +92,17 @@ def in_batches(fn: Callable[[PyTree], T], rows: PyTree, width: int) -> T:
     """Map `fn` over the rows, at most `width` at a time. The last batch is padded, where
     `lax.map` would compile `fn` a second time for it."""
     size = len(jax.tree.leaves(rows)[0])
-    if width >= size or width == 1:
-        return lax.map(fn, rows) if width == 1 else jax.vmap(fn)(rows)
     count = -(-size // width)
-    index = jnp.minimum(jnp.arange(count * -(-size // count)), size - 1).reshape(
-        count, -1
-    )
-    out = lax.map(jax.vmap(fn), jax.tree.map(lambda x: x[index], rows))
-    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:size], out)
+    # A user's function may have a callback, which `vmap` refuses.
+    with contextlib.suppress(NotImplementedError):
+        if width > 1 and count == 1:
+            return jax.vmap(fn)(rows)
+        if width > 1:
+            index = jnp.minimum(jnp.arange(count * -(-size // count)), size - 1)
+            batches = jax.tree.map(lambda x: x[index.reshape(count, -1)], rows)
+            out = lax.map(jax.vmap(fn), batches)
+            return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:size], out)
+    return lax.map(fn, rows)
 
 
 def in_blocks(

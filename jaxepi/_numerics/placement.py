@@ -23,7 +23,7 @@ from jaxtyping import Array, PyTree
 
 from jaxepi._kernels.batch import Batch, Unsupported
 from jaxepi._numerics import host
-from jaxepi._numerics.arrays import is_key, is_traced
+from jaxepi._numerics.arrays import is_key
 from jaxepi._numerics.compiling import split_arrays
 from jaxepi._numerics.fusion import on_cpu
 from jaxepi._numerics.settings import (
@@ -63,22 +63,25 @@ def has_kernels() -> bool:
     return mode == "host" or has_nvrtc()
 
 
+def has_places() -> bool:
+    """Whether there is any choice of place: there is a GPU, or kernels stand in for one."""
+    return not on_cpu() or has_kernels()
+
+
 def batch_width(entries: Callable[[], int]) -> int:
     """Return how many calls to make at once, if the largest array of each has `entries()`.
 
     A GPU takes no longer for thousands of small calls than for one. A CPU gains little by a
     batch, and would have to compile it.
     """
-    if on_cpu() and not has_kernels():
-        return 1
-    return max(_ENTRIES_IN_BATCH // entries(), 1)
+    return max(_ENTRIES_IN_BATCH // entries(), 1) if has_places() else 1
 
 
 def placed(fn: Callable[[PyTree], T], args: PyTree, places: Places) -> T:
     """Return `fn(args)`, from wherever a batch of such calls runs fastest.
 
     `fn` is traced in the form for that place, which `on_cpu` and `in_kernel` tell it. That
-    may be later than now, so it must take all its arrays as arguments.
+    may be later than now, so it must take all its arrays as arguments. It returns no keys.
     """
     if in_kernel.value or jax.config.jax_disable_jit:  # pyright: ignore
         return fn(args)
@@ -113,8 +116,8 @@ class _Task:
 
     Attributes:
         is_pure: whether it neither prints nor closes over a traced value.
-        transposed: if it maps primals and tangents to tangents, the function that maps
-            those primals and cotangents to cotangents, and the number of the primals.
+        transposed: if it is linear in all but its first arguments, as tangents are, its
+            transpose with those same first arguments, and their number.
     """
 
     def __init__(
@@ -129,7 +132,10 @@ class _Task:
         # `jit` keeps this trace, so it is made in the form that is likeliest to be used.
         with self.form("kernel" if places.kernel else "host"):
             traced = usual_settings(self._jitted.trace)(*args)
-        self.is_pure = not (traced.jaxpr.effects or is_traced(traced.jaxpr.consts))
+        # `jit` makes a further input of each traced value that a function closes over.
+        self.is_pure = not traced.jaxpr.effects and len(traced.jaxpr.in_avals) == len(
+            args
+        )
         self.results, self.structure = jax.tree.flatten(traced.out_info)
 
     def __call__(self, *xs: Array) -> list[Array]:
@@ -213,9 +219,10 @@ def _transpose(
     (pull, count), everywhere = task.transposed, (True,) * len(batch.sizes)
     both = [*xs[:count], *map(ad.instantiate_zeros, cotangents)]
     back = Batch(batch.sizes, batch.mapped[:count] + (everywhere,) * len(cotangents))
-    found = task.derived(pull, back.member(both)).bind(both, back)
+    pulling = task.derived(pull, back.member(both))
+    pulling.transposed = task, count
     pulled: list[Array | None] = [None] * len(xs)
-    for i, y in enumerate(found, count):
+    for i, y in enumerate(pulling.bind(both, back), count):
         if ad.is_undefined_primal(xs[i]):  # Members that share it add up.
             pulled[i] = y.sum([a for a, maps in enumerate(batch.mapped[i]) if not maps])
     return pulled
@@ -244,12 +251,15 @@ def _run(task: _Task, batch: Batch, platform: str | None, *xs: Array) -> list[Ar
 
         try:
             with task.form("kernel"):
-                return run_in_kernel(task, xs, batch, on_host=platform == "cpu")
+                results = run_in_kernel(task, xs, batch, on_host=platform == "cpu")
+            _log.info("A batch of %d runs in a kernel.", calls)
+            return results
         except Unsupported as reason:
-            _log.info("A run gets no kernel, because of %s.", reason)
+            _log.info("A batch of %d gets no kernel, because of %s.", calls, reason)
     if has_host and calls <= places.host_beats_xla:
         with task.form("host"):
             program = host.OnHost(task, task.args, batch)
+        _log.info("A batch of %d runs on the CPU.", calls)
         return program(xs)
     fn: Callable[..., list[Array]] = task
     for level, size in reversed([*enumerate(batch.sizes)]):

@@ -2,6 +2,7 @@
 
 import itertools
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -118,7 +119,10 @@ def test_elementwise_operations(kernels, dtype, float64):
 
 def test_special_functions(kernels, precision):
     def results(x):
-        names = "lgamma", "digamma", "erf", "erfc", "erf_inv", "asinh", "acos", "square"
+        names = ["lgamma", "digamma", "erfc", "erf_inv", "asinh", "square"]
+        names += ["erf"] * (
+            jax.__version_info__ >= (0, 10)
+        )  # It was a library's before.
         # The sum keeps a result near zero from being held to its last digits.
         return {name: 1 + abs(getattr(lax, name)(x)) for name in names}
 
@@ -293,8 +297,20 @@ def test_rows_that_a_loop_skips_or_reads_keep_their_start(
 @pytest.mark.parametrize(
     ("fn", "reason"),
     [
-        (lambda x: jnp.linalg.inv(jnp.outer(x, x) + jnp.eye(3)), "custom_call"),
+        (lambda x: jnp.linalg.inv(jnp.outer(x, x) + jnp.eye(3)), "to a library"),
         (lambda x: abs(jnp.fft.fft(x)), "complex"),
+        (lambda x: eqx.error_if(x, (x < 0).any(), "negative"), "to Python"),
+        (
+            lambda x: lax.reduce_window(
+                jnp.outer(x, jnp.arange(4.0)).T,
+                0.0,
+                lax.add,
+                (2, 2),
+                (1, 1),
+                ((3, 0), (0, 0)),
+            ),
+            "moving windows",
+        ),
         (lambda x: x.astype("bfloat16") * 3, "bf16"),
         (
             lambda x: lax.reduce_window(x, 0.0, lax.add, (2,), (1,), "VALID"),

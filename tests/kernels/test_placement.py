@@ -48,6 +48,9 @@ TRANSFORMS = {
         lambda x, y: jax.vmap(loss(f), (0, None))(x, y).sum(), (0, 1)
     )(X[0], Y[0, 0]),
     "reverse, mapped": lambda f: jax.vmap(jax.grad(loss(f)))(X[0], Y[0]),
+    "transposed twice": lambda f: jax.linear_transpose(
+        jax.vjp(lambda x: loss(f)(x, Y[0, 0]), X[0, 0])[1], np.float32(1)
+    )((X[0, 1],)),
     "second order": lambda f: jax.hessian(loss(f), 1)(X[0, 0], Y[0, 0]),
 }
 
@@ -68,6 +71,14 @@ def test_one_kernel_serves_batches_of_any_size_and_an_empty_one_needs_none(kerne
         assert rows.shape == (size, 20, 2)
     first, second = kernels.sources
     assert first.text == second.text
+
+
+def test_a_function_that_closes_over_a_traced_value_is_left_to_xla(kernels):
+    def scaled(a):
+        return placed(lambda x: a * x, jnp.ones(()), Places(kernel=True))
+
+    assert jax.jit(scaled)(2.0) == 2 and jax.grad(scaled)(2.0) == 1
+    assert not kernels.sources
 
 
 def trials(key):

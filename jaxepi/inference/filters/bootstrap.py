@@ -14,7 +14,6 @@ from jaxepi._numerics.autodiff import both_ways
 from jaxepi._numerics.compiling import compiled
 from jaxepi._numerics.faults import Faults, any_failed, earliest, merge
 from jaxepi._numerics.fusion import materialise, on_cpu
-from jaxepi._numerics.placement import has_kernels
 from jaxepi._numerics.rows import prepend
 from jaxepi.inference.filters.observations import HOPELESS, Saved, run_of
 from jaxepi.inference.filters.resampling import evenly, systematic, weighed
@@ -118,7 +117,7 @@ def filtered(task: Task, sizes: Sizes) -> tuple[Filtered, Faults]:
 
     # On a GPU, the summary of one time can then be made while the particles go on.
     overlaps = not (on_cpu() or setting.differentiable or sizes.trajectories)
-    overlaps = overlaps and has_kernels() and setting.converted().places.kernel
+    overlaps = overlaps and task.in_kernel
     carry = first.states, jnp.zeros(count) + _score(first)
     carry, records = lax.scan(
         observe,

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxepi._numerics.faults import Faults, merge, require
 from jaxepi._numerics.fusion import materialise
-from jaxepi._numerics.placement import Places, placed
+from jaxepi._numerics.placement import Places, has_kernels, placed
 from jaxepi._numerics.random import Seeded, seed_from
 from jaxepi._numerics.rows import rows_at
 from jaxepi._numerics.settings import in_kernel, reversing
@@ -39,14 +39,22 @@ class Task(NamedTuple):
     def intervals(self) -> int:
         return len(self.setting.times.ts) - 1
 
+    @property
+    def in_kernel(self) -> bool:
+        """Whether each particle gets a thread of a kernel."""
+        return has_kernels() and self.setting.places.kernel
+
     def __call__(self, _: None) -> "Task":
         """As a `TaskAt`, for particles that carry no parameters."""
         return self
 
     def with_shared_rates(self, states: State) -> "Task":
-        """With the rates that all these first particles share worked out for every step."""
+        """With the rates that these first particles share worked out for every step. XLA
+        shares that work by itself, but in a kernel each thread would repeat it."""
         method = self.setting.method
-        if not isinstance(method, Chain) or self.setting.differentiable:
+        if not (
+            isinstance(method, Chain) and method.gradient is None and self.in_kernel
+        ):
             return self
         clock = jax.tree.map(lambda x: x[0], parts_of(states).clock)
         known = tabulated(self.setting, clock)
@@ -168,8 +176,8 @@ def advanced(
 
     # On a GPU one kernel takes a particle through the interval, and weighs it. With a
     # gradient in the model, the method knows better how to place itself.
-    setting = task_at(None if params is None else params[0]).setting
-    small = setting.converted().places.kernel and reversing.value is None
+    small = has_kernels() and reversing.value is None
+    small = small and task_at(None if params is None else params[0]).in_kernel
     # With one clock for all, what depends on the time alone is worked out once.
     time = jax.tree.map(lambda x: x[0], _time(states))
     return jax.vmap(one)(states, params, keys)

@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxepi._numerics import host
+from jaxepi._numerics.batching import in_batches
 from jaxepi._numerics.compiling import compiled
 from jaxepi._numerics.fusion import on_cpu
 from jaxepi._numerics.guards import epsilon, solver_error
@@ -160,7 +161,7 @@ def evaluator(
 
 @compiled
 def _expand_each(predict: Program, rows: Array, order: int, reverse: bool) -> Expansion:
-    return jax.vmap(lambda values: expand(predict, values, order, reverse))(rows)
+    return in_batches(lambda x: expand(predict, x, order, reverse), rows, len(rows))
 
 
 @compiled

@@ -41,9 +41,8 @@ def integrate(
     plain, places = plain and mean_field and not setting.layout.switches, setting.places
 
     def run(args: Any, reversible: bool, wide: bool = False) -> Result:
-        solver = Solver(
-            args[0], reversible, wide or (plain and in_kernel.value and not reversible)
-        )
+        wide = wide or (plain and in_kernel.value and not reversible)
+        solver = Solver(args[0], reversible, wide)
         return _integrate(solver, system(args[1], solver.adaptive), args[1])
 
     def each_alone(args: PyTree, reversible: bool) -> Result:

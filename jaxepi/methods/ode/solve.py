@@ -20,7 +20,9 @@ class Solver(NamedTuple):
 
     ode: Any
     reversible: bool  # Whether loops must allow a reverse gradient.
-    wide: bool  # Whether each number is kept apart, for a `vmap` over many trials.
+    wide: (
+        bool  # Whether to take the loop of `wide.py`: in a kernel, or for many trials.
+    )
     atol: Any = None  # In place of its own.
 
     @property

@@ -2,6 +2,7 @@
 
 Under `vmap`, `diffeqsolve` keeps a trial's numbers together, and XLA cannot vectorise
 across trials. Here each number is a row of trials. `benchmarks.wide_ode` compares them.
+In a GPU's thread the plain loop is several times as fast too.
 """
 
 import functools

@@ -16,7 +16,7 @@ from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.compiling import compiled
 from jaxepi._numerics.faults import Faults, enforce, merge
 from jaxepi._numerics.functions import with_array_leaves, with_programs
-from jaxepi._numerics.placement import Places
+from jaxepi._numerics.placement import Places, has_places
 from jaxepi._numerics.random import read_key, seed_from
 from jaxepi._numerics.settings import usual_settings
 from jaxepi.methods.shared.checks import (
@@ -157,9 +157,12 @@ class Setting:
     differentiable = property(lambda self: self.method._differentiable)
     has_forward_mode = property(lambda self: self.method._has_forward_mode)
     extra_numbers = property(lambda self: self.method._extra_numbers)
-    places = property(lambda self: self.method._places(self))
     keeps_cases = property(lambda self: self.method._keeps_cases)
     skips_spares = property(lambda self: self.method._skips_spares)
+
+    @property
+    def places(self) -> Places:
+        return self.method._places(self.converted()) if has_places() else Places()
 
     @property
     def counts(self) -> int:

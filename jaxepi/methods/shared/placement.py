@@ -1,6 +1,7 @@
 """Which runs are small enough for a GPU's thread, and which are better left to the host.
 
-The limits are where the times crossed for SEIR in groups, on an H100 with 16 cores.
+A thread's limits come from timing SEIR in groups on an H100. The host's are estimates, from
+what a step costs there and on a core.
 """
 
 import math
