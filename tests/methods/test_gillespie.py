@@ -156,6 +156,7 @@ def test_counts_keep_every_one_of_a_billion_people():
     assert_mean(runs["I"][:, 1], 10 * np.e)
 
 
+@pytest.mark.cpu_form  # On a GPU, its ten million turns in XLA take minutes.
 def test_the_timer_adds_gaps_far_below_the_spacing_of_floats():
     # One event in 10**10 of the time left, with a count that passes 2**32 on the way.
     timer = Timer.start(EventStream(jnp.arange(4, dtype=jnp.uint32), jnp.array(0)))
