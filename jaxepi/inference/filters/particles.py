@@ -8,6 +8,8 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxepi._numerics.arrays import as_size
 from jaxepi._numerics.faults import enforce, merge
+from jaxepi._numerics.fusion import on_cpu
+from jaxepi._numerics.placement import has_kernels
 from jaxepi._numerics.settings import quiet_about_nan
 from jaxepi.inference.filters.bootstrap import Sizes, bootstrap
 from jaxepi.inference.filters.observations import Present, warn_of_unexplained
@@ -107,7 +109,7 @@ def particle_filter(
         task.setting.replace(detail=sizes.detail), particles if trajectories else draws
     )
     # Blocks of counts are too small to share.
-    alone = not task.setting.mixing.individuals
+    alone = not task.setting.mixing.individuals and (on_cpu() or has_kernels())
     # Tracing what a forecast needs takes milliseconds, which the wait hides.
     outlook = functools.cache(lambda: Outlook.of(*task.unscored(), likelihood))
     found, during = bootstrap.waited(

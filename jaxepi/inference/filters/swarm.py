@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxepi._numerics.faults import Faults, merge, require
 from jaxepi._numerics.fusion import materialise
-from jaxepi._numerics.placement import Places, has_kernels, placed
+from jaxepi._numerics.placement import Places, has_kernels, has_places, placed
 from jaxepi._numerics.random import Seeded, seed_from
 from jaxepi._numerics.rows import rows_at
 from jaxepi._numerics.settings import in_kernel, reversing
@@ -49,16 +49,15 @@ class Task(NamedTuple):
         return self
 
     def with_shared_rates(self, states: State) -> "Task":
-        """With the rates that these first particles share worked out for every step. XLA
-        shares that work by itself, but in a kernel each thread would repeat it."""
-        method = self.setting.method
-        if not (
-            isinstance(method, Chain) and method.gradient is None and self.in_kernel
-        ):
+        """With the rates that these first particles share worked out for every step. On a
+        GPU each thread would repeat that work, or XLA would launch it bit by bit."""
+        setting, method = self.setting, self.setting.method
+        plain = isinstance(method, Chain) and method.gradient is None
+        if not (plain and has_places()) or setting.mixing.individuals:
             return self
         clock = jax.tree.map(lambda x: x[0], parts_of(states).clock)
-        known = tabulated(self.setting, clock)
-        return self._replace(setting=self.setting.replace(tabulated=known))
+        known = tabulated(setting, clock)
+        return self._replace(setting=setting.replace(tabulated=known))
 
     def unscored(self) -> "Task":
         """With the same samples, and no work for a gradient."""
