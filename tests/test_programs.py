@@ -93,6 +93,7 @@ def test_events_side_by_side_are_those_of_the_scalar_loop(sites, request, monkey
     in_turn, has_rows_of_trials = draw()
     assert not has_rows_of_trials
     request.getfixturevalue("accelerator")
+    monkeypatch.setenv("JAXEPI_KERNELS", "off")  # Or they would go to the host.
     side_by_side, has_rows_of_trials = draw()
     assert has_rows_of_trials and len(np.unique(in_turn, axis=0)) > 5
     np.testing.assert_array_equal(side_by_side, in_turn)

@@ -12,9 +12,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxepi as je
+from jaxepi._numerics import chunks
 from jaxepi.methods.shared.method import prepare
 from jaxepi.simulation import size
-from jaxepi.simulation import threads as chunks
 from tests.helpers import KEY
 
 
@@ -30,6 +30,7 @@ def threads(monkeypatch):
         return start([*map(watched, calls)], *args)
 
     monkeypatch.setattr(chunks, "cores", lambda: 3)
+    monkeypatch.setattr("jaxepi.simulation.threads.cores", lambda: 3)
     monkeypatch.setattr(chunks, "in_threads", spy)
     return seen
 
