@@ -117,6 +117,7 @@ def test_a_cpus_user_loads_nothing_for_kernels():
 @pytest.mark.parametrize("part", ["events", "solves", "kalman", "devices"])
 def test_work_goes_to_the_host_and_its_result_comes_back(part, kernels):
     environment = os.environ | {"JAXEPI_KERNELS": "auto", "PYTHONPATH": str(ROOT)}
+    environment["JAX_NUM_CPU_DEVICES"] = "2"
     script = ROOT / "tests/kernels/two_devices.py"
     subprocess.run(
         [sys.executable, script, part], env=environment, check=True, timeout=600

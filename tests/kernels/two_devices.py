@@ -11,7 +11,6 @@ import pytest
 import jaxepi as je
 from jaxepi._numerics import host, placement
 
-jax.config.update("jax_num_cpu_devices", 2)
 DEVICE, CPU = jax.devices()[-1], jax.devices("cpu")[0]
 if DEVICE.platform == "cpu":
     jax.default_backend = lambda: "gpu"
