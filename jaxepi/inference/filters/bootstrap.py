@@ -31,7 +31,7 @@ from jaxepi.methods.shared.state import State
 from jaxepi.models.model import cases_of
 from jaxepi.simulation.result import Run
 
-_TIMES_IN_A_TURN = 5
+_TIMES_IN_A_TURN = 5  # Of the loop, on a GPU. From 2 to 10 all serve about as well.
 
 
 class Sizes(NamedTuple):
@@ -115,7 +115,7 @@ def filtered(task: Task, sizes: Sizes) -> tuple[Filtered, Faults]:
         )
         return chosen((swarm.states, paths), parents), record
 
-    # On a GPU, the summary of one time can then be made while the particles go on.
+    # With several times in a turn, a GPU sums up one while the particles go on to the next.
     overlaps = not (on_cpu() or setting.differentiable or sizes.trajectories)
     overlaps = overlaps and task.in_kernel
     carry = first.states, jnp.zeros(count) + _score(first)

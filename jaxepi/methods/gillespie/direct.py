@@ -181,9 +181,10 @@ def _each_turn(
         # In XLA a loop of known length does not wait for the host. In a kernel, an event
         # that is written out overlaps with the random numbers of the next.
         turns, unroll = jnp.arange(size, dtype=jnp.int32), _WRITTEN_OUT if few else 1
-        return lax.scan(lambda c, i: (event(i, c), None), first, turns, unroll=unroll)[
-            0
-        ]
+        last, _ = lax.scan(
+            lambda c, i: (event(i, c), None), first, turns, unroll=unroll
+        )
+        return last
     return lax.while_loop(
         lambda x: (x[0] < size) & (x[1].number.max() >= x[0]),
         lambda x: (x[0] + 1, event(*x)),
