@@ -43,7 +43,6 @@ def sweep():
     return jax.vmap(run)(rng.uniform([0.2, 0.1, 0.05], [0.8, 0.5, 0.2], (300, 3)))
 
 
-@functools.cache
 def london():
     """The model of the measles example, with made-up data of its size."""
     measles = runpy.run_path(str(ROOT / "examples/measles.py"))["measles"]
