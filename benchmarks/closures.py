@@ -44,11 +44,11 @@ print("| network | closure | largest error / peak | bias in beta | bias in gamma
 print("|---|---|---|---|---|")
 for name, (population, beta) in list(cases.items())[: options.networks]:
     truth = {"beta": beta, "gamma": 0.1}
-    mean = infected(truth, population, je.Chain(), key=key, trials=options.trials).mean(
-        0
-    )
+    mean = infected(
+        truth, population, je.Chain(1), key=key, trials=options.trials
+    ).mean(0)
     for closure in ("independent", "pair"):
-        method = je.Recurrence(closure=closure)
+        method = je.Recurrence(1, closure=closure)
         error = abs(infected(truth, population, method) - mean).max() / mean.max()
         fit = je.fit(
             jax.tree_util.Partial(infected, population=population, method=method),

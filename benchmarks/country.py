@@ -41,7 +41,7 @@ def timed(task, places):
     if task == "ODE":
         result = infectious(x, beta, je.ODE())
     elif task == "Chain":
-        result = infectious(x, beta, je.Chain(), key=jax.random.key(0))
+        result = infectious(x, beta, je.Chain(1), key=jax.random.key(0))
     elif task == "gradient":
         result = jax.grad(lambda b: infectious(x, b, je.ODE()).mean())(beta)
     else:

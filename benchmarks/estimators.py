@@ -16,7 +16,7 @@ options = parser.parse_args()
 cases = {
     "50 people, 1 case": (je.WellMixed(50), 0.5, 1, je.MasterEquation(1)),
     "ring of 10, 1 case": (je.Graph.cycle(10), 0.5, 1, je.MasterEquation(1)),
-    "a million people, 1,000 cases": (je.WellMixed(10**6), 0.5, 1000, je.Recurrence()),
+    "a million people, 1,000 cases": (je.WellMixed(10**6), 0.5, 1000, je.Recurrence(1)),
 }
 
 
@@ -35,7 +35,7 @@ for name, (*setting, reference) in list(cases.items())[: options.cases]:
     exact = slope(*setting, reference)
     for gradient in ("score", "straight_through"):
         method, keys = (
-            je.Chain(gradient=gradient),
+            je.Chain(1, gradient=gradient),
             jax.random.split(jax.random.key(0), 50),
         )
         ratios = (

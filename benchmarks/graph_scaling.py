@@ -28,9 +28,9 @@ def measure(task: str, nodes: int) -> None:
     for _ in range(2):
         start = time.perf_counter()
         if task == "Chain":
-            result = infected(0.02, graph, je.Chain(), key=jax.random.key(0))
+            result = infected(0.02, graph, je.Chain(1), key=jax.random.key(0))
         else:
-            result = jax.grad(infected)(0.02, graph, je.Recurrence())
+            result = jax.grad(infected)(0.02, graph, je.Recurrence(1))
         assert result > 0
     warm = time.perf_counter() - start
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9

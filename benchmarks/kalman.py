@@ -21,9 +21,9 @@ def errors(first, flow, fraction, seed):
     """In the log-likelihood; and, on the worst day, in the drift over its sd."""
     setting = MODEL, je.WellMixed(10**6), {"I": first}, range(43)
     keys = jax.random.split(jax.random.key(seed), 3)
-    run = je.simulate(*setting, je.Chain(), key=keys[0])
+    run = je.simulate(*setting, je.Chain(1), key=keys[0])
     counts = SCATTER.sample(keys[1], fraction * run.flow(*flow))
-    given = *setting, {flow: counts}, SCATTER, je.Chain()
+    given = *setting, {flow: counts}, SCATTER, je.Chain(1)
     ours = je.kalman_filter(*given, fraction=fraction)
     peer = je.particle_filter(
         *given, fraction=fraction, key=keys[2], particles=PARTICLES

@@ -10,7 +10,7 @@ import jaxepi as je
 
 def infected(key):
     model, town = je.SIR(0.3, 0.1), je.WellMixed(10**6)
-    return je.simulate(model, town, {"I": 10}, range(201), je.Chain(), key=key)["I"]
+    return je.simulate(model, town, {"I": 10}, range(201), je.Chain(1), key=key)["I"]
 
 
 if __name__ == "__main__":

@@ -43,7 +43,7 @@ def _ensembles(kind, rates, population, first, ts, method, trials, at):
 def mixed_chain(scale, trials):
     town = je.WellMixed(10**6 * scale)
     return _ensembles(
-        je.SIR, (0.3, 0.1), town, 10, range(201), je.Chain(), trials, (1, 70)
+        je.SIR, (0.3, 0.1), town, 10, range(201), je.Chain(1), trials, (1, 70)
     )
 
 
@@ -53,14 +53,14 @@ def graph_chain(scale, trials):
         je.Graph.from_edges(inputs.network(scale).edges),
     )
     return _ensembles(
-        je.SIRS, rates, graph, 100 * scale, range(101), je.Chain(), trials, (1, -1)
+        je.SIRS, rates, graph, 100 * scale, range(101), je.Chain(1), trials, (1, -1)
     )
 
 
 def walkers(scale, trials):
     people = je.Walkers(1000 * scale, (inputs.side(338, scale),) * 2)
     return _ensembles(
-        je.SI, [je.Prob(0.7)], people, 20, range(601), je.Chain(), trials, (1, -1)
+        je.SI, [je.Prob(0.7)], people, 20, range(601), je.Chain(1), trials, (1, -1)
     )
 
 
@@ -148,7 +148,7 @@ def threshold(scale, trials):
     sites = je.Lattice(grids.shape[1:], neighbourhood="moore", boundary="closed")
 
     def run(start):
-        return je.simulate(model, sites, {"I": start}, range(41), je.Chain(), key=key)
+        return je.simulate(model, sites, {"I": start}, range(41), je.Chain(1), key=key)
 
     mapped = jax.vmap(run)
     calls = {"vmap": partial(mapped, grids), "jit": partial(jax.jit(mapped), grids)}
@@ -182,7 +182,7 @@ def town(scale, trials, measures=False):
     def run(key):
         init, ts = {"E": inputs.TOWN_CASES * scale}, range(inputs.TOWN_DAYS + 1)
         options = {"key": key, "trials": trials, "progress": False}
-        return je.simulate(model, population, init, ts, je.Chain(), **options)
+        return je.simulate(model, population, init, ts, je.Chain(1), **options)
 
     key = jax.random.key(0)
     calls = {"trials=": partial(run, key), "jit": partial(jax.jit(run), key)}

@@ -18,7 +18,7 @@ def seconds(people: int, side: int, steps: int) -> float:
             walkers,
             {"I": people // 50},
             [0, steps],
-            je.Chain(),
+            je.Chain(1),
             key=jax.random.key(0),
         )
         run["I"].block_until_ready()

@@ -33,7 +33,7 @@ def infected(vaccinated, method, **sampling):
 
 def spared(priorities):
     return -infected(
-        je.allocate(priorities, options.doses), je.Recurrence(closure="pair")
+        je.allocate(priorities, options.doses), je.Recurrence(1, closure="pair")
     )
 
 
@@ -45,7 +45,7 @@ def top(scores):
 
 def at_random(key):
     chosen = jax.random.permutation(jax.random.fold_in(key, 1), top(np.arange(n)))
-    return infected(chosen, je.Chain(), key=key)
+    return infected(chosen, je.Chain(1), key=key)
 
 
 # The best shares are 0 or 1, so the priorities never settle: only their order is used.
@@ -60,10 +60,10 @@ choices = {
     "most time in contact": top(np.bincount(ends, np.repeat(graph.weights, 2), n)),
     "optimised": top(np.asarray(search().params)),
 }
-sizes = {"nobody": infected(np.zeros(n), je.Chain(), key=key, trials=options.trials)}
+sizes = {"nobody": infected(np.zeros(n), je.Chain(1), key=key, trials=options.trials)}
 sizes["at random"] = jax.vmap(at_random)(jax.random.split(key, options.trials))
 for name, chosen in choices.items():
-    sizes[name] = infected(chosen, je.Chain(), key=key, trials=options.trials)
+    sizes[name] = infected(chosen, je.Chain(1), key=key, trials=options.trials)
 print(f"Infected of {n}, with {options.doses} doses:")
 for name, x in sizes.items():
     mean, error, _ = je.summarise(x)

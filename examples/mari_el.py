@@ -20,7 +20,7 @@ parser.add_argument(
 )
 options = parser.parse_args()
 
-CASES, WINDOW, AHEAD, DAILY = ("E", "I"), 56, 14, je.Recurrence()
+CASES, WINDOW, AHEAD, DAILY = ("E", "I"), 56, 14, je.Recurrence(1)
 # Assumed: the share of cases that is reported, and the days of immunity.
 FOUND, IMMUNE = 0.1, 180
 SETTINGS = {"beta": 0.219, "sigma": 0.086, "reversion": 0.078}  # By --tune 2020-12-31.

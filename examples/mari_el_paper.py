@@ -27,7 +27,7 @@ def run(p, days):
     beta = je.Knots(7 * np.arange(len(p["beta"])), p["beta"], log=True)
     init = {state: p[state] for state in "EIR" if state in p}
     model = je.SEIR(beta, SIGMA, GAMMA)
-    return je.simulate(model, republic, init, np.arange(days + 1), je.Recurrence())
+    return je.simulate(model, republic, init, np.arange(days + 1), je.Recurrence(1))
 
 
 if options.path:

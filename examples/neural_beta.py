@@ -30,7 +30,7 @@ def truth(t):
 
 def cases(beta):
     run = je.simulate(
-        je.SIR(beta, 0.125), je.WellMixed(10**5), {"I": 50}, ts, je.Recurrence()
+        je.SIR(beta, 0.125), je.WellMixed(10**5), {"I": 50}, ts, je.Recurrence(1)
     )
     return run.flow("S", "I")
 

@@ -128,7 +128,7 @@ def noise_and_imports(ax):
     run = je.simulate(model, je.WellMixed(50_000), init, ts, je.Gillespie(), key=KEY)
     ax.plot(run.ts / YEAR, run["I"], label="I")
     model = endemic(je.SIR(je.WhiteNoise(1.0, 0.5), 0.1)).with_transitions(visitors)
-    noisy = je.simulate(model, je.WellMixed(50_000), init, ts, je.Chain(), key=KEY)
+    noisy = je.simulate(model, je.WellMixed(50_000), init, ts, je.Chain(1), key=KEY)
     ax.plot(noisy.ts / YEAR, noisy["I"], label="I, with noise in beta")
     return f"no cases in {np.mean(run['I'] == 0):.0%} of weeks", "years"
 

@@ -32,14 +32,14 @@ figure, panels = plt.subplots(
 )
 for (name, vaccinated, published), row in zip(scenarios, panels, strict=True):
     init = {"I": 250, "R": vaccinated}
-    runs = je.simulate(model, lattice, init, ts, je.Chain(), key=key, trials=trials)
+    runs = je.simulate(model, lattice, init, ts, je.Chain(1), key=key, trials=trials)
     peaks = je.peak(runs)
     print(f"{name}: the paper's peak is {published}")
     print(
         f"  Chain       peak {peaks.value.mean():6,.0f} (sd {peaks.value.std():.0f}) near "
         f"step {peaks.time.mean():.0f}, {je.final_size(runs).mean():,.0f} infected in all"
     )
-    for method in (je.Recurrence(), je.ODE()):
+    for method in (je.Recurrence(1), je.ODE()):
         mean = je.simulate(model, lattice, init, ts, method)
         print(
             f"  {type(method).__name__:10}  peak {je.peak(mean).value:6,.0f} at step "
@@ -49,7 +49,7 @@ for (name, vaccinated, published), row in zip(scenarios, panels, strict=True):
             row[-1].plot(ts, mean["I"], "k:", label="I: Recurrence")
     je.plot.trajectories(runs, bands=[0.9], ax=row[-1]).set(xlabel="step")
 
-    one = je.simulate(model, lattice, init, ts, je.Chain(), key=key, detail="counts")
+    one = je.simulate(model, lattice, init, ts, je.Chain(1), key=key, detail="counts")
     for t, ax in zip((0, 4, 9, 30), row, strict=False):
         je.plot.snapshot(one, t, legend=False, ax=ax)
     row[0].set_ylabel(name)

@@ -26,7 +26,7 @@ town = je.Walkers(
 )
 model = je.SEIR(je.Prob(0.15), je.Erlang(1 / 24, 3), 1 / 72)
 ts, key = np.arange(0, 24 * days + 1, 12), jax.random.key(0)
-run = je.simulate(model, town, {"I": 4}, ts, je.Chain(), key=key, detail="counts")
+run = je.simulate(model, town, {"I": 4}, ts, je.Chain(1), key=key, detail="counts")
 
 print(f"{je.final_size(run):.0f} of 1,500 were infected")
 je.plot.snapshot(run, 12 * days, walls=walls).figure.savefig("town.png")

@@ -50,7 +50,7 @@ curves, rts, places = axes
 ts, weeks = np.arange(options.days + 1), np.arange(0, options.days * 3 // 5, 7)
 measures = {"no measure": disease, "isolation": isolation, "and tracing": tracing}
 for i, (name, model) in enumerate(measures.items()):
-    setting = model, town, {"E": people // 1000}, ts, je.Chain()
+    setting = model, town, {"E": people // 1000}, ts, je.Chain(1)
     runs = je.simulate(*setting, key=key, trials=options.trials)
     low, middle, high = je.summarise(runs.flow("S", "E")).quantiles
     curves.plot(ts[1:], middle, color=f"C{i}", label=name)

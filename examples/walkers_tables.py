@@ -47,7 +47,7 @@ def sample(side, p, movement, first, trials):
     )
     model = je.SI(je.Prob(p))
     return je.simulate(
-        model, walkers, {"I": first}, TS, je.Chain(), key=key, trials=trials
+        model, walkers, {"I": first}, TS, je.Chain(1), key=key, trials=trials
     )
 
 

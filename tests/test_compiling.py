@@ -90,10 +90,10 @@ def decayed(rate, method, **options):
     [
         lambda r: decayed(lambda t: r + 0 * t, je.ODE()),
         lambda r: decayed(
-            je.Responsive(lambda t, n: np.array([r])[0]), je.Recurrence()
+            je.Responsive(lambda t, n: np.array([r])[0]), je.Recurrence(1)
         ),
         lambda r: decayed(
-            lambda t: jnp.where(t < 9, r, 0), je.Chain(), key=KEY, trials=300
+            lambda t: jnp.where(t < 9, r, 0), je.Chain(1), key=KEY, trials=300
         ),
         lambda r: decayed(
             je.Bounded(lambda t: r, 1), je.Gillespie(), key=KEY, trials=300
@@ -126,7 +126,7 @@ def test_functions_that_differ_only_inside_a_branch_or_a_rule_are_told_apart():
     for rate in (0.1, 0.2):
         found = decayed(
             lambda t, r=rate: jax.lax.cond(t < 9, lambda: r, lambda: 0.0),
-            je.Recurrence(),
+            je.Recurrence(1),
         )
         assert_allclose(found, 1000 * np.exp(-3 * rate), 1e-5)
     honest, blind = scaled(lambda t, *_: t), scaled(lambda t, *_: 0 * t)
@@ -139,7 +139,7 @@ def test_functions_that_differ_only_inside_a_branch_or_a_rule_are_told_apart():
 def test_programs_that_must_be_compiled_anew_are_dropped_in_time():
     def alive(lengths):
         for n in lengths:
-            je.simulate(je.SI(0.1), TOWN, {"I": 1}, np.arange(n), je.Recurrence())
+            je.simulate(je.SI(0.1), TOWN, {"I": 1}, np.arange(n), je.Recurrence(1))
         gc.collect()
         return len(get_backend().live_executables())
 
@@ -152,7 +152,7 @@ def test_a_closed_over_tracer_gives_the_same_on_one_core_and_on_many(monkeypatch
     monkeypatch.setattr("jaxepi.simulation.threads.cores", lambda: 2)
 
     def left(rate, trials):
-        method = je.Chain(gradient="straight_through")
+        method = je.Chain(1, gradient="straight_through")
         return decayed(lambda t: rate, method, key=KEY, trials=trials).mean()
 
     rates = jnp.array([0.1, 0.2])
@@ -166,7 +166,7 @@ def test_threads_keep_the_callers_settings(monkeypatch):
     monkeypatch.setattr("jaxepi.simulation.threads.cores", lambda: 2)
 
     def left():
-        return decayed(0.1, je.Chain(), key=KEY, trials=2500)
+        return decayed(0.1, je.Chain(1), key=KEY, trials=2500)
 
     # This setting changes the numbers that a key gives.
     with jax.threefry_partitionable(False), jax.enable_x64(True):

@@ -162,7 +162,7 @@ def test_populations_print_their_size():
 
 def test_results_print_whether_known_or_traced():
     def run(beta):
-        setting = je.SI(beta), je.WellMixed(10), {"I": 3}, [0, 2], je.Chain()
+        setting = je.SI(beta), je.WellMixed(10), {"I": 3}, [0, 2], je.Chain(1)
         runs = je.simulate(*setting, key=KEY, trials=4)
         shown = (
             runs,
@@ -199,8 +199,8 @@ class Page(html.parser.HTMLParser):
 
 def test_a_notebook_shows_what_a_terminal_does_and_names_stay_text():
     setting = ODD_MODEL, je.WellMixed(1000), {ODD[1]: 10}, [0, 1, 2]
-    run, seen = je.simulate(*setting, je.Recurrence()), {ODD[1]: [13, 18]}
-    filtered = je.particle_filter(*setting, seen, je.Poisson(), je.Chain(), key=KEY)
+    run, seen = je.simulate(*setting, je.Recurrence(1)), {ODD[1]: [13, 18]}
+    filtered = je.particle_filter(*setting, seen, je.Poisson(), je.Chain(1), key=KEY)
     guess = {ODD[0]: je.Positive(1.0)}
     fit = je.fit(lambda p: p[ODD[0]] * np.ones(2), guess, [4, 8], je.Poisson())
     ahead = filtered.forecast([2, 3], key=KEY)

@@ -104,7 +104,7 @@ def test_individuals_with_chances_follow_the_graph_of_their_weights():
 
     setting = je.SI(je.Prob(0.8)), Three(), {"I": {"a": 1}}, [0, 1, 2]
     exact = [1, 1 - 0.2**2, 0.8 * 0.6]
-    runs = je.simulate(*setting, je.Chain(), key=KEY, trials=20_000)
+    runs = je.simulate(*setting, je.Chain(1), key=KEY, trials=20_000)
     assert_mean(runs.final.detail("I"), exact)
     assert_allclose(
         je.simulate(*setting, je.MasterEquation(1)).final.detail("I"), exact, 1e-5
@@ -312,7 +312,7 @@ def test_a_population_may_hold_names_counts_and_functions():
         Ring(tuple("abc"), 1, jnp.square),
         {"I": {"a": 50}},
         [0, 1],
-        je.Recurrence(),
+        je.Recurrence(1),
     )
     assert_allclose(run.final.detail("I", at="b"), -100 * np.expm1(-0.2), 1e-6)
 

@@ -19,8 +19,8 @@ from tests.helpers import KEY, assert_mean
 TINY_RUNS = True
 METHODS = {
     "ODE": je.ODE(),
-    "Recurrence": je.Recurrence(),
-    "Chain": je.Chain(),
+    "Recurrence": je.Recurrence(1),
+    "Chain": je.Chain(1),
     "Gillespie": je.Gillespie(),
     "Master": je.MasterEquation(),
     "MasterSteps": je.MasterEquation(1),

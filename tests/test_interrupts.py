@@ -20,11 +20,11 @@ def run(beta, until, method, **options):
     model = je.SIS(beta, 0.1)
     return je.simulate(model, town, {"I": 99}, [0, until], method, **options)["I"]
 def slow(beta):
-    return run(beta, 10**5, je.Recurrence())[1:]
+    return run(beta, 10**5, je.Recurrence(1))[1:]
 """
 WORK = {
     "Gillespie": "run(0.3, 1e7, je.Gillespie(), key=key)",
-    "Chain": "run(0.3, 1e9, je.Chain(), key=key, trials=512)",
+    "Chain": "run(0.3, 1e9, je.Chain(1), key=key, trials=512)",
     "fit": "je.fit(slow, je.Positive(0.3), [5e5], je.Poisson(), starts=10**5)",
     "optax": "je.fit(slow, 0.3, [5e5], je.Poisson(), "
     "optimizer=optax.sgd(1e-14), max_steps=10**6)",

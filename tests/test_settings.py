@@ -57,12 +57,12 @@ def equations():
         layers,
         {"I": 1},
         TS,
-        je.Recurrence(closure="pair"),
+        je.Recurrence(1, closure="pair"),
         detail=True,
     )
     return (
         jax.grad(ill)(0.3, je.ODE()),
-        jax.grad(ill)(0.3, je.Recurrence()),
+        jax.grad(ill)(0.3, je.Recurrence(1)),
         sweep(jnp.linspace(0.1, 1, 600)),
         jax.grad(lambda b: je.r0(model(b), groups()))(0.3),
         (
@@ -80,7 +80,9 @@ def equations():
 
 def samples():
     key, sir = jax.random.key(0), je.SIR(0.3, 0.1)
-    runs = je.simulate(model(), groups(), {"I": 1}, TS, je.Chain(), key=key, trials=300)
+    runs = je.simulate(
+        model(), groups(), {"I": 1}, TS, je.Chain(1), key=key, trials=300
+    )
     grid = je.simulate(
         sir,
         je.Lattice((4, 4)),
@@ -92,12 +94,12 @@ def samples():
         detail=True,
     )
     walk = je.simulate(
-        sir, je.Walkers(9, (4, 4)), {"I": 2}, TS, je.Chain(), key=key, detail=True
+        sir, je.Walkers(9, (4, 4)), {"I": 2}, TS, je.Chain(1), key=key, detail=True
     )
-    start = je.Chain().init(sir, groups(), {"I": {0: 1}}, key=key)
+    start = je.Chain(1).init(sir, groups(), {"I": {0: 1}}, key=key)
 
     def scored(beta):
-        method = je.Chain(gradient="score")
+        method = je.Chain(1, gradient="score")
         runs = je.simulate(
             je.SIR(beta, 0.1), groups(), {"I": 1}, TS, method, key=key, trials=9
         )
@@ -109,7 +111,10 @@ def samples():
             je.compare(runs["I"], runs["R"]),
             je.risk(grid, ever=True),
         ),
-        (walk.positions, je.Chain().step(sir, groups(), start, key=key).flow("S", "I")),
+        (
+            walk.positions,
+            je.Chain(1).step(sir, groups(), start, key=key).flow("S", "I"),
+        ),
         jax.grad(scored)(0.3),
         je.particle_filter(
             sir, groups(), {"I": 1}, TS, {"I": [np.nan, 2]}, je.Poisson(), key=key
@@ -136,7 +141,7 @@ def exact():
 def fits():
     def cases(p):
         run = je.simulate(
-            je.SIR(p[0], 0.1), je.WellMixed(900), {"I": 9}, range(7), je.Recurrence()
+            je.SIR(p[0], 0.1), je.WellMixed(900), {"I": 9}, range(7), je.Recurrence(1)
         )
         return je.reported(run.flow("S", "I"), p[1], 0.5)
 
@@ -173,7 +178,7 @@ def test_strict_settings_are_no_obstacle(work):
 def test_other_settings(setting):
     def left(rate):
         model = je.Model(je.Transition("A", "B", lambda t: rate))
-        run = je.simulate(model, je.WellMixed(1000), {}, [0, 1], je.Recurrence())
+        run = je.simulate(model, je.WellMixed(1000), {}, [0, 1], je.Recurrence(1))
         return run["A"][1:]
 
     gc.freeze()  # Each search for leaks would walk all that earlier tests left.

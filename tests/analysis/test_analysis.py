@@ -99,7 +99,9 @@ def test_the_peak_and_final_size_of_sir_match_theory():
 def test_outcomes_of_trials_count_seeds_and_imports_but_not_the_immune():
     model = je.SEIR(0.3, 0.5, 0.1).with_transitions(je.Move("S", "I", at=4, count=7))
     init = {"E": 3, "R": 100}
-    runs = je.simulate(model, TOWN, init, np.arange(50), je.Chain(), key=KEY, trials=20)
+    runs = je.simulate(
+        model, TOWN, init, np.arange(50), je.Chain(1), key=KEY, trials=20
+    )
     assert_allclose(je.final_size(runs), 900 - runs["S"][:, -1])
     assert_allclose(je.peak(runs, "E"), (np.argmax(runs["E"], 1), np.max(runs["E"], 1)))
 

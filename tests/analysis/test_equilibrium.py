@@ -186,7 +186,9 @@ def test_an_equilibrium_by_age_in_steps_is_a_fixed_point():
         je.Travel(["S", "I"], {0: {1: ageing[0]}}),
         je.Death(["S", "I"], [0, ageing[1]]),
     )
-    found = je.equilibrium(model, je.Groups([10, 10], contacts), method=je.Recurrence())
+    found = je.equilibrium(
+        model, je.Groups([10, 10], contacts), method=je.Recurrence(1)
+    )
     exact = optimize.fsolve(change, [100, 900, 400, 1800], xtol=1e-12)
     assert_allclose(np.ravel([found.state.detail(s) for s in "SI"]), exact, 1e-5)
     multipliers = np.linalg.eigvals(

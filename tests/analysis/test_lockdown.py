@@ -75,7 +75,7 @@ def test_risk_counts_each_person_once_and_colours_the_graph():
         states="SEI",
     )
     setting = model, graph, {"I": {"a": 1}}, range(5)
-    runs = je.simulate(*setting, je.Chain(), key=KEY, trials=40_000, detail=True)
+    runs = je.simulate(*setting, je.Chain(1), key=KEY, trials=40_000, detail=True)
     ever = je.risk(runs, ever=True)
     assert_allclose(ever[:, 1], 1 - 0.7 ** np.arange(5), atol=4.5 * 0.5 / 200)
     assert_array_equal(ever[:, [0, 2]], [[1, 0]] * 5)
@@ -85,7 +85,7 @@ def test_risk_counts_each_person_once_and_colours_the_graph():
     assert (colours[0] != colours[1]).any() and (colours[1] == colours[2]).all()
     plt.close("all")
     with pytest.raises(ValueError, match="can recur"):
-        je.risk(je.simulate(*setting, je.Recurrence(), detail=True), ever=True)
+        je.risk(je.simulate(*setting, je.Recurrence(1), detail=True), ever=True)
 
 
 def test_isolation_as_a_state_shortens_the_infectious_stay():

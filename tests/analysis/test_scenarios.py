@@ -44,7 +44,7 @@ def test_the_best_use_of_one_dose_is_the_hub_of_a_star():
         dose = je.allocate(priorities, 1)
         init = {"R": dose, "I": 0.1 * (1 - dose)}
         return -je.final_size(
-            je.simulate(je.SIR(0.5, 0.3), star, init, [0, 20], je.Recurrence())
+            je.simulate(je.SIR(0.5, 0.3), star, init, [0, 20], je.Recurrence(1))
         )
 
     assert je.allocate(je.maximise(spared, np.zeros(6)).params, 1)[3] > 0.99

@@ -202,7 +202,7 @@ def test_several_series_and_a_prior_give_the_closed_form():
 def test_a_reporting_fraction_a_delay_and_the_start_are_recovered():
     def series(p):
         model, town = je.SIR(p["beta"], 0.2), je.WellMixed(50_000)
-        run = je.simulate(model, town, {"I": p["I"]}, np.arange(61), je.Recurrence())
+        run = je.simulate(model, town, {"I": p["I"]}, np.arange(61), je.Recurrence(1))
         cases = je.reported(run.flow("S", "I"), p["share"], p["delay"])
         return {"cases": cases, "ill": run["I"]}
 

@@ -36,7 +36,7 @@ def linear(shared=0.2, first=0, init=None, last=6, **options):
             ]
         },
         lambda n: dist.LogNormal(jnp.log(n), NOISE),
-        je.Recurrence(),
+        je.Recurrence(1),
         spread=None if init else {"shared": 0.3},
         **options,
     )
@@ -160,14 +160,14 @@ SCATTER = je.NegativeBinomial(60.0)
 
 @pytest.fixture(scope="module")
 def epidemics():
-    runs = je.simulate(MODEL, CITY, START, DAYS, je.Chain(), key=KEY, trials=400)
+    runs = je.simulate(MODEL, CITY, START, DAYS, je.Chain(1), key=KEY, trials=400)
     expected = je.reported(runs.flow(*CASES), **REPORTING)
     return runs, SCATTER.sample(jax.random.key(1), expected)
 
 
 @slow
 def test_it_agrees_with_the_particle_filter_on_a_large_epidemic(epidemics):
-    setting = MODEL, CITY, START, DAYS, {CASES: epidemics[1][0]}, SCATTER, je.Chain()
+    setting = MODEL, CITY, START, DAYS, {CASES: epidemics[1][0]}, SCATTER, je.Chain(1)
     found = je.kalman_filter(*setting, **REPORTING)
     peer = je.particle_filter(
         *setting, **REPORTING, key=KEY, particles=40_000, draws=4000
@@ -224,7 +224,7 @@ def test_one_count_against_quadrature(likelihood, law, counts, error):
     )
     for count in counts:
         setting = model, je.WellMixed(1), {}, [0, 1], {FLOW: [count]}, likelihood
-        found = je.kalman_filter(*setting, je.Recurrence(), spread={"drift": 1.0})
+        found = je.kalman_filter(*setting, je.Recurrence(1), spread={"drift": 1.0})
         chances = law(100 * np.exp(x)).pmf(count) * stats.norm.pdf(x)
         expected = np.log(integrate.trapezoid(chances, x))
         assert found.log_likelihood == pytest.approx(expected, abs=error)
@@ -233,7 +233,7 @@ def test_one_count_against_quadrature(likelihood, law, counts, error):
 @slow
 def test_with_no_noise_a_forecast_carries_on_what_is_unsure_of_the_start():
     setting = je.Model(je.Death("A", je.Prob(0.5)), states=["B", "A"]), CITY, {"A": 800}
-    seen = {"A": [np.nan]}, je.Poisson(), je.Recurrence()
+    seen = {"A": [np.nan]}, je.Poisson(), je.Recurrence(1)
     found = je.kalman_filter(*setting, [0, 1], *seen, spread={"A": 0.3})
     logs = np.log(found.forecast([1, 3], key=KEY, draws=20_000).expected["A"] / 100)
     assert_mean(logs, 0)

@@ -12,7 +12,7 @@ TS = np.arange(5, 31, 5)
 
 def trials(key, first=10):
     return je.simulate(
-        je.SI(0.2), je.WellMixed(500), {"I": first}, TS, je.Chain(), key=key, trials=40
+        je.SI(0.2), je.WellMixed(500), {"I": first}, TS, je.Chain(1), key=key, trials=40
     )
 
 

@@ -25,8 +25,8 @@ def setting(theta):
 @pytest.mark.parametrize(
     ("likelihood", "method", "dt"),
     [
-        (None, je.Chain(), 1),
-        (je.Poisson(), je.Chain(), 1),
+        (None, je.Chain(1), 1),
+        (je.Poisson(), je.Chain(1), 1),
         (je.Poisson(), je.Gillespie(), None),
     ],
 )
@@ -144,7 +144,7 @@ def test_the_whole_state_is_resampled_and_a_filter_goes_on_from_another():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [je.Recurrence(), je.ODE()])
+@pytest.mark.parametrize("method", [je.Recurrence(1), je.ODE()])
 def test_a_drift_in_equations_is_filtered_as_kalman_would_with_its_gradient(method):
     ys, ts = np.array([0.4, 0.1, 0.9]), np.array([0, 1, 3, 4])
 

@@ -36,7 +36,7 @@ def test_the_filters_report_as_reported_does(name):
     """With no noise in the run, the likelihood is that of its one curve."""
     model, ts = je.SIR(je.Drift(0.5, 0.0), 0.2), np.arange(3, 14)
     setting = model, je.Groups({"a": 900, "b": 500}, np.eye(2)), {"I": [20, 5]}, ts
-    run = je.simulate(*setting, je.Recurrence(), key=KEY, detail=True)
+    run = je.simulate(*setting, je.Recurrence(1), key=KEY, detail=True)
     weekday, law = np.array([1, 2, 3, 4, 5, 6, 7]), stats.uniform(0, 2)
     cases = run.detail_flow("S", "I").T * np.array([[0.8], [0.4]])
     cases = je.reported(cases, 1, law, weekday=np.roll(weekday, -3), complete=[0.7]).T
@@ -50,7 +50,7 @@ def test_the_filters_report_as_reported_does(name):
     expected = stats.nbinom(k, k / (k + cases)).logpmf(seen["S", "I"]).sum()
     expected += stats.poisson(ill).logpmf(seen["I"]).sum()
     found = getattr(je, name)(
-        *setting, seen, scatter, je.Recurrence(),
+        *setting, seen, scatter, je.Recurrence(1),
         fraction={("S", "I"): {"b": 0.4, "a": 0.8}}, delay={("S", "I"): law},
         weekday={("S", "I"): weekday}, complete=0.7,
         **({"key": KEY, "particles": 2} if name == "particle_filter" else {}),
@@ -109,7 +109,7 @@ def test_late_reports_go_on_by_their_series_whatever_the_order():
     a, b = (None, "A"), (None, "B")
 
     def filtered(init, ts, seen):
-        setting = model, je.WellMixed(1), init, ts, seen, je.Poisson(), je.Recurrence()
+        setting = model, je.WellMixed(1), init, ts, seen, je.Poisson(), je.Recurrence(1)
         return je.particle_filter(*setting, key=KEY, particles=2, delay=1)
 
     first = filtered({}, [0, 1], {a: [0], b: [0]})

@@ -141,7 +141,7 @@ def test_flat_and_failing_regions_are_escaped(name, guess, starts):
 def test_a_guess_at_which_the_model_fails_is_left_behind():
     def left(chance):
         model = je.Model(je.Transition("A", "B", je.Prob(chance)))
-        return je.simulate(model, je.WellMixed(100), {}, [0, 1], je.Recurrence())["A"][
+        return je.simulate(model, je.WellMixed(100), {}, [0, 1], je.Recurrence(1))["A"][
             1:
         ]
 
@@ -151,9 +151,9 @@ def test_a_guess_at_which_the_model_fails_is_left_behind():
 
 def with_imports(p):
     model = je.SIR(p[0], 0.2).with_transitions(je.Transition("S", "I", p[1]))
-    return je.simulate(model, je.WellMixed(5000), {"I": 3}, range(31), je.Recurrence())[
-        "I"
-    ]
+    return je.simulate(
+        model, je.WellMixed(5000), {"I": 3}, range(31), je.Recurrence(1)
+    )["I"]
 
 
 @pytest.mark.parametrize("name", [*LIKELIHOODS, "maximise"])
@@ -306,7 +306,7 @@ def test_without_throw_false_one_empty_data_set_is_an_error():
 def test_a_model_that_fails_everywhere_gives_its_own_error():
     def predict(p):
         return je.simulate(
-            je.SI(-p), je.WellMixed(9), {"I": 1}, [0, 1], je.Recurrence()
+            je.SI(-p), je.WellMixed(9), {"I": 1}, [0, 1], je.Recurrence(1)
         )["I"]
 
     with pytest.raises(ValueError, match=r"rate of Infection S -> I is -2"):

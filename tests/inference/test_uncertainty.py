@@ -87,7 +87,7 @@ def test_parameters_that_the_data_cannot_tell_apart_are_named(precision):
     def cases(p):
         model = je.SEIR(p["infectivity"] * p["contacts"], 0.1, p["gamma"])
         town, ts = je.WellMixed(671_455), np.arange(0, 150, 5)
-        return je.simulate(model, town, {"I": 1}, ts, je.Recurrence()).flow("E", "I")
+        return je.simulate(model, town, {"I": 1}, ts, je.Recurrence(1)).flow("E", "I")
 
     truth = {"infectivity": 0.6, "contacts": 1.25, "gamma": 1 / 15, "unused": 1.0}
     guess = {name: je.Positive(1.1 * x) for name, x in truth.items()}
@@ -215,7 +215,7 @@ def test_a_profile_and_a_forecast_are_the_same_under_jit(regression):
 def test_a_draw_under_which_the_model_fails_is_an_error():
     def left(rate):
         model = je.Model(je.Transition("A", "B", rate))
-        return je.simulate(model, je.WellMixed(100), {}, [0, 1], je.Recurrence())["A"][
+        return je.simulate(model, je.WellMixed(100), {}, [0, 1], je.Recurrence(1))["A"][
             1:
         ]
 

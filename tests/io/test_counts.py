@@ -227,7 +227,7 @@ def test_limits_hold_for_compressed_input_too(monkeypatch):
 def test_counts_go_straight_into_a_fit_and_keep_their_dates():
     def run(beta, ts):
         return je.simulate(
-            je.SI(beta), je.WellMixed(10**4), {"I": 50}, ts, je.Recurrence()
+            je.SI(beta), je.WellMixed(10**4), {"I": 50}, ts, je.Recurrence(1)
         )
 
     true = np.round(run(0.3, range(13)).flow("S", "I")).tolist()

@@ -22,7 +22,7 @@ def test_axes_are_named_and_hold_the_run():
         graph,
         {"I": 1},
         [0, 1, 3],
-        je.Chain(),
+        je.Chain(1),
         key=KEY,
         trials=5,
         detail=True,
@@ -46,7 +46,7 @@ def test_a_failed_trial_is_missing_and_a_lattice_has_rows():
             je.Lattice((2, 3)),
             {"I": 1},
             [0, 1],
-            je.Chain(),
+            je.Chain(1),
             key=KEY,
             throw=False,
             detail="counts",
@@ -67,7 +67,9 @@ def test_a_failed_trial_is_missing_and_a_lattice_has_rows():
 def test_the_manuals_call_keeps_labels_as_text_in_a_workbook(tmp_path, monkeypatch):
     page = (pathlib.Path(__file__).parents[2] / "docs/data.md").read_text("utf-8")
     graph = je.io.read_edges(io.StringIO("source,target\n=1+1,@a\n@a,#N/A\n"))
-    run = je.simulate(je.SI(1.0), graph, {"I": 1}, [0, 1], je.Recurrence(), detail=True)
+    run = je.simulate(
+        je.SI(1.0), graph, {"I": 1}, [0, 1], je.Recurrence(1), detail=True
+    )
     monkeypatch.chdir(tmp_path)
     call = re.search(r"(?s)with pd.ExcelWriter.*?(?=```)", page)[0]
     exec(call, {"pd": pd, "frame": je.io.to_pandas(run, detail=True)})

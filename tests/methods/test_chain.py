@@ -117,7 +117,7 @@ def test_stays_and_competing_exits_have_the_expected_means(population):
     )
     runs = sample(model, population, {}, [0, 4, 8], trials=20_000)
     # Nobody interacts, so the recurrence is the exact mean.
-    mean = je.simulate(model, population, {}, [0, 4, 8], je.Recurrence())
+    mean = je.simulate(model, population, {}, [0, 4, 8], je.Recurrence(1))
     for state in "ABCD":
         assert_mean(runs[state], mean[state])
 

@@ -11,7 +11,7 @@ import jaxepi as je
 from tests.helpers import KEY, assert_mean
 
 TS = [0, 2, 5]
-SCORE, STRAIGHT = (je.Chain(gradient=name) for name in ("score", "straight_through"))
+SCORE, STRAIGHT = (je.Chain(1, gradient=name) for name in ("score", "straight_through"))
 THETA = jnp.array([0.5, 0.3, 0.25, 0.8, 0.4])
 SMALL = {
     "WellMixed": lambda w: je.WellMixed(8),
@@ -64,7 +64,7 @@ def test_the_sample_is_the_plain_one_and_many_inputs_run_in_reverse(method):
         return runs["R"]
 
     ones = jnp.ones(20)
-    assert_array_equal(infected(ones, method), infected(ones, je.Chain()))
+    assert_array_equal(infected(ones, method), infected(ones, je.Chain(1)))
     many = jax.grad(lambda w: infected(w, method).mean())(ones)
     one = jax.grad(lambda w: infected(w * ones, method).mean())(1.0)
     assert one > 0 and np.isclose(many.sum(), one, 1e-4)
@@ -118,7 +118,7 @@ def test_straight_through_follows_the_recurrence_in_a_large_population():
 
     theta = jnp.array([0.3, 0.1])
     sampled = jax.grad(cases)(theta, STRAIGHT, key=KEY, trials=100)
-    assert_allclose(sampled, jax.grad(cases)(theta, je.Recurrence()), 0.01)
+    assert_allclose(sampled, jax.grad(cases)(theta, je.Recurrence(1)), 0.01)
 
 
 def test_a_number_of_people_and_a_speed_have_no_gradient():
@@ -132,7 +132,7 @@ def test_a_number_of_people_and_a_speed_have_no_gradient():
 
 
 def recovered(curves, truth, guess):
-    observed = curves(truth, jax.random.key(1), je.Chain(), 4000)
+    observed = curves(truth, jax.random.key(1), je.Chain(1), 4000)
     fit = je.fit(
         lambda p, key: curves(p, key, SCORE, 32),
         jax.tree.map(je.UnitInterval, guess),

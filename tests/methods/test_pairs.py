@@ -51,7 +51,7 @@ def test_a_line_of_sites_is_a_tree_and_a_vaccination_day_keeps_it_exact():
     )
     exact = je.simulate(*setting, je.MasterEquation(1))
     assert_allclose(
-        je.simulate(*setting, je.Recurrence(closure="pair"))["I"], exact["I"], 1e-5
+        je.simulate(*setting, je.Recurrence(1, closure="pair"))["I"], exact["I"], 1e-5
     )
 
 
@@ -67,9 +67,9 @@ def test_on_a_sparse_graph_pairs_halve_the_error_and_the_bias_of_a_fit():
         return je.simulate(model, graph, {"I": 25}, ts, method, **options)["I"]
 
     truth = np.array([0.15, 0.1])
-    mean = cases(truth, je.Chain(), key=KEY, trials=1000).mean(0)
+    mean = cases(truth, je.Chain(1), key=KEY, trials=1000).mean(0)
     errors, biases = [], []
-    for method in (je.Recurrence(), je.Recurrence(closure="pair")):
+    for method in (je.Recurrence(1), je.Recurrence(1, closure="pair")):
         errors.append(abs(cases(truth, method) - mean).max())
         guess = je.UnitInterval([0.3, 0.3])
         fit = je.fit(lambda p, m=method: cases(p, m), guess, mean, je.LeastSquares())
@@ -81,7 +81,7 @@ def test_on_a_sparse_graph_pairs_halve_the_error_and_the_bias_of_a_fit():
 
 def test_gradients_are_finite_where_nobody_is_left_at_risk():
     def total(p):
-        model, method = je.SIR(je.Prob(p), 0.1), je.Recurrence(closure="pair")
+        model, method = je.SIR(je.Prob(p), 0.1), je.Recurrence(1, closure="pair")
         return je.simulate(model, je.Graph.complete(6), {"I": {0: 1}}, [0, 30], method)[
             "R"
         ][1]
@@ -90,7 +90,7 @@ def test_gradients_are_finite_where_nobody_is_left_at_risk():
 
 
 def test_refusals():
-    pair, model = je.Recurrence(closure="pair"), je.SIR(1, 1)
+    pair, model = je.Recurrence(1, closure="pair"), je.SIR(1, 1)
     with pytest.raises(ValueError, match='Did you mean "pair"'):
         je.ODE(closure="pairs")
     with pytest.raises(TypeError, match="has no lasting pairs"):

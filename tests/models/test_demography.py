@@ -133,7 +133,7 @@ def test_a_sparse_matrix_gives_the_draws_of_a_traced_one_and_costs_its_links():
     def run(rates, n=37):
         groups = je.Strata(np.full(n, 1000), "place")
         model = je.Model(je.Travel("S", rates))
-        return je.simulate(model, groups, {}, [0, 3], je.Chain(), key=KEY).final
+        return je.simulate(model, groups, {}, [0, 3], je.Chain(1), key=KEY).final
 
     def hub(n):
         rates = sparse.lil_array((n, n))
@@ -276,7 +276,7 @@ def test_a_move_at_many_times_shifts_all_groups_at_once_and_draws_anew(method):
 def test_the_program_does_not_grow_with_a_moves_times():
     def operations(n):
         model = je.Model(je.Move("S", "V", at=np.arange(n), fraction=0.1))
-        run = jax.jit(lambda m: je.simulate(m, FOUR, {}, [0, 9], je.Recurrence()))
+        run = jax.jit(lambda m: je.simulate(m, FOUR, {}, [0, 9], je.Recurrence(1)))
         return run.lower(model).as_text().count(" = ")
 
     # Not 2, since arrays as long as ts would share some operations with it.
@@ -307,7 +307,9 @@ def test_pulsed_vaccination_ends_the_disease_at_shulgins_threshold():
 
 @slow
 @pytest.mark.parametrize(
-    "method", [je.ODE(), je.Recurrence(), je.Chain(), je.Gillespie(cap=1000)], ids=name
+    "method",
+    [je.ODE(), je.Recurrence(1), je.Chain(1), je.Gillespie(cap=1000)],
+    ids=name,
 )
 def test_a_population_that_explodes_is_an_error(method):
     yule, key = je.Model(je.Birth("S", 0.7)), KEY if method.stochastic else None
@@ -334,7 +336,9 @@ def test_a_group_that_dies_out_infects_nobody_and_spoils_no_gradient():
 
 def run_on(population, *parts, method=None, init=None, **kinds):
     model = je.Model(*parts, **kinds)
-    return je.simulate(model, population, init or {}, [0, 1], method or je.Recurrence())
+    return je.simulate(
+        model, population, init or {}, [0, 1], method or je.Recurrence(1)
+    )
 
 
 BAD = {

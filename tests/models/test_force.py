@@ -57,7 +57,7 @@ def test_events_among_the_living(method):
 def test_a_step_of_chain():
     model = sir(lambda I, N: (I + 2) ** 0.9 / N)
     run = je.simulate(
-        model, je.WellMixed(500), {"I": 30}, [0, 1], je.Chain(), key=KEY, trials=4000
+        model, je.WellMixed(500), {"I": 30}, [0, 1], je.Chain(1), key=KEY, trials=4000
     )
     assert_mean(run.flow("S", "I"), 470 * -np.expm1(-0.9 * 32**0.9 / 500))
 

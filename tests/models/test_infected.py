@@ -74,7 +74,7 @@ def test_a_responsive_rate_that_cannot_be_an_infection_is_not():
     rates = (0.1, je.Responsive(lambda t, n: 1e-4 * n["I"]))
     models = [je.Model(je.Transition("S", "I", x)) for x in rates]
     states = [
-        jax.eval_shape(lambda m=m: je.Recurrence().init(m, TOWN, {})) for m in models
+        jax.eval_shape(lambda m=m: je.Recurrence(1).init(m, TOWN, {})) for m in models
     ]
     assert jax.tree.structure(states[0]) == jax.tree.structure(states[1])
 

@@ -53,7 +53,7 @@ def test_steps_and_knots_give_their_values():
 
 def test_a_state_that_nothing_enters_keeps_its_people():
     model = je.SI(5.0).with_states("V")
-    run = je.simulate(model, TOWN, {"I": 1, "V": 300}, [0, 50], je.Recurrence())
+    run = je.simulate(model, TOWN, {"I": 1, "V": 300}, [0, 50], je.Recurrence(1))
     assert_allclose([run["I"][-1], run["V"][-1]], [700, 300], rtol=1e-6)
 
 
@@ -63,7 +63,7 @@ def test_a_function_is_recompiled_when_and_only_when_its_globals_change(caplog):
 
     def left():
         model = je.Model(je.Transition("A", "B", rate))
-        return je.simulate(model, TOWN, {}, [0, 1], je.Recurrence())["A"][1]
+        return je.simulate(model, TOWN, {}, [0, 1], je.Recurrence(1))["A"][1]
 
     for SCALE["now"] in (0.1, 0.2, np.array(0.3), jnp.array(0.4), jnp.array(0.5)):
         assert_allclose(left(), 1000 * np.exp(-SCALE["now"]), rtol=1e-6)

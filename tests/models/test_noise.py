@@ -114,11 +114,11 @@ def test_noise_goes_around_any_rate_and_a_key_gives_each_method_the_same(rate):
 
 
 def test_noise_in_a_chance_and_one_that_it_takes_past_1():
-    left = decay(je.WhiteNoise(je.Prob(0.1), 0.4), je.Chain(), [0, 1])["A"][:, 1]
+    left = decay(je.WhiteNoise(je.Prob(0.1), 0.4), je.Chain(1), [0, 1])["A"][:, 1]
     assert_mean(left, 36)
     assert_mean((40 - left) * (39 - left), 40 * 39 * 0.01 * 1.16)
     with pytest.raises(ValueError, match="A probability must be from 0 to 1"):
-        decay(je.WhiteNoise(je.Prob(0.8), 0.4), je.Chain(), [0, 1])
+        decay(je.WhiteNoise(je.Prob(0.8), 0.4), je.Chain(1), [0, 1])
 
 
 @pytest.mark.parametrize("kind", ["object", "name", "apart"])
@@ -128,7 +128,7 @@ def test_one_object_or_one_name_is_one_noise(kind):
     model = je.Model(je.Transition("A", "B", a)).with_transitions(je.Death("C", b))
     model = jax.tree.map(lambda x: x + 0, model)
     run = je.simulate(
-        model, je.WellMixed(20), {"C": 10}, [0, 9], je.Recurrence(), key=KEY
+        model, je.WellMixed(20), {"C": 10}, [0, 9], je.Recurrence(1), key=KEY
     )
     assert np.allclose(run["A"], run["C"]) == (kind != "apart")
     assert kind != "apart" or run["drift"][-1] != run["drift 2"][-1]
@@ -176,7 +176,7 @@ def test_r0_takes_white_noise_at_its_mean_and_a_drift_where_it_stands():
         je.WellMixed(1000),
     )
     assert_allclose(je.r0(model, town), 3, 1e-5)
-    now = je.simulate(model, town, {"I": 9}, [0, 8], je.Recurrence(), key=KEY).final
+    now = je.simulate(model, town, {"I": 9}, [0, 8], je.Recurrence(1), key=KEY).final
     assert_allclose(
         je.r0(model, town, now), 3e-3 * now["S"] * np.exp(now["drift"]), 1e-4
     )
@@ -184,7 +184,7 @@ def test_r0_takes_white_noise_at_its_mean_and_a_drift_where_it_stands():
 
 def test_a_long_run_keeps_its_noise_in_a_checkpoint(tmp_path):
     model = je.SIR(je.WhiteNoise(je.Drift(0.3, 0.2), 0.5, dt=3), 0.1)
-    setting = model, je.WellMixed(1000), {"I": 9}, [0, 2, 4], je.Recurrence()
+    setting = model, je.WellMixed(1000), {"I": 9}, [0, 2, 4], je.Recurrence(1)
     for _ in range(2):
         run, _ = je.simulate_long(
             *setting, key=KEY, checkpoint=tmp_path / "x", progress=False
@@ -206,7 +206,7 @@ def test_a_long_run_keeps_its_noise_in_a_checkpoint(tmp_path):
         (lambda: decay(je.Drift(1, 1), je.ODE(), key=None, trials=None), "needs a key"),
         (lambda: decay(je.Drift(1, 1), je.Gillespie()), "Give it dt="),
         (lambda: decay(je.Drift(1, 1), je.MasterEquation()), "particle_filter"),
-        (lambda: decay(je.Drift(0.1, 1, dt=1.5), je.Chain()), "a multiple"),
+        (lambda: decay(je.Drift(0.1, 1, dt=1.5), je.Chain(1)), "a multiple"),
         (
             lambda: je.SIR(je.Drift(1, 1, name="x"), je.WhiteNoise(1, 1, name="x")),
             "differ in their kind",
@@ -257,4 +257,4 @@ def test_a_sigma_that_fits_no_groups_is_refused():
     model = je.SIR(je.Drift(0.3, [0.1, 0.1, 0.1]), 0.1)
     for population in (je.WellMixed(9), je.Groups([4, 5], np.eye(2)), je.Lattice((3,))):
         with pytest.raises(ValueError, match=r"sigma of drift has shape \(3,\)"):
-            je.simulate(model, population, {"I": 1}, [0, 1], je.Chain(), key=KEY)
+            je.simulate(model, population, {"I": 1}, [0, 1], je.Chain(1), key=KEY)

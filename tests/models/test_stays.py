@@ -206,7 +206,7 @@ def test_infection_follows_the_profile_in_time(method):
 
 @pytest.mark.parametrize(
     "method",
-    [je.Chain(), slow(je.Recurrence()), slow(je.Gillespie()), slow(je.ODE())],
+    [je.Chain(1), slow(je.Recurrence(1)), slow(je.Gillespie()), slow(je.ODE())],
     ids=lambda x: type(x).__name__,
 )
 def test_the_same_stay_goes_on_in_isolation(method):
@@ -226,7 +226,7 @@ def test_the_same_stay_goes_on_in_isolation(method):
 def test_a_profile_leaves_alone_what_is_no_infection():
     model = je.SIR(0.0, je.Stay(4, infectiousness=lambda t: 0.5))
     model = model.with_transitions(je.Infection("S", "Warned", 0.2, by="I"))
-    run = je.simulate(model, je.WellMixed(2), {"I": 1}, [0, 9], je.Recurrence())
+    run = je.simulate(model, je.WellMixed(2), {"I": 1}, [0, 9], je.Recurrence(1))
     assert run["S"][-1] == pytest.approx(np.exp(-0.2 * 4 / 2), 1e-5)
 
 
@@ -286,7 +286,7 @@ def test_a_traced_fixed_stay_has_its_mean_its_gradient_and_its_warning():
 @pytest.mark.tiny
 def test_anything_with_a_cdf_serves():
     scalar = types.SimpleNamespace(cdf=lambda t: 1 - math.exp(-t / 4))
-    ts, steps = np.array([3, 5, 8]), je.Recurrence()
+    ts, steps = np.array([3, 5, 8]), je.Recurrence(1)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "In steps")
         assert_allclose(recovered(scalar, steps, phases=64), -np.expm1(-ts / 4), 1e-5)
@@ -299,9 +299,9 @@ def test_anything_with_a_cdf_serves():
 def test_a_run_goes_on_only_in_the_same_stages():
     model, town = je.SIR(0.3, je.Stay(WEIBULL)), je.WellMixed(1000)
     assert "Stay(weibull_min)" in repr(pickle.loads(pickle.dumps(model)))
-    run = je.simulate(model, town, {"I": 10}, [0, 5, 10], je.Recurrence())
-    half = je.simulate(model, town, {"I": 10}, [0, 2, 5], je.Recurrence()).final
-    later = je.simulate(model, town, half, [5, 7, 10], je.Recurrence())
+    run = je.simulate(model, town, {"I": 10}, [0, 5, 10], je.Recurrence(1))
+    half = je.simulate(model, town, {"I": 10}, [0, 2, 5], je.Recurrence(1)).final
+    later = je.simulate(model, town, half, [5, 7, 10], je.Recurrence(1))
     assert later["R"][-1] == pytest.approx(float(run["R"][-1]))
     with pytest.raises(ValueError, match="laid out otherwise"):
         je.simulate(model, town, half, [5, 10])
@@ -328,7 +328,7 @@ def test_a_checkpoint_tells_laws_apart_and_rt_reads_sampled_steps(tmp_path):
         long(stats.gamma(2, scale=2))
     model, everyone = je.SIR(0.1, je.Stay(WEIBULL)), je.Graph.complete(6)
     run = je.simulate(
-        model, everyone, {"I": 1}, [0, 4], je.Chain(), key=KEY, detail=True
+        model, everyone, {"I": 1}, [0, 4], je.Chain(1), key=KEY, detail=True
     )
     wanted = 0.1 * WEIBULL.mean() * np.maximum(run["S"] - 1, 0)
     assert_allclose(je.rt(model, everyone, run), wanted, 1e-3)
@@ -407,7 +407,7 @@ def test_travel_makes_no_stay_longer():
         je.Transition("I", "R", je.Stay(WEIBULL)), je.Travel("I", 0.3 * np.eye(2)[::-1])
     )
     run = je.simulate(
-        model, je.Groups([1, 0], np.eye(2)), {}, range(12), je.Recurrence()
+        model, je.Groups([1, 0], np.eye(2)), {}, range(12), je.Recurrence(1)
     )
     assert_allclose(run["R"], WEIBULL.cdf(range(12)), atol=1e-5)
 

@@ -117,7 +117,7 @@ def test_gillespie_times_a_switch_from_its_event_across_a_break():
 
 @slow
 def test_a_checkpoint_keeps_the_memory(tmp_path):
-    args = tank(duration=4.0), je.WellMixed(2), {}, np.arange(16), je.Recurrence()
+    args = tank(duration=4.0), je.WellMixed(2), {}, np.arange(16), je.Recurrence(1)
     runs = [
         je.simulate_long(*args, checkpoint=tmp_path / "a", progress=False)[0]
         for _ in "12"

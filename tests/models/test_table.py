@@ -32,7 +32,7 @@ def strains(n):
     "population", [je.WellMixed(200), je.Graph.cycle(200)], ids=repr
 )
 @pytest.mark.parametrize(
-    "method", [je.ODE(), je.Chain(), je.Gillespie()], ids=["ODE", "Chain", "Gillespie"]
+    "method", [je.ODE(), je.Chain(1), je.Gillespie()], ids=["ODE", "Chain", "Gillespie"]
 )
 def test_the_program_hardly_grows_with_the_model(method, population):
     def operations(n):
@@ -88,7 +88,7 @@ def test_many_stacked_rows_keep_their_own_rates(method, kind):
 
 def test_products_that_carry_people_ask_for_full_precision():
     run = jax.jit(
-        lambda: je.simulate(je.SIR(0.3, 0.1), TWO, {"I": 1}, [0, 1], je.Recurrence())
+        lambda: je.simulate(je.SIR(0.3, 0.1), TWO, {"I": 1}, [0, 1], je.Recurrence(1))
     )
     products = [x for x in run.lower().as_text().splitlines() if "dot_general" in x]
     assert products and all("HIGHEST" in x for x in products)

@@ -13,7 +13,7 @@ ODD = r"_$\frac$"
 def runs():
     model = je.Model(je.Infection("S", ODD, 0.5))
     population, ts = je.WellMixed(100), np.arange(6)
-    return je.simulate(model, population, {ODD: 9}, ts, je.Chain(), key=KEY, trials=50)
+    return je.simulate(model, population, {ODD: 9}, ts, je.Chain(1), key=KEY, trials=50)
 
 
 def test_medians_bands_flows_and_data_are_drawn_where_they_belong(runs):
@@ -60,7 +60,7 @@ def test_a_fan_has_its_median_bands_and_data_and_its_label_stays_text():
 
 def test_arrivals_and_deaths_can_be_plotted():
     model = je.Model(je.Inflow("S", 2.0), je.Death("S", 0.1))
-    run = je.simulate(model, je.WellMixed(5), {}, [0, 1, 2], je.Recurrence())
+    run = je.simulate(model, je.WellMixed(5), {}, [0, 1, 2], je.Recurrence(1))
     ax = je.plot.trajectories(run, [(None, "S"), ("S", None)])
     assert [x.get_label() for x in ax.lines] == ["outside → S", "S → outside"]
     assert ax.lines[0].get_ydata().tolist() == [2, 2]

@@ -19,7 +19,7 @@ def walkers():
         population,
         {"I": 5},
         [0, 2, 4],
-        je.Chain(),
+        je.Chain(1),
         key=KEY,
         trials=2,
         detail="counts",
@@ -33,7 +33,7 @@ def test_a_lattice_blends_the_colours_of_its_states():
         je.Lattice((2, 3)),
         {"I": chances},
         [0, 1],
-        je.Recurrence(),
+        je.Recurrence(1),
         detail=True,
     )
     image = je.plot.snapshot(run, 0, ax=Figure().subplots()).images[0].get_array()

@@ -84,7 +84,7 @@ def exact_in_steps(work):
     ids=["weighted", "even"],
 )
 def test_chain_has_the_exact_law(work):
-    runs = run(je.Chain(), town(work), key=KEY, trials=60_000)
+    runs = run(je.Chain(1), town(work), key=KEY, trials=60_000)
     assert_distribution(configurations(runs), exact_in_steps(work))
 
 
@@ -129,7 +129,7 @@ def test_a_chance_in_a_community_is_that_on_a_complete_graph(each):
         je.Transition("Q", "I", 0.2),
     )
     dense = je.Layers({"crowd": je.Graph.from_scipy(CROWD)})
-    for method in (je.Recurrence(), je.MasterEquation(1)):
+    for method in (je.Recurrence(1), je.MasterEquation(1)):
         a, b = (run(method, x, model).detail("I")[-1] for x in (town(), dense))
         assert_allclose(a, b, 1e-4)
 
@@ -215,7 +215,7 @@ def test_a_community_needs_no_matrix_and_even_layers_are_counted_in_bytes():
     people = je.Layers({"home": homes, "all": je.WellMixed(n)})
 
     def infected(key):
-        setting = je.SIR(0.1, 0.1), people, {"I": 9}, [0, 9], je.Chain()
+        setting = je.SIR(0.1, 0.1), people, {"I": 9}, [0, 9], je.Chain(1)
         return je.simulate(*setting, key=key, trials=128)["I"]
 
     text = jax.jit(infected).lower(KEY).as_text()
@@ -249,7 +249,7 @@ def test_the_gradient_in_a_community_is_that_of_its_strength():
         (lambda: je.Infection("S", "I", 1, layer=[]), "Pass a layer's name"),
         (lambda: je.Layers({"a": je.Graph.cycle(4), "b": je.WellMixed(5)}), "4 nodes"),
         (lambda: je.Layers({"a": je.WellMixed(4)}), "only with a Graph"),
-        (lambda: run(je.Recurrence(), model=isolation(je.Prob(0.9))), "exceeds 1"),
+        (lambda: run(je.Recurrence(1), model=isolation(je.Prob(0.9))), "exceeds 1"),
     ],
 )
 @pytest.mark.tiny

@@ -13,7 +13,7 @@ from tests.helpers import KEY
 
 TINY_RUNS = True
 METHODS = pytest.mark.parametrize(
-    "method", [je.ODE(), je.Recurrence(), je.Chain()], ids=type
+    "method", [je.ODE(), je.Recurrence(1), je.Chain(1)], ids=type
 )
 
 
@@ -71,10 +71,10 @@ def test_a_hub_counts_70_000_infectious_neighbours():
         je.Threshold("S", "X", by="I", at_least=70_001),
         je.Threshold("S", "I", at_least=70_000),
     )
-    result = run(model, star, {"I": np.arange(70_001) > 0}, [0, 1], je.Chain())
+    result = run(model, star, {"I": np.arange(70_001) > 0}, [0, 1], je.Chain(1))
     assert_array_equal(result["I"], [70_000, 70_001])
     result = run(
-        je.SI(1e-5), star, {"I": np.arange(70_001) > 0}, [0, 1], je.Recurrence()
+        je.SI(1e-5), star, {"I": np.arange(70_001) > 0}, [0, 1], je.Recurrence(1)
     )
     assert_allclose(result.detail("S", at=0), [1, np.exp(-0.7)], rtol=1e-4)
 

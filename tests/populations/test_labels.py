@@ -55,7 +55,7 @@ def test_each_kind_of_value(rule):
     def left(form):
         model = je.Model(rule(form), states="SIR")
         return je.simulate(
-            model, TOWN, {"I": 14}, [0, 2], je.Recurrence()
+            model, TOWN, {"I": 14}, [0, 2], je.Recurrence(1)
         ).final.detail("S")
 
     for form in (series, lambda x: series(x, "bca").to_dict()):
@@ -116,7 +116,7 @@ def test_a_matrix_of_travel_is_read_alike_in_any_form():
     shuffled = pd.DataFrame(plain)[[1, 0]]
     for rates in (shuffled, sparse.dok_array(plain)):
         setting = je.Model(je.Travel("S", rates)), je.Groups([100, 0], np.eye(2)), {}
-        run = je.simulate(*setting, [0, 2], je.Recurrence(), detail=True)
+        run = je.simulate(*setting, [0, 2], je.Recurrence(1), detail=True)
         np.testing.assert_allclose(run.detail("S")[-1, 0], 100 / np.e, 1e-5)
     graph = je.Graph.from_scipy(sparse.dok_array(plain), directed=True)
     assert graph.edges.tolist() == [[0, 1]]

@@ -70,7 +70,7 @@ def test_infection_and_deaths_match_enumeration(per_site):
         je.Lattice(shape),
         {"I": {(0, 0): 1}},
         [0, 3],
-        je.Chain(),
+        je.Chain(1),
         key=KEY,
         trials=100_000,
         detail="counts",
@@ -79,7 +79,7 @@ def test_infection_and_deaths_match_enumeration(per_site):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [je.ODE(), je.Recurrence()], ids=type)
+@pytest.mark.parametrize("method", [je.ODE(), je.Recurrence(1)], ids=type)
 def test_expected_values_equal_those_on_the_same_graph(method):
     rng, shape = np.random.default_rng(0), (3, 4)
     beta, start = rng.uniform(0, 0.5, (2, *shape))
@@ -101,7 +101,7 @@ def test_expected_values_equal_those_on_the_same_graph(method):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("boundary", "method"),
-    [("closed", je.Chain()), ("periodic", je.Chain()), ("closed", je.Recurrence())],
+    [("closed", je.Chain(1)), ("periodic", je.Chain(1)), ("closed", je.Recurrence(1))],
 )
 def test_the_automaton_matches_a_plain_loop_cell_for_cell(boundary, method):
     draws = np.random.default_rng(1).random((9, 11))
@@ -132,7 +132,7 @@ def test_the_reference_peaks(vaccinated, peak, sd):
     lattice = je.Lattice((50, 50), neighbourhood="moore", boundary="closed")
     init = {"I": 250, "R": vaccinated}
     runs = je.simulate(
-        automaton(), lattice, init, np.arange(31), je.Chain(), key=KEY, trials=1000
+        automaton(), lattice, init, np.arange(31), je.Chain(1), key=KEY, trials=1000
     )
     peaks = je.peak(runs)
     assert_mean(peaks.value, peak, expected_se=sd / 1000**0.5)
@@ -144,7 +144,7 @@ def test_the_reference_peaks(vaccinated, peak, sd):
 def test_fractions_mix_the_two_nearest_rules():
     ring, init = je.Lattice((4,)), {"I": [1, 0, 1, 1]}
     runs = je.simulate(
-        automaton(2.25, 1.6), ring, init, [0, 1], je.Chain(), key=KEY, trials=40_000
+        automaton(2.25, 1.6), ring, init, [0, 1], je.Chain(1), key=KEY, trials=40_000
     )
     assert_mean(np.c_[runs.flow("S", "I"), runs.flow("I", "R")], [0.75, 3 * 0.4])
 
@@ -164,7 +164,7 @@ def test_ode_fires_a_threshold_once_per_unit_time():
     )
 
 
-@pytest.mark.parametrize("method", [je.Recurrence(), je.ODE()], ids=type)
+@pytest.mark.parametrize("method", [je.Recurrence(1), je.ODE()], ids=type)
 @pytest.mark.slow
 def test_the_automatons_parameters_and_density_are_fitted_by_gradient(method):
     lattice = je.Lattice((8, 8), neighbourhood="moore", boundary="closed")
@@ -196,7 +196,7 @@ def test_the_automatons_parameters_and_density_are_fitted_by_gradient(method):
         (lambda: je.Lattice((5, 5), boundary="open"), '"periodic", "closed"'),
         (
             lambda: je.simulate(
-                je.SI(1), je.Lattice((5, 5), migration=0.5), {}, [0], je.Recurrence()
+                je.SI(1), je.Lattice((5, 5), migration=0.5), {}, [0], je.Recurrence(1)
             ),
             "migration.*Use Gillespie or ODE",
         ),

@@ -44,7 +44,7 @@ def test_recurrence_is_the_lockdown_papers_formula(precision):
     [
         je.ODE(),
         je.ODE(closure="pair"),
-        je.Recurrence(),
+        je.Recurrence(1),
         je.Chain(0.1),
         je.MasterEquation(),
     ],
@@ -97,7 +97,7 @@ def test_weights_add_before_they_become_a_chance_and_nodes_match_by_label():
     assert layers.labels == ("x", "y", "z")
     assert_allclose(dense(layers.at(1))[1], [0.65, 0, 0.1])
     run = je.simulate(
-        je.SI(je.Prob(0.9)), layers, {"I": {"x": 1}}, [0, 1], je.Recurrence()
+        je.SI(je.Prob(0.9)), layers, {"I": {"x": 1}}, [0, 1], je.Recurrence(1)
     )
     assert_allclose(run.flow("S", "I"), 0.9 * 0.5, rtol=1e-6)
     with pytest.raises(ValueError, match=r"probability 1\.1"):
@@ -106,7 +106,7 @@ def test_weights_add_before_they_become_a_chance_and_nodes_match_by_label():
             je.Layers({"a": a, "b": b}, {"b": 1.5}),
             {},
             [0, 1],
-            je.Recurrence(),
+            je.Recurrence(1),
         )
 
 
@@ -121,7 +121,7 @@ def test_a_strength_responds_to_each_trials_own_cases(groups):
         {"I": 1},
         range(5),
     )
-    runs = je.simulate(*setting, je.Chain(), key=KEY, trials=50_000)
+    runs = je.simulate(*setting, je.Chain(1), key=KEY, trials=50_000)
     assert_mean(runs["I"], je.simulate(*setting, je.MasterEquation(1))["I"])
 
 

@@ -101,7 +101,7 @@ def test_labelled_strata_in_turns_equal_the_groups_of_their_product(form):
 @pytest.mark.slow
 def test_a_reservoirs_total_is_shared_by_the_groups_sizes():
     model = je.Model(je.Transition("S", "I", 0), je.Death("W", 0), reservoirs="W")
-    run = je.simulate(model, country(), {"W": 2_050_000}, [0], je.Chain(), key=KEY)
+    run = je.simulate(model, country(), {"W": 2_050_000}, [0], je.Chain(1), key=KEY)
     assert run.final["W"] == 2_050_000 and run.final["S"] == 2050
     assert (
         abs(run.final.detail("W") - 1000 * SIZES.values) <= 150 * SIZES.values**0.5
@@ -110,7 +110,7 @@ def test_a_reservoirs_total_is_shared_by_the_groups_sizes():
 
 def run_with(*parts, init=None):
     model = je.SI(0.1).with_transitions(*parts)
-    return je.simulate(model, country(), init or {}, [0, 1], je.Recurrence())
+    return je.simulate(model, country(), init or {}, [0, 1], je.Recurrence(1))
 
 
 BAD = {

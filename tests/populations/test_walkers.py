@@ -17,7 +17,7 @@ NOTHING = je.Model(states=["S"])
 
 def sample(model, walkers, init, ts, trials, **options):
     return je.simulate(
-        model, walkers, init, ts, je.Chain(), key=KEY, trials=trials, **options
+        model, walkers, init, ts, je.Chain(1), key=KEY, trials=trials, **options
     )
 
 
@@ -147,7 +147,7 @@ def test_reseeding_tends_to_the_well_mixed_limit():
     model = je.SEIR(je.Prob(0.6), 0.5, 0.1)
     runs = sample(model, walkers, {"I": 100}, [0, 1], 4000)
     limit = je.simulate(
-        model, walkers, {"I": np.arange(1000) < 100}, [0, 1], je.Recurrence()
+        model, walkers, {"I": np.arange(1000) < 100}, [0, 1], je.Recurrence(1)
     )
     assert_allclose(limit["E"][1], 900 * (1 - (1 - 0.6 / 2000) ** 100), rtol=1e-5)
     assert_mean(runs["E"], limit["E"])
@@ -160,7 +160,7 @@ def test_a_step_touches_the_grid_only_where_people_are():
     def infected(key):
         walkers = je.Walkers(100_000, (3000, 3000))
         return je.simulate(
-            je.SI(je.Prob(0.7)), walkers, {"I": 2000}, [0, 5, 10], je.Chain(), key=key
+            je.SI(je.Prob(0.7)), walkers, {"I": 2000}, [0, 5, 10], je.Chain(1), key=key
         )["I"]
 
     program = jax.jit(infected).lower(KEY).compile()

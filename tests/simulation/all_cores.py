@@ -26,7 +26,7 @@ def shared(fn, *args, lanes=100):
     return program(*args)
 
 
-def infected(beta, key, trials=None, population=town, method=je.Chain()):  # noqa: B008
+def infected(beta, key, trials=None, population=town, method=je.Chain(1)):  # noqa: B008
     setting = je.SIR(beta, 0.1), population, {"I": 5}, [0, 9], method
     return je.simulate(*setting, key=key, trials=trials)["I"][..., -1]
 

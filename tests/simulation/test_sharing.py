@@ -41,7 +41,7 @@ def test_trials_are_the_same_however_they_are_shared(threads, precision):
     def infected(beta, key, trials=None):
         model, town = je.SIR(beta, 0.1), je.WellMixed(500)
         return je.simulate(
-            model, town, {"I": 5}, [0, 9], je.Chain(), key=key, trials=trials
+            model, town, {"I": 5}, [0, 9], je.Chain(1), key=key, trials=trials
         )["I"]
 
     betas, keys = jnp.full(2500, 0.3), jax.random.split(KEY, 2500)
@@ -55,7 +55,7 @@ def test_trials_are_the_same_however_they_are_shared(threads, precision):
 
 @pytest.mark.parametrize(
     ("population", "method"),
-    [(je.WellMixed(50), je.Chain()), (je.Graph.cycle(50), je.Gillespie())],
+    [(je.WellMixed(50), je.Chain(1)), (je.Graph.cycle(50), je.Gillespie())],
     ids=type,
 )
 @pytest.mark.slow
@@ -77,7 +77,7 @@ def test_another_number_of_trials_compiles_no_kernel(
 def test_a_few_costly_trials_are_not_padded_to_a_full_block():
     def room(side, trials):
         setting = je.SIR(0.1, 0.1), je.Lattice((side, side)), {"I": 1}, range(500)
-        setting, _ = prepare(je.Chain(), *setting, KEY)
+        setting, _ = prepare(je.Chain(1), *setting, KEY)
         return size.chunk_sizes(setting, trials, 2, True)[0]
 
     assert room(30, 2) == room(30, 5000)
@@ -105,7 +105,7 @@ def test_chunks_give_the_summary_of_the_whole_ensemble():
     def run(key, trials=None):
         model, town = je.SIR(0.3, 0.1), je.WellMixed(10**5)
         runs = je.simulate(
-            model, town, {"I": 2}, [0, 3, 60], je.Chain(), key=key, trials=trials
+            model, town, {"I": 2}, [0, 3, 60], je.Chain(1), key=key, trials=trials
         )
         return {"I": runs["I"], "over": runs["I"][..., -1] == 0}
 

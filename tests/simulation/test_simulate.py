@@ -11,7 +11,7 @@ TINY_RUNS = True
 SIR, TOWN = je.SIR(0.3, 0.1), je.WellMixed(100)
 AGES = je.Groups([30, 0, 70], np.ones((3, 3)), labels=["young", "nobody", "old"])
 PATH = je.Graph.from_edges([(i, i + 1) for i in range(99)])
-STEPPED = [je.Recurrence(), je.Chain()]
+STEPPED = [je.Recurrence(1), je.Chain(1)]
 every_method = pytest.mark.parametrize("method", [je.ODE(), *STEPPED], ids=type)
 stepped_methods = pytest.mark.parametrize("method", STEPPED, ids=type)
 
@@ -90,12 +90,12 @@ def test_times_must_be_whole_steps(method):
 @pytest.mark.parametrize(
     ("method", "options", "message"),
     [
-        (je.Chain(), {}, r"Pass key=jax.random.key\(0\)"),
-        (je.Chain(), {"key": 0}, "key is 0"),
-        (je.Chain(), {"key": jax.random.split(KEY)}, "one key and trials="),
-        (je.Chain(), {"key": KEY, "trials": 0}, "trials is 0"),
+        (je.Chain(1), {}, r"Pass key=jax.random.key\(0\)"),
+        (je.Chain(1), {"key": 0}, "key is 0"),
+        (je.Chain(1), {"key": jax.random.split(KEY)}, "one key and trials="),
+        (je.Chain(1), {"key": KEY, "trials": 0}, "trials is 0"),
         (je.ODE(), {"trials": 10}, r"Chain\(\) and a key"),
-        (je.Recurrence(), {"key": KEY}, "takes no key"),
+        (je.Recurrence(1), {"key": KEY}, "takes no key"),
     ],
 )
 def test_keys_and_trials_go_with_stochastic_methods(method, options, message):
@@ -105,9 +105,11 @@ def test_keys_and_trials_go_with_stochastic_methods(method, options, message):
 
 def test_totals_are_placed_among_those_whom_arrays_leave():
     init = {"I": 20, "R": {"old": 60}}
-    mean = run(je.Recurrence(), population=AGES, init=init, ts=[0], detail=True)
+    mean = run(je.Recurrence(1), population=AGES, init=init, ts=[0], detail=True)
     assert_allclose(mean.detail("I"), [[15, 0, 5]])
-    runs = run(je.Chain(), population=AGES, init=init, ts=[0], detail=True, trials=5000)
+    runs = run(
+        je.Chain(1), population=AGES, init=init, ts=[0], detail=True, trials=5000
+    )
     assert_mean(runs.detail("I"), [[15, 0, 5]])
     assert (runs["I"] == 20).all() and (runs.detail("R", at="old") == 60).all()
 
@@ -115,13 +117,17 @@ def test_totals_are_placed_among_those_whom_arrays_leave():
 def test_chances_and_totals_place_individuals():
     chances = np.linspace(0, 0.8, 100)
     init = {"R": chances, "I": 5}
-    runs = run(je.Chain(), population=PATH, init=init, ts=[0], detail=True, trials=5000)
+    runs = run(
+        je.Chain(1), population=PATH, init=init, ts=[0], detail=True, trials=5000
+    )
     assert_mean(runs.detail("R")[:, 0], chances)
     assert (runs["I"] == 5).all()
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [je.ODE(), je.Recurrence(0.1), je.Chain()], ids=type)
+@pytest.mark.parametrize(
+    "method", [je.ODE(), je.Recurrence(0.1), je.Chain(1)], ids=type
+)
 @pytest.mark.parametrize("population", [AGES, PATH], ids=type)
 def test_a_move_is_felt_exactly_once(method, population):
     trials = {"trials": 4000} if isinstance(method, je.Chain) else {}
@@ -164,11 +170,11 @@ def test_a_users_scan_over_step_equals_simulate(method):
 
 
 def test_a_sampled_state_goes_on_as_an_expectation_but_not_back():
-    drawn = run(je.Chain(), population=PATH, init={"I": 30})
+    drawn = run(je.Chain(1), population=PATH, init={"I": 30})
     mean = run(je.Recurrence(0.5), population=PATH, init=drawn.final, ts=[2, 3])
     assert mean["I"][0] == drawn["I"][-1] and mean.final.t == 3
     with pytest.raises(ValueError, match="not sampled"):
-        run(je.Chain(), population=PATH, init=mean.final, ts=[3, 4])
+        run(je.Chain(1), population=PATH, init=mean.final, ts=[3, 4])
 
 
 @pytest.mark.parametrize(
@@ -181,13 +187,13 @@ def test_a_sampled_state_goes_on_as_an_expectation_but_not_back():
     ],
 )
 def test_a_state_must_fit_the_run_that_goes_on_from_it(arguments, message):
-    state = run(je.Recurrence()).final
+    state = run(je.Recurrence(1)).final
     with pytest.raises(ValueError, match=message):
-        run(je.Recurrence(), **{"init": state, "ts": [2, 3]} | arguments)
+        run(je.Recurrence(1), **{"init": state, "ts": [2, 3]} | arguments)
 
 
 def test_reading_what_a_run_does_not_have():
-    result = run(je.Recurrence())
+    result = run(je.Recurrence(1))
     with pytest.raises(KeyError, match='Did you mean "I"'):
         result["i"]
     with pytest.raises(KeyError, match="S -> I, I -> R"):
@@ -198,7 +204,7 @@ def test_reading_what_a_run_does_not_have():
 
 def test_a_result_too_large_is_refused_with_its_size():
     with pytest.raises(MemoryError, match=r"needs 920,1\d\d\.\d GB"):
-        run(je.Chain(), population=PATH, ts=np.arange(1000), trials=10**9, detail=True)
+        run(je.Chain(1), population=PATH, ts=np.arange(1000), trials=10**9, detail=True)
 
 
 @pytest.mark.slow

@@ -25,15 +25,15 @@ TOWN = je.Layers(
 )
 AUTOMATON = SIRS.with_transitions(je.Threshold("S", "I", at_least=2))
 SETTINGS = {
-    "town": (SIRS, TOWN, je.Chain()),
+    "town": (SIRS, TOWN, je.Chain(1)),
     "town events": (SIRS, TOWN, je.Gillespie()),
-    "lattice": (AUTOMATON, je.Lattice((8, 10), boundary="closed"), je.Chain()),
+    "lattice": (AUTOMATON, je.Lattice((8, 10), boundary="closed"), je.Chain(1)),
     "lattice events": (
         AUTOMATON,
         je.Lattice((8, 10), boundary="closed"),
         je.Gillespie(),
     ),
-    "walkers": (SIRS, je.Walkers(N, (5, 5)), je.Chain()),
+    "walkers": (SIRS, je.Walkers(N, (5, 5)), je.Chain(1)),
 }
 EACH = pytest.mark.parametrize("name", ["town", *map(slow, [*SETTINGS][1:])])
 
@@ -136,7 +136,7 @@ def star(beta, method, trials):
 
 @pytest.mark.parametrize(
     ("method", "chance"),
-    [slow(je.Chain(), False), slow(je.Chain(), True), slow(je.Gillespie(), False)],
+    [slow(je.Chain(1), False), slow(je.Chain(1), True), slow(je.Gillespie(), False)],
 )
 def test_infectors_are_in_proportion_to_their_hazards(method, chance):
     weights = {(j, 0): w for j, w in HOME.items()} | {
@@ -171,7 +171,7 @@ def test_cases_in_one_cell_choose_apart_by_the_infectiousness_of_each_age():
         je.Walkers(4, (1, 1)),
         {"I": {0: 1}, "Next": {1: 1}},
         [0, 3],
-        je.Chain(),
+        je.Chain(1),
     )
     record = je.simulate(
         *setting, key=KEY, trials=20_000, transmissions=True
@@ -284,7 +284,7 @@ def test_the_plot_has_a_dot_for_each_case_and_names_stay_text():
 
 @pytest.mark.tiny
 def test_refusals():
-    def run(model=SIRS, population=TOWN, method=je.Chain(), room=True):  # noqa: B008
+    def run(model=SIRS, population=TOWN, method=je.Chain(1), room=True):  # noqa: B008
         key = KEY if method.stochastic else None
         return je.simulate(
             model, population, {}, [0, 1], method, key=key, transmissions=room
@@ -298,7 +298,7 @@ def test_refusals():
     )
     for call, message in (
         (lambda: run(method=je.ODE()), "needs a sample of individuals"),
-        (lambda: run(method=je.Chain(gradient="score")), "no gradient="),
+        (lambda: run(method=je.Chain(1, gradient="score")), "no gradient="),
         (lambda: run(population=je.WellMixed(9)), "needs a sample of individuals"),
         (lambda: run(room=0), "transmissions is 0"),
         (lambda: run(both), "already are cases"),

@@ -26,7 +26,7 @@ assert_array_equal(_high_word(a, b), a.astype(np.uint64) * b >> 32)
 
 
 def infected(key, population=None, method=None, beta=0.5, **options):
-    population, method = population or je.WellMixed(500), method or je.Chain()
+    population, method = population or je.WellMixed(500), method or je.Chain(1)
     model = je.SIR(beta, 0.1)
     return je.simulate(model, population, {"I": 5}, [0, 9], method, key=key, **options)[
         "I"

@@ -44,7 +44,7 @@ SETTINGS = {
     "tangents": (
         lambda: je.SIR(1.0, 0.3),
         groups,
-        je.Chain(gradient="straight_through"),
+        je.Chain(1, gradient="straight_through"),
     ),
 }
 
