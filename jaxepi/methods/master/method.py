@@ -21,8 +21,9 @@ from jaxepi.methods.master.switched import Switched
 from jaxepi.methods.master.system import Exact
 from jaxepi.methods.ode.integrate import integrate
 from jaxepi.methods.ode.method import ODE
-from jaxepi.methods.recurrence import Recurrence, iterate
+from jaxepi.methods.recurrence import Recurrence
 from jaxepi.methods.shared.checks import read_cap
+from jaxepi.methods.shared.iterate import iterate
 from jaxepi.methods.shared.method import AbstractMethod, Result, Setting
 from jaxepi.methods.shared.start import (
     check_sampled,
