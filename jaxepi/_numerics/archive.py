@@ -5,52 +5,61 @@ adds. Every other entry is an array.
 """
 
 import json
-import os
 import pathlib
-import uuid
 import zipfile
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
+
+from jaxepi._numerics.files import overwrite
 
 
 def write(
     path: pathlib.Path, header: Mapping[str, Any], arrays: Mapping[str, Any]
 ) -> None:
-    """Replace the file in one step, so that a failure leaves the earlier one whole."""
+    """Write the file so that a failure leaves the earlier one whole."""
     assert not any(np.asarray(x).dtype.hasobject for x in arrays.values())
-    temporary = path.with_name(f"{path.name}{uuid.uuid4().hex}.partial")
-    try:
-        with temporary.open("xb") as file:
-            np.savez(file, header=json.dumps(header), **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, path)
-    finally:
-        temporary.unlink(missing_ok=True)
+    overwrite(path, lambda file: np.savez(file, header=json.dumps(header), **arrays))
 
 
 def read(
     path: pathlib.Path, format: str, version: int, needed: Sequence[str], remedy: str
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The header, which has every `needed` entry, and the arrays."""
-    try:
-        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
-            header = json.loads(str(archive["header"]))
-            if header["format"] != format:
-                raise KeyError("format")
-            if header["version"] == version and not header.keys() >= set(needed):
-                raise KeyError(needed)
-            arrays = {name: archive[name] for name in archive if name != "header"}
-    except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:
+    """Return the header, which has every `needed` entry, and the arrays. The file may
+    have any version up to `version`."""
+    with open(path, "rb") as file:
+        try:
+            _check_whole(file)
+            with np.load(file, allow_pickle=False) as archive:
+                header = json.loads(str(archive["header"]))
+                known = header["version"] <= version
+                if header["format"] != format or (known and {*needed} - {*header}):
+                    raise KeyError(format, needed)
+                arrays = {name: archive[name] for name in archive if name != "header"}
+        except MemoryError:
+            raise
+        # Damage can make the readers of zip, of its compressions and of NumPy's arrays
+        # raise nearly anything.
+        except Exception as error:
+            raise ValueError(
+                f"{path} is not a whole {format}: it is cut short, damaged or another kind "
+                f"of file. {remedy}"
+            ) from error
+    if not known:
         raise ValueError(
-            f"{path} is not a whole {format}: it is cut short, damaged or another kind of "
-            f"file. {remedy}"
-        ) from error
-    if header["version"] != version:
-        raise ValueError(
-            f"{path} has format version {header['version']}, and this jaxepi reads version "
-            f"{version}. Upgrade jaxepi."
+            f"{path} has format version {header['version']}, and this jaxepi reads up to "
+            f"version {version}. Upgrade jaxepi."
         )
     return header, arrays
+
+
+def _check_whole(file: IO[bytes]) -> None:
+    """NumPy trusts an array's stated shape, and may stop reading before its checksum."""
+    with zipfile.ZipFile(file) as archive:
+        # The directory has no checksum. A wrong length in it turns the entries that
+        # follow, which begin with that signature, into a comment or an extra field.
+        hides = any(x.comment or b"PK\1\2" in x.extra for x in archive.infolist())
+        if hides or archive.testzip():
+            raise zipfile.BadZipFile("An entry is damaged.")
+    file.seek(0)

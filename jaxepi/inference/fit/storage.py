@@ -20,6 +20,7 @@ import numpy as np
 from jaxepi._numerics import archive
 from jaxepi._numerics.arrays import is_traced, to_jax
 from jaxepi._numerics.compiling import compiled
+from jaxepi._numerics.files import check_folder
 from jaxepi._numerics.settings import quiet_about_nan
 from jaxepi._numerics.text import number
 from jaxepi.inference.constraints import unconstrained
@@ -152,8 +153,7 @@ def save(fit: "Fit", path: Any) -> None:
     if is_traced(fit):
         raise TypeError("fit is traced, and has no numbers to save. Return it first.")
     path, space = pathlib.Path(path), fit._problem.space
-    if not path.parent.is_dir():
-        raise ValueError(f"path is in {path.parent}, which is no folder. Make it.")
+    check_folder(path, "path")
     header = {
         "format": FORMAT,
         "version": VERSION,
