@@ -1,6 +1,7 @@
 """Turning what users pass into arrays, without losing a person to rounding."""
 
 import numbers
+from collections.abc import Sized
 from typing import Any
 
 import jax
@@ -8,6 +9,8 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+
+from jaxepi._numerics.memory import require_memory
 
 
 def is_traced(x: Any) -> bool:
@@ -35,6 +38,9 @@ def on_host(x: Any, name: str) -> np.ndarray:
 
     A masked entry becomes NaN, and never the number that lies under the mask.
     """
+    if isinstance(x, range):  # NumPy would first make a list of it.
+        as_size(length(x), f"The length of {name}", 0, bytes_each=8)
+        return np.arange(x.start, x.stop, x.step)
     try:
         rows = x if isinstance(x, list | tuple) else [x]
         if any(map(np.ma.isMaskedArray, rows)):
@@ -47,6 +53,11 @@ def on_host(x: Any, name: str) -> np.ndarray:
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} is {x!r:.80}. Pass a number or an array of numbers.")
     return array
+
+
+def length(x: Sized) -> int:
+    """Return `len(x)`, also for a range that is too long for `len`."""
+    return max(-((x.start - x.stop) // x.step), 0) if isinstance(x, range) else len(x)
 
 
 def constant(x: np.ndarray) -> Array:
@@ -101,8 +112,11 @@ def count_limit() -> float:
     return 2.0 ** (jnp.iinfo(jnp.result_type(int)).bits - 1)
 
 
-def as_size(x: Any, name: str, least: int = 1) -> int:
-    """A whole number that fixes an array's shape, and so cannot be traced."""
+def as_size(x: Any, name: str, least: int = 1, *, bytes_each: int = 0) -> int:
+    """A whole number that fixes an array's shape, and so cannot be traced.
+
+    With `bytes_each`, it is refused unless so many things of that size fit in memory.
+    """
     if is_traced(x):
         raise TypeError(
             f"{name} is traced, but it fixes the shape of an array. Pass a Python "
@@ -113,7 +127,9 @@ def as_size(x: Any, name: str, least: int = 1) -> int:
     whole = isinstance(x, numbers.Real) and float(x).is_integer()
     if isinstance(x, bool) or not whole or float(x) < least:
         raise ValueError(f"{name} is {x!r}. Pass a whole number of at least {least}.")
-    return int(float(x))
+    size = int(float(x))
+    require_memory(size * bytes_each, f"{name} is {size:,}, which", "Make it smaller.")
+    return size
 
 
 def as_shape(x: Any, name: str, axes: tuple[int, ...]) -> tuple[int, ...]:

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,13 +10,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxepi._numerics.arrays import as_float
+from jaxepi._numerics.arrays import as_float, is_traced, library_for
 from jaxepi._numerics.autodiff import refuse_gradient
 from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.compiling import compiled_small
-from jaxepi._numerics.faults import Faults, raise_known, require
+from jaxepi._numerics.faults import Faults, merge, raise_known, require
+from jaxepi._numerics.guards import epsilon, nan_where
 from jaxepi._numerics.labels import unlabelled
 from jaxepi._numerics.schedules import AbstractSchedule, read_values
+
+T = TypeVar("T")
+
+_MOST_JUMPS = 10**7  # In one run. Stopping at so many takes about a minute.
 
 
 class AbstractPattern(AbstractSchedule):
@@ -145,3 +150,54 @@ class Spells(AbstractPattern):
             shares, self.slots, self.size, indices_are_sorted=True
         )
         return jnp.minimum(sums, 1)
+
+
+def with_jumps_checked(tree: T, ts: Float[Array, " times"]) -> tuple[T, Faults]:
+    """Refuse patterns that repeat too fast for a method that stops at each jump.
+
+    A traced pattern is refused only after the run, which must therefore end. So it is
+    returned with NaN for its period, which leaves it no jumps.
+    """
+    found = []
+
+    def checked(x: object) -> object:
+        if isinstance(x, Periodic):
+            lengths, jumps, name = (
+                x.durations,
+                x.durations.size,
+                "durations of Periodic",
+            )
+        elif isinstance(x, Spells) and x.period is not None:
+            lengths, jumps, name = x.period, 2, "period of the contacts"
+        else:
+            return x
+        xp = library_for(lengths, ts)
+        own, times = xp.asarray(lengths), xp.asarray(ts)
+        # Other checks name a length that is not positive, or a time that is not finite.
+        blurred = (own > 0) & (own <= 4 * epsilon() * abs(times).max())
+        many = (own > 0) & ((times[-1] - times[0]) * jumps > _MOST_JUMPS * own.sum())
+        often = (
+            f"{name} holds <value>, which makes over {_MOST_JUMPS:,} jumps in this run, "
+            "and the method stops at each. Use the mean of the values instead, or name a "
+            "step, as in Recurrence(1) or Chain(1), which take the mean over it."
+        )
+        short = (
+            f"{name} holds <value>, which is too short for {times.dtype} at these times. "
+            "Lengthen it, count time from the start of the run, or enable jax_enable_x64."
+        )
+        found.append(merge(require(~many, own, often), require(~blurred, own, short)))
+        if not is_traced((lengths, ts)):
+            return x
+        lengths = nan_where((many | blurred).any(), lengths)
+        return eqx.tree_at(
+            lambda y: y.durations if isinstance(y, Periodic) else y.period, x, lengths
+        )
+
+    def is_pattern(x: object) -> bool:
+        return isinstance(x, AbstractPattern)
+
+    # Most models have none, and building a tree again costs more than a look at it.
+    if any(map(is_pattern, jax.tree.leaves(tree, is_pattern))):
+        tree = jax.tree.map(checked, tree, is_leaf=is_pattern)
+    raise_known(faults := merge(*found))
+    return tree, faults

@@ -19,6 +19,7 @@ from scipy import sparse
 from jaxepi._numerics.continuation import rest
 from jaxepi._numerics.faults import Faults, merge, require
 from jaxepi._numerics.guards import divide
+from jaxepi._numerics.memory import TooLarge
 from jaxepi._numerics.precision import in_float64
 from jaxepi._numerics.rows import sum_into, take, with_axes
 from jaxepi.analysis.frozen import Frozen, frozen
@@ -37,8 +38,9 @@ class Balance:
         self.held, self.table, self.stages = held, held.dynamics.table, stages
         self.shape, self.start = start.shape, take(start, stages).ravel()
         if self.start.size > MOST_UNKNOWNS:
-            raise MemoryError(
-                f"The equilibrium has {self.start.size:,} unknowns, above the limit of "
+            raise TooLarge(
+                f"The equilibrium of a population of shape {start.shape[1:]} has "
+                f"{self.start.size:,} unknowns, above the limit of "
                 f"{MOST_UNKNOWNS:,}. Simulate until the run settles, and use run.final; r0 "
                 "takes that as init, or {} for the population as it is given."
             )

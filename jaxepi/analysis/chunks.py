@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from jaxepi._numerics.arrays import as_size, is_traced, on_host
 from jaxepi._numerics.faults import raise_known, require_levels
+from jaxepi._numerics.memory import require_memory
 from jaxepi._numerics.random import read_key
 from jaxepi._numerics.settings import usual_settings
 from jaxepi._numerics.waiting import progress_bar
@@ -58,10 +59,12 @@ def summarise_trials(
     """
     if is_traced(key):
         raise TypeError("summarise_trials cannot be traced. Under jit, use summarise.")
-    trials, levels = as_size(trials, "trials", 2), on_host(quantiles, "quantiles")
+    trials = as_size(trials, "trials", 2, bytes_each=8)  # All the keys are held.
+    levels = on_host(quantiles, "quantiles")
     raise_known(require_levels(levels))
     chunk = min(as_size(chunk, "chunk"), trials)
-    keys = jax.random.split(read_key(key), trials)
+    _check_chunk(trial, key := read_key(key), chunk)
+    keys = jax.random.split(key, trials)
     split = None if devices is None else over(devices)
     chunk += -chunk % (split.mesh.size if split else 1)
     running = None
@@ -78,6 +81,22 @@ def summarise_trials(
             jax.tree.map(_Running.add, running, values)
             bar.update(min(chunk, trials - first))
     return jax.tree.map(lambda r: r.summary(levels), running)
+
+
+def _check_chunk(
+    trial: Callable[[PRNGKeyArray], PyTree], key: PRNGKeyArray, chunk: int
+) -> None:
+    try:
+        results = jax.tree.leaves(jax.eval_shape(trial, key))
+    except (TypeError, jax.errors.JAXIndexError):
+        return  # It reads values on the host, which `vmap` allows and tracing does not.
+    # One array at a time also has a sorted copy, and in float64 its offsets and squares.
+    held = sum(x.size * x.dtype.itemsize for x in results)
+    needed = chunk * (
+        held + max((x.size * (x.dtype.itemsize + 16) for x in results), default=0)
+    )
+    what = f"chunk={chunk:,}, of trials with {sum(x.size for x in results):,} numbers,"
+    require_memory(needed, what, "Pass a smaller chunk.", host=True)
 
 
 class _Running:

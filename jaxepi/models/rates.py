@@ -30,6 +30,7 @@ from jaxepi._numerics.schedules import (
     as_schedule,
     known_values,
 )
+from jaxepi.models.layout import check_stages
 
 
 class AbstractRate(eqx.Module):
@@ -158,8 +159,8 @@ class Erlang(AbstractRate):
     _is_stay = True
 
     def __init__(self, rate: ScheduleLike, stages: int):
-        self.rate = as_schedule(rate, "rate of Erlang")
-        self.stages = as_size(stages, "stages of Erlang")
+        self.rate, name = as_schedule(rate, "rate of Erlang"), "stages of Erlang"
+        self.stages = check_stages(as_size(stages, name), name)
         raise_known(rate_faults(self, "The rate of Erlang"))
 
     def leaving(self, value: Array, stage: Array) -> Array:
@@ -200,10 +201,11 @@ class After(AbstractRate):
                 "n of After is traced, so its size is unknown. Pass an upper bound, as "
                 "in After(n, longest=10)."
             )
+        name = "n of After" if longest is None else "longest of After"
         if longest is None:
             most = on_host(split_table(n, "n of After")[0], "n of After").max(initial=1)
             longest = math.ceil(most) if np.isfinite(most) else 1
-        self.stages = as_size(longest, "longest of After")
+        self.stages = check_stages(as_size(longest, name), name)
         raise_known(rate_faults(self, "n of After"))
 
     def leaving(self, value: Array, stage: Array) -> Array:

@@ -12,9 +12,15 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jaxepi._numerics.fusion import materialise
+from jaxepi._numerics.memory import require_memory
 from jaxepi._numerics.rows import append, rows_at
 
 _FOLD = 12  # The most slots that are added in one loop.
+
+
+def check_graph(nodes: int, edges: int, what: str, remedy: str) -> None:
+    """Refuse a graph that cannot be built. The peak is in sorting its nodes and edges."""
+    require_memory(44 * nodes + 100 * edges, what, remedy, host=True)
 
 
 class Table(eqx.Module):
@@ -45,6 +51,9 @@ class Adjacency(eqx.Module):
     row_of_node: Int[Array, " nodes"]
 
     def __init__(self, ends: np.ndarray, nodes: int, directed: bool, weighted: bool):
+        # The edges are in memory already, but one large index asks for as many nodes.
+        remedy = "Lower num_nodes. To use large numbers as names, list them in labels=."
+        check_graph(nodes, 0, f"A graph whose edges are among {nodes:,} nodes", remedy)
         senders, receivers = (ends if directed else np.concat([ends, ends[:, ::-1]])).T
         order = np.argsort(receivers, kind="stable").astype(np.int32)
         degree = np.bincount(receivers, minlength=nodes)

@@ -1,28 +1,43 @@
 """Edge lists of the usual small networks, and of other libraries' graphs, on the host."""
 
 import numbers
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sized
 from typing import Any
 
 import jax
 import numpy as np
 from scipy import sparse
 
-from jaxepi._numerics.arrays import as_size, is_traced, on_host
+from jaxepi._numerics.arrays import as_size, is_traced, length, on_host
 from jaxepi._numerics.labels import is_numbering, matrix_in_order, split_matrix
+from jaxepi.populations.adjacency import check_graph
 from jaxepi.populations.sites import Labels, Sites
 
 
-def read_nodes(nodes: int | Iterable[Hashable]) -> Sites:
-    """Numbered nodes from a count, or named ones from their labels."""
+def read_nodes(nodes: int | Iterable[Hashable], edges_each: int = 0) -> Sites:
+    """Numbered nodes from a count, or named ones from their labels.
+
+    They are refused unless they fit in memory, with `edges_each` for each.
+    """
     if isinstance(nodes, Iterable) and getattr(nodes, "ndim", 1):
-        labels = Labels(nodes)
-        return Sites((as_size(len(labels.names), "The number of labels"),), labels)
-    return Sites((as_size(nodes, "nodes"),))
+        names = nodes if isinstance(nodes, Sized) else tuple(nodes)
+        count = as_size(length(names), "The number of labels")
+    else:
+        names, count = None, as_size(nodes, "nodes")
+    check_graph(count, count * edges_each, f"A graph of {count:,} nodes", "Use fewer.")
+    return Sites((count,), None if names is None else Labels(names))
 
 
 def cliques(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The edges within runs of consecutive nodes, and the size of each edge's clique."""
+    nodes, edges = int(sizes.sum()), int((sizes * (sizes - 1.0)).sum() / 2)
+    check_graph(
+        nodes,
+        edges,
+        f"Joining {nodes:,} nodes in cliques of size up to {sizes.max():,}, by {edges:,} "
+        "edges,",
+        "Use fewer nodes or a smaller size. WellMixed joins everyone, with no edges.",
+    )
     firsts, pairs, of = np.cumsum(sizes) - sizes, [], []
     for size in np.unique(sizes):
         within = np.stack(np.triu_indices(size, 1), -1)
@@ -34,7 +49,7 @@ def cliques(sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def household_sizes(people: int, size: Any, key: Any) -> np.ndarray:
     """Sizes that add up to `people`. The last household takes whoever is left."""
     if isinstance(size, numbers.Real):  # Every key draws it.
-        sizes = np.full(people, as_size(size, "size"))
+        sizes = np.full(people, min(as_size(size, "size"), people))
     elif key is None:
         raise ValueError(f"size is {size}. Pass a key, to draw from these sizes.")
     else:

@@ -23,6 +23,7 @@ from jaxepi._numerics.faults import (
 )
 from jaxepi._numerics.fusion import materialise
 from jaxepi._numerics.guards import log_complement
+from jaxepi._numerics.memory import require_memory
 from jaxepi._numerics.names import one_of
 from jaxepi._numerics.text import number
 from jaxepi.populations import neighbours
@@ -78,6 +79,8 @@ class Lattice(AbstractTunedPopulation):
         exchange: Iterable[tuple[str, str]] | None = None,
     ):
         self._sites = Sites(as_shape(shape, "shape of Lattice", axes=(1, 2, 3)))
+        what = f"shape of Lattice is {self.shape}, which"
+        require_memory(math.prod(self.shape), what, "Use fewer sites.")
         self.neighbourhood = one_of(
             "neighbourhood", neighbourhood, ("von_neumann", "moore")
         )

@@ -70,7 +70,7 @@ class Walkers(AbstractTunedPopulation):
         activity: ScheduleLike | None = None,
         positions: ArrayLike | Sequence[Any] | None = None,
     ):
-        size = as_size(size, "size of Walkers")
+        size = as_size(size, "size of Walkers", bytes_each=5)  # A state and a cell.
         grid = as_shape(shape, "shape of Walkers", (2,))
         if math.prod(grid) >= 2**31:
             raise ValueError(f"shape of Walkers is {grid}. Use fewer than 2**31 cells.")

@@ -14,6 +14,7 @@ import numpy as np
 from jaxepi._numerics.arrays import is_key
 from jaxepi._numerics.chunks import on_cores
 from jaxepi._numerics.compiling import compiled, split_arrays
+from jaxepi._numerics.memory import require_memory
 from jaxepi._numerics.waiting import cores
 from jaxepi.methods.shared.method import Setting
 from jaxepi.simulation.size import chunk_sizes
@@ -45,6 +46,10 @@ def in_chunks(
     run = _chunk.program(fn, rest.joined(example), batched, used)
     if size == capacity == count or not run.in_any_thread:
         return _chunk.waited(fn, setting, batched, np.int32(size), progress=progress)
+    # `simulate` has checked its `trials`, but cannot see the size of a `vmap` around it.
+    each = sum(x.size * x.dtype.itemsize for x in run.shapes) // capacity
+    remedy = "Map over fewer at once, or save fewer times or less detail."
+    require_memory(size * each, f"A vmap or trials of {size:,} runs", remedy, host=True)
     results = on_cores(run, inputs, size, count, progress)
     return run.rest.joined(jax.device_put(results, may_alias=True))
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 from jaxepi._numerics.arrays import as_scalar, as_size, is_traced
 from jaxepi._numerics.display import Sheet, is_single, printed
 from jaxepi._numerics.faults import enforce, merge, raise_known, require
+from jaxepi._numerics.memory import require_memory
 from jaxepi._numerics.random import read_key
 from jaxepi._numerics.settings import quiet_about_nan
 from jaxepi._numerics.text import number, warn
@@ -148,6 +149,11 @@ def iterated_filter(
         )
     )
     space, size = family.space, len(family.initial)
+    require_memory(
+        starts * (size + iterations) * walk.dtype.itemsize,
+        f"A search with starts={starts:,} and iterations={iterations:,}",
+        "Use fewer.",
+    )
     x = (space.start + spread_starts(starts, size) / 2).astype(walk.dtype)
     with progress_bar("search", iterations + steps, progress) as bar:
         ends, history, first = iterated(

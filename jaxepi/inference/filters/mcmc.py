@@ -13,6 +13,7 @@ from jaxepi._numerics.arrays import as_size, is_traced
 from jaxepi._numerics.compiling import compiled, compiled_small
 from jaxepi._numerics.display import Sheet, is_single, printed
 from jaxepi._numerics.faults import enforce, merge, raise_known, require
+from jaxepi._numerics.memory import require_memory
 from jaxepi._numerics.programs import Program
 from jaxepi._numerics.random import read_key
 from jaxepi._numerics.settings import quiet_about_nan
@@ -134,6 +135,11 @@ def particle_mcmc(
     keys = jax.random.split(read_key(key), 3)
     family, faults = read_family(
         setup, guess, keys[0], as_size(particles, "particles", 2)
+    )
+    require_memory(
+        (early + later) * _BLOCK * chains * (len(family.initial) + 1) * 4,
+        f"Keeping draws={draws:,} and warmup={warmup:,} for chains={chains:,}",
+        "Use fewer.",
     )
     shared = family, Program(lambda x: _log_prior(family, prior, x), family.space.start)
     at_guess = shared[1](jnp.asarray(family.space.start))

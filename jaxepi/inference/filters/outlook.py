@@ -26,7 +26,9 @@ from jaxepi.inference.filters.observations import Observations, Saved
 from jaxepi.inference.filters.series import at_time, read_likelihoods, title
 from jaxepi.methods.shared.method import Setting, read_setting
 from jaxepi.methods.shared.recorder import Detail, Incidence
+from jaxepi.methods.shared.size import check_size
 from jaxepi.methods.shared.state import State, parts_of
+from jaxepi.methods.shared.times import read_times
 from jaxepi.models.layout import Layout
 from jaxepi.models.model import Model
 from jaxepi.populations.base import AbstractPopulation
@@ -164,9 +166,11 @@ class Forecasting:
                 "draw from. Return the true value, and pass a function of it as likelihood."
             )
         draws, keys = as_size(draws, "draws"), jax.random.split(read_key(key), 3)
-        states = self._starts(keys[0], draws)
         scenario = _scenario(setting, model, population)
-        run = _runs(scenario, states, ts, keys[1], bool(detail) or seen.detail)
+        times, saved = read_times(ts, setting.dt)[0], bool(detail) or seen.detail
+        check_size(scenario.replace(times=times, detail=saved), draws, "draws")
+        states = self._starts(keys[0], draws)
+        run = _runs(scenario, states, ts, keys[1], saved)
         drawn, faults = _reports(
             setting, seen, sampler, parts_of(states).due, run, keys[2]
         )

@@ -17,9 +17,9 @@ from jaxepi.inference.filters.outlook import Outlook
 from jaxepi.inference.filters.result import Filtered, with_outlook
 from jaxepi.inference.filters.swarm import SCORED, read_task
 from jaxepi.methods.shared.method import AbstractMethod, Init
+from jaxepi.methods.shared.size import check_particles, check_size
 from jaxepi.models.model import Model
 from jaxepi.populations.base import AbstractPopulation
-from jaxepi.simulation.size import check_size
 
 
 @quiet_about_nan
@@ -105,9 +105,11 @@ def particle_filter(
     sizes = Sizes(
         particles, draws, as_size(trajectories, "trajectories", 0), bool(detail)
     )
-    check_size(
-        task.setting.replace(detail=sizes.detail), particles if trajectories else draws
-    )
+    kept = task.setting.replace(detail=sizes.detail)
+    check_particles(kept, particles, paths=sizes.trajectories > 0)
+    check_size(kept, draws, "draws")
+    if sizes.trajectories:
+        check_size(kept, sizes.trajectories, "trajectories")
     # Blocks of counts are too small to share.
     alone = not task.setting.mixing.individuals and (on_cpu() or has_kernels())
     # Tracing what a forecast needs takes milliseconds, which the wait hides.

@@ -13,6 +13,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxepi._numerics.memory import TooLarge
 from jaxepi._numerics.rows import take
 from jaxepi._numerics.sparsity import Sparsity
 from jaxepi.methods.shared.people import as_counts
@@ -70,8 +71,9 @@ class Plan:
         copies = 2 ** len(self.layout.switches)
         needed, configurations = needed * copies, configurations * copies
         if needed > LARGEST:
-            raise MemoryError(
-                f"MasterEquation for {self.people:,} people in {self.codes} states and "
+            raise TooLarge(
+                f"MasterEquation for {'a cap of ' * (self.cap is not None)}"
+                f"{self.people:,} people in {self.codes} states and "
                 f"stages has {_rounded(configurations)} configurations, and needs arrays "
                 f"of {_rounded(needed)} numbers, above its limit of {LARGEST:,}. Use "
                 "fewer people, or sample by Chain or Gillespie."

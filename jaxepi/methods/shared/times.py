@@ -1,5 +1,6 @@
 """Reading the times at which a run is saved."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -8,8 +9,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxepi._numerics.arrays import as_float, is_traced, library_for, on_host, to_jax
+from jaxepi._numerics.arrays import (
+    as_float,
+    is_traced,
+    length,
+    library_for,
+    on_host,
+    to_jax,
+)
 from jaxepi._numerics.faults import Faults, any_failed, merge, raise_known, require
+from jaxepi._numerics.memory import require_memory
+
+_BYTES_TO_READ = 40  # For each time, in the arrays that check it.
 
 
 class Times(eqx.Module):
@@ -47,6 +58,9 @@ def slack(*times: Any) -> Any:
 
 def read_times(ts: Any, dt: float | None) -> tuple[Times, Faults]:
     """Check `ts`: at once if it is known, or else by the faults returned."""
+    count = length(ts) if isinstance(ts, Sequence) else getattr(ts, "size", 1)
+    what = f"Reading ts, of {count:,} times,"
+    require_memory(count * _BYTES_TO_READ, what, "Save fewer times.", host=True)
     known = not is_traced(ts)
     xp: Any = np if known else jnp
     exact = on_host(ts, "ts").astype(np.float64) if known else as_float(ts, "ts")
