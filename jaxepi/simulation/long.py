@@ -13,15 +13,19 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from jaxepi._numerics.arrays import is_traced, to_jax
+from jaxepi._numerics.files import check_folder
+from jaxepi._numerics.memory import require_memory
 from jaxepi._numerics.settings import usual_settings
 from jaxepi.methods.shared.method import AbstractMethod, Init, advance, prepare
 from jaxepi.methods.shared.recorder import Incidence, Snapshot, Trajectory
+from jaxepi.methods.shared.size import check_size
 from jaxepi.methods.shared.state import State, parts_of
-from jaxepi.models.model import Model, cases_of, flows_of, with_stages
+from jaxepi.models.model import Model, cases_of
 from jaxepi.populations.base import AbstractPopulation
 from jaxepi.simulation import checkpoint as files
+from jaxepi.simulation import version_1
+from jaxepi.simulation.origin import origin_of
 from jaxepi.simulation.result import Run
-from jaxepi.simulation.simulate import warn_of_loss
 
 
 @usual_settings
@@ -52,8 +56,8 @@ def simulate_long(
         reduce: what to keep of the state at each time, such as a coarse picture. It runs
             under `jit`, and returns arrays.
         checkpoint: a file. The same call, made again, goes on from it to the very same
-            result. A file from any other call is refused, though a change within a rate
-            function, `reduce`, or a solver and its tolerances goes unnoticed.
+            result. A file from any other call is refused, even if only a value that a
+            rate function reads has changed.
         every: the fewest seconds between two writes of the file. The end is written too.
         progress: whether to show a bar.
 
@@ -80,11 +84,10 @@ def simulate_long(
     setting, _ = prepare(method, model, population, init, ts, key)
     times, key, layout = setting.times, setting.key, setting.layout
     instants = np.asarray(times.ts)
+    check_size(setting)
     path = None if checkpoint is None else pathlib.Path(checkpoint)
-    if path and not path.parent.is_dir():
-        raise ValueError(
-            f"checkpoint is in {path.parent}, which is no folder. Make it."
-        )
+    if path:
+        check_folder(path, "checkpoint")
 
     @eqx.filter_jit
     def record(state: State) -> dict[str, Any]:
@@ -103,18 +106,21 @@ def simulate_long(
     def first() -> State:
         return method.init(model, population, init, instants[0], key=key)
 
-    start = files.fields_of(init) if isinstance(init, State) else setting.start
-    kind = (type(method).__name__, setting.dt, getattr(method, "closure", ""))
-    laid = setting.dt, method.whole_people and setting.mixing.individuals
-    model = with_stages(model, *laid)
-    parts = setting.mixing.sites.aligned((model, population))
-    named = any(x.rule.layers for x in flows_of(model)[0]) and setting.mixing.layers
-    digest = (
-        files.digest(*parts, start, instants, kind, key, named or ()) if path else ""
+    like, origin = eqx.filter_eval_shape(first), {}
+    one = jax.tree.leaves(eqx.filter_eval_shape(record, like))
+    require_memory(
+        # The records are held one by one, and stacked.
+        2 * len(instants) * sum(x.size * x.dtype.itemsize for x in one),
+        f"Keeping what reduce returns, at ts of {len(instants):,} times,",
+        "Return less from reduce, or save fewer times.",
+        host=True,
     )
-    origin = files.Origin(digest, files.kinds(parts))
+    if path:
+        origin = origin_of(method, setting, reduce, like)
     if path and path.exists():
-        state, records = _restored(path, origin, eqx.filter_eval_shape(first), record)
+        call = method, model, population, setting
+        found = files.load(path, origin, lambda x: version_1.mismatch(x, *call))
+        state, records = _restored(path, *found, like, record)
     else:
         state = first()
         records = [jax.device_get(record(state))]
@@ -131,8 +137,6 @@ def simulate_long(
             arrays = _named(files.fields_of(state), _stacked(records))
             files.save(path, origin, len(records), arrays)
             written = time.monotonic()
-    if layout.has_arrivals and (last := parts_of(state).distribution):
-        warn_of_loss(1 - last.p.sum(), method)
     saved = _stacked(records)
     flows = np.array(saved["flows"], parts_of(state).flows.dtype).reshape(
         -1, len(instants)
@@ -167,19 +171,35 @@ def _named(*contents: PyTree) -> dict[str, Any]:
 
 
 def _restored(
-    path: pathlib.Path, origin: files.Origin, like: State, record: Any
+    path: pathlib.Path,
+    header: dict[str, Any],
+    arrays: dict[str, np.ndarray],
+    like: State,
+    record: Callable[[State], PyTree],
 ) -> tuple[State, list[PyTree]]:
-    done, arrays = files.load(path, origin)
+    done = header["done"]
     fields, one = (eqx.filter_eval_shape(fn, like) for fn in (files.fields_of, record))
     rows = jax.tree.map(lambda x: jax.ShapeDtypeStruct((done, *x.shape), x.dtype), one)
     contents = fields, rows
     wanted = _named(*contents)
     ours, theirs = jax.tree.map(lambda x: f"{x.dtype}{x.shape}", (wanted, arrays))
-    if ours != theirs:
-        raise ValueError(
-            f"{path} holds other arrays than this call saves. Pass the same reduce as "
-            "before, or name another file."
-        )
-    fields, saved = jax.tree.structure(contents).unflatten(map(arrays.get, wanted))
-    records = [jax.tree.map(lambda x, i=i: x[i], saved) for i in range(done)]
-    return files.state_from(fields, like), records
+    if ours == theirs:
+        fields, saved = jax.tree.structure(contents).unflatten(map(arrays.get, wanted))
+        records = [jax.tree.map(lambda x, i=i: x[i], saved) for i in range(done)]
+        state = files.state_from(fields, like)
+        # A file of version 1 has no digest of `reduce`, so it is tried on the last state.
+        then = jax.tree.leaves(records[-1]["reduced"]) if header["version"] == 1 else []
+        if not then or all(
+            map(_alike, jax.tree.leaves(record(state)["reduced"]), then)
+        ):
+            return state, records
+    raise ValueError(
+        f"{path} holds other arrays than this call saves. Pass the same reduce as "
+        "before, or name another file."
+    )
+
+
+def _alike(now: ArrayLike, then: np.ndarray) -> bool:
+    """Whether they differ by no more than another processor's rounding."""
+    scale = np.abs(then[np.isfinite(then)].astype(float)).max(initial=1)
+    return np.allclose(now, then, 0, 1e-4 * scale, equal_nan=True)

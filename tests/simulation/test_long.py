@@ -15,7 +15,7 @@ TINY_RUNS = True
 STORED = pathlib.Path(__file__).with_name("checkpoint_version_1.npz")
 
 
-def long(path, beta=3.0, tiles=(2, 3), key=KEY):
+def long(path, beta=3.0, tiles=(2, 3), key=KEY, shown="I"):
     return je.simulate_long(
         je.SIRS(beta, 1, 0.5),
         je.Lattice((8, 9), migration=0.5),
@@ -23,7 +23,7 @@ def long(path, beta=3.0, tiles=(2, 3), key=KEY):
         [0, 1, 2, 4, 5],
         je.Gillespie(),
         key=key,
-        reduce=lambda state: {"I": state.coarse("I", tiles)},
+        reduce=lambda state: {"I": state.coarse(shown, tiles)},
         checkpoint=path,
         every=0,
         progress=False,
@@ -69,7 +69,7 @@ def test_format_version_1_opens_and_goes_on(tmp_path):
 
 def newer(path):
     arrays = dict(np.load(STORED))
-    arrays["header"] = str(arrays["header"]).replace('"version": 1', '"version": 2')
+    arrays["header"] = str(arrays["header"]).replace('"version": 1', '"version": 3')
     np.savez(path, **arrays)
 
 
@@ -80,10 +80,11 @@ def newer(path):
         (lambda p: p.write_bytes(b""), {}, "not a whole"),
         (lambda p: p.write_text("my thesis"), {}, "another kind of file"),
         (lambda p: np.savez(p, x=1), {}, "another kind of file"),
-        (newer, {}, "version 2.*Upgrade"),
+        (newer, {}, "version 3.*Upgrade"),
         (lambda p: shutil.copy(STORED, p), {"beta": 3.1}, "another run"),
         (lambda p: shutil.copy(STORED, p), {"key": jax.random.key(1)}, "another run"),
         (lambda p: shutil.copy(STORED, p), {"tiles": (4, 3)}, "same reduce"),
+        (lambda p: shutil.copy(STORED, p), {"shown": "S"}, "same reduce"),
     ],
 )
 def test_a_bad_file_is_refused_and_left_alone(write, options, message, tmp_path):
@@ -125,7 +126,7 @@ def test_the_same_numbers_with_another_meaning_are_another_run(tmp_path):
         return je.simulate_long(*setting, je.Recurrence(0.5), **options)[0]["I"]
 
     assert_array_equal(go(0.6), go(0.6))
-    with pytest.raises(ValueError, match="another run"):
+    with pytest.raises(ValueError, match=r"another run: it differs in model\."):
         go(je.Prob(0.6))
 
 
@@ -142,12 +143,6 @@ def test_a_long_run_takes_the_times_that_simulate_does():
     decay = je.Model(je.Transition("I", "R", 26.0)), je.WellMixed(100), {}
     run, _ = je.simulate_long(*decay, ts, method, progress=False)
     np.testing.assert_allclose(run["I"][-1], 100 / np.e, 1e-3)
-
-
-def test_a_long_run_warns_of_what_a_cap_drops():
-    line = je.Model(je.Birth("S", 1.0)), je.WellMixed(1), {}, [0, 1]
-    with pytest.warns(RuntimeWarning, match="chance of 0.25, of more than cap=3"):
-        je.simulate_long(*line, je.MasterEquation(cap=3), progress=False)
 
 
 def test_a_wave_front_starts_with_its_switches_off():

@@ -1,5 +1,6 @@
 """What version 0.1.0 stored opens, and gives the results that it gave."""
 
+import json
 import pickle
 import shutil
 
@@ -9,7 +10,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxepi as je
-from tests.stored import cases
+from jaxepi.methods.shared.method import prepare
+from jaxepi.simulation import version_1
+from jaxepi.simulation.origin import origin_of
+from tests.stored import calls, cases
 
 TINY_RUNS = True
 RESULTS = dict(np.load(cases.HERE / "results.npz"))
@@ -42,6 +46,35 @@ def test_a_checkpoint_goes_on_to_the_end(name, tmp_path):
     from_the_middle = cases.long(name, path)
     assert_goes_on(from_the_middle, name, 3, 5)
     assert_array_equal(cases.long(name, path), from_the_middle)
+
+
+@pytest.mark.parametrize("name", calls.CALLS)
+def test_each_version_of_a_checkpoint_knows_its_call(name):
+    stored = json.loads((cases.HERE / "calls.json").read_text())
+    (model, population, init, ts, method), key = calls.arguments(name)
+    setting, _ = prepare(method, model, population, init, ts, key)
+    call = method, model, population, setting
+    for other, headers in stored.items():
+        assert (version_1.mismatch(headers["1"], *call) is None) == (other == name)
+    assert origin_of(method, setting, None, None) == stored[name]["2"]["setting"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_with_a_reduce_goes_on_in_the_newest_version(version, tmp_path):
+    path = shutil.copy(cases.HERE / f"open_version_{version}.npz", tmp_path)
+    stored = np.load(path)["saved/reduced/0"]
+    run, kept = calls.long(path)
+    assert_array_equal(kept[:2], stored)
+    assert_array_equal(kept.sum(1), run["I"])
+    assert json.loads(str(np.load(path)["header"]))["version"] == 2
+    assert_array_equal(calls.long(path)[1], kept)
+
+
+def test_a_saved_fit_opens():
+    fit = je.Fit.load(cases.HERE / "fit.npz")
+    assert_allclose([fit.params["size"], fit.params["rate"]], [5, np.log(2)], 1e-3)
+    assert je.uncertainty(fit)["rate"].standard_error > 0
 
 
 def test_a_serialised_model_gives_the_same_run():
