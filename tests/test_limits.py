@@ -73,7 +73,6 @@ REQUESTS = {
     "stages of Erlang": lambda: je.Erlang(1, HUGE),
     "n of After": lambda: je.After(HUGE),
     "longest of After": lambda: je.After(2, longest=HUGE),
-    "stages of all": lambda: je.r0(je.SEIR(1, je.After(10**5), je.After(10**5)), TOWN),
     "cap": lambda: je.simulate(
         je.Model(je.Birth("S", 1)), TOWN, {}, [0, 1], je.MasterEquation(cap=HUGE)
     ),

@@ -72,7 +72,7 @@ def _draft(
     """Make and lock a draft, which `stack` closes and removes."""
     while True:
         name = folder / f"{stem}{uuid.uuid4().hex}.partial"
-        file = open(name, "xb", opener=lambda *args: os.open(*args, mode))  # noqa: SIM115
+        file = open(name, "xb", opener=lambda x, how: os.open(x, how, mode))  # noqa: SIM115
         stack.callback(name.unlink, missing_ok=True)
         _lock(stack.enter_context(file))
         if name.exists():  # Or else another writer cleared it before it was locked.

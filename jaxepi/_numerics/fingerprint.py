@@ -8,7 +8,6 @@ that cannot be traced is known by its bytecode and all that it refers to.
 import dataclasses
 import enum
 import hashlib
-import numbers
 import operator
 import os
 import sys
@@ -103,7 +102,7 @@ class _Digests:
         if isinstance(x, enum.Enum):
             return _hashed("choice", x.name.encode())
         if isinstance(x, int | float):  # 1 and 1.0 are one number.
-            whole = isinstance(x, numbers.Integral) or x.is_integer()
+            whole = isinstance(x, int) or x.is_integer()
             return _hashed("number", repr(int(x) if whole else float(x)).encode())
         if isinstance(x, tuple | list):
             if len(x) > 99 and {*map(type, x)} <= {str, int}:  # Labels, by the million.
@@ -206,8 +205,8 @@ def _python(x: Any) -> list[object]:
         names = sorted({*_names_in(x.__code__)} & x.__globals__.keys())
         values = [x.__globals__[name] for name in names]
         return [x.__code__, x.__defaults__, x.__kwdefaults__, _cells(x), values]
-    if callable(x) and hasattr(x, "__wrapped__"):
-        return ["wrapped", x.__wrapped__]
+    if callable(x) and (inner := getattr(x, "__wrapped__", None)) is not None:
+        return ["wrapped", inner]
     if plain:
         return ["function", x.__name__, _cells(x)]
     if dataclasses.is_dataclass(x):

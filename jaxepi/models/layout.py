@@ -6,23 +6,9 @@ import functools
 import numpy as np
 from jaxtyping import Array
 
-from jaxepi._numerics.memory import TooLarge
 from jaxepi._numerics.names import UnknownName, one_of
 from jaxepi._numerics.rows import read_rows
 from jaxepi.models.infected import Pair, reachable
-
-# Each stage has rows of its own in the table of flows. So many take ten seconds to trace.
-MOST_STAGES = 2**17
-
-
-def check_stages(stages: int, name: str) -> int:
-    """Return `stages`, unless there are too many. `name` says what asks for them."""
-    if stages > MOST_STAGES:
-        raise TooLarge(
-            f"{name} is {stages:,}, and a model may have {MOST_STAGES:,} stages in all. "
-            "Use fewer. For a long fixed stay, take a longer step."
-        )
-    return stages
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,9 +34,6 @@ class Layout:
     profiled: tuple[str, ...] = ()  # The states whose stages differ in infectiousness.
     stepwise: tuple[str, ...] = ()  # Those whose stages count the steps spent there.
     same_stay: tuple[Pair, ...] = ()  # The pairs in which people keep their stage.
-
-    def __post_init__(self) -> None:
-        check_stages(sum(self.stages), "The sum of the stages of all states")
 
     @property
     def noises(self) -> tuple[str, ...]:

@@ -21,6 +21,7 @@ from jaxepi._numerics.faults import (
 )
 from jaxepi._numerics.guards import reaches
 from jaxepi._numerics.labels import read_labelled, split_table
+from jaxepi._numerics.memory import TooLarge
 from jaxepi._numerics.names import Default
 from jaxepi._numerics.schedules import (
     AbstractSchedule,
@@ -30,7 +31,19 @@ from jaxepi._numerics.schedules import (
     as_schedule,
     known_values,
 )
-from jaxepi.models.layout import check_stages
+
+# Each stage has rows of its own in the table of flows. So many take ten seconds to trace.
+_MOST_STAGES = 2**17
+
+
+def read_stages(x: int, name: str) -> int:
+    """Return a number of stages, unless it is too many. `name` says what asks for them."""
+    if (stages := as_size(x, name)) > _MOST_STAGES:
+        raise TooLarge(
+            f"{name} is {stages:,}, and a model may have {_MOST_STAGES:,} stages in all. "
+            "Use fewer. For a long fixed stay, take a longer step."
+        )
+    return stages
 
 
 class AbstractRate(eqx.Module):
@@ -159,8 +172,8 @@ class Erlang(AbstractRate):
     _is_stay = True
 
     def __init__(self, rate: ScheduleLike, stages: int):
-        self.rate, name = as_schedule(rate, "rate of Erlang"), "stages of Erlang"
-        self.stages = check_stages(as_size(stages, name), name)
+        self.rate = as_schedule(rate, "rate of Erlang")
+        self.stages = read_stages(stages, "stages of Erlang")
         raise_known(rate_faults(self, "The rate of Erlang"))
 
     def leaving(self, value: Array, stage: Array) -> Array:
@@ -205,7 +218,7 @@ class After(AbstractRate):
         if longest is None:
             most = on_host(split_table(n, "n of After")[0], "n of After").max(initial=1)
             longest = math.ceil(most) if np.isfinite(most) else 1
-        self.stages = check_stages(as_size(longest, name), name)
+        self.stages = read_stages(longest, name)
         raise_known(rate_faults(self, "n of After"))
 
     def leaving(self, value: Array, stage: Array) -> Array:

@@ -54,7 +54,8 @@ class _Named(State):
     @classmethod
     def of(cls, state: State) -> "_Named":
         fields = {x.name: getattr(state, x.name) for x in dataclasses.fields(state)}
-        return cls(**fields | {"t": named(state.t, "t")})
+        fields["t"] = named(state.t, "t")
+        return cls(**fields)
 
     def __getitem__(self, state: str) -> Array:
         return named(super().__getitem__(state), "total", state)

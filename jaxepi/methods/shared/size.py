@@ -8,6 +8,7 @@ import jax
 from jaxepi._numerics.compiling import compiled, runs_now
 from jaxepi._numerics.memory import SMALL, free_memory, require_memory
 from jaxepi.models.layout import Layout
+from jaxepi.models.rates import read_stages
 from jaxepi.populations.structure import AbstractMixing
 
 if TYPE_CHECKING:
@@ -21,7 +22,8 @@ _PARTICLE_BYTES = 48  # Its key, seed, clock, weight and parent.
 
 def check_state(layout: Layout, mixing: AbstractMixing, whole: bool) -> None:
     """Refuse a model and a population of which not even one state fits."""
-    sites, stages = math.prod(mixing.shape), sum(layout.stages)
+    sites = math.prod(mixing.shape)
+    stages = read_stages(sum(layout.stages), "The sum of the stages of all states")
     require_memory(
         sites * (1 if whole and mixing.individuals else stages * _number_bytes()),
         f"A population of shape {mixing.shape}, for a model of {stages:,} stages,",
