@@ -38,7 +38,8 @@ def mismatch(
     start = fields_of(start) if isinstance(start, State) else start
 
     def matches(dt: float | None) -> bool:
-        staged = with_stages(model, dt, method.whole_people and mixing.individuals)
+        stepwise = bool(dt) and method.whole_people and mixing.individuals
+        staged = with_stages(model, dt, stepwise)
         parts = mixing.sites.aligned((staged, population))
         layers = any(x.rule.layers for x in flows_of(staged)[0]) and mixing.layers
         how = name, dt, getattr(method, "closure", "")
