@@ -101,7 +101,8 @@ def _cgroups(swap: int) -> Iterator[float]:
 
 def _limit(path: pathlib.Path) -> float:
     text = _text(path).strip()
-    return int(text) if text.isdigit() else math.inf
+    # For no limit, version 2 has "max", and version 1 nearly 2**63.
+    return int(text) if text.isdigit() and int(text) < 2**62 else math.inf
 
 
 def _numbers(path: pathlib.Path) -> dict[str, int]:

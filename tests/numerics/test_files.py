@@ -4,6 +4,7 @@ import contextlib
 import io
 import os
 import pathlib
+import re
 import stat
 import struct
 import subprocess
@@ -146,9 +147,14 @@ def test_a_flipped_bit_is_refused_or_changes_nothing(tmp_path):
     whole, rng = path.read_bytes(), np.random.default_rng(0)
     shape, directory = whole.index(b"(3000,)"), whole.index(b"PK\1\2")
     places = [*range(shape, shape + 7), *range(directory, len(whole))]
-    for place in [*places * 2, *rng.integers(len(whole), size=50)]:
+    # Each entry of the directory has the lengths of its extra field and comment here.
+    lengths = [x.start() + i for x in re.finditer(b"PK\1\2", whole) for i in (30, 32)]
+    flips = [(place, bit) for place in lengths for bit in (5, 6, 7)]
+    flips += [(place, rng.integers(8)) for place in places]
+    flips += [*rng.integers([len(whole), 8], size=(50, 2))]
+    for place, bit in flips:
         spoilt = bytearray(whole)
-        spoilt[place] ^= 1 << rng.integers(8)
+        spoilt[place] ^= 1 << bit
         path.write_bytes(spoilt)
         try:
             found = archive.read(path, "test", 1, (), "")

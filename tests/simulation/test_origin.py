@@ -1,5 +1,6 @@
 """A checkpoint's digests follow all that decides a run, and nothing else."""
 
+import contextlib
 import dataclasses
 import itertools
 import json
@@ -198,15 +199,17 @@ def test_random_functions_share_a_digest_only_if_they_share_their_values():
 
 
 def test_no_digest_holds_the_name_of_a_class_or_the_order_of_its_fields(monkeypatch):
-    (model, population, *_, method), key = calls.arguments("open")
-    before = origin(model, population, method, key=key)
-    setting, _ = prepare(method, model, population, {"I": 2}, (0, 1), key)
-    for kind in FORMS:
-        monkeypatch.setattr(kind, "__name__", "Renamed")
-        monkeypatch.setattr(kind, "__module__", "jaxepi.moved")
-    fields = dataclasses.fields
+    def found():
+        (model, population, *_, method), key = calls.arguments("open")
+        return origin(model, population, method, key=key)
+
+    before, fields = found(), dataclasses.fields
     monkeypatch.setattr(dataclasses, "fields", lambda x: fields(x)[::-1])
-    assert origin_of(method, setting, None, None) == before
+    with contextlib.ExitStack() as undo:
+        for kind, name in itertools.product(FORMS, ["__name__", "__module__"]):
+            undo.callback(setattr, kind, name, old := getattr(kind, name))
+            setattr(kind, name, f"{old}_renamed")
+        assert found() == before
 
 
 def test_every_public_part_and_each_of_its_fields_has_a_stored_name():

@@ -39,7 +39,8 @@ def check_size(setting: "Setting", trials: int = 1, name: str = "trials") -> Non
     each, copies = trial_bytes(setting), _MOST_COPIES_OF_COUNTS
     copies = _MOST_COPIES_OF_CODES if _is_coded(setting) else copies
     needed, work = trials * each, copies * _state_bytes(setting) + 4 * cells
-    if needed + work <= SMALL:
+    # `work` is many times too high for most methods, and quick runs must not pay for that.
+    if needed + work // 8 + cells <= SMALL:
         return
     what = (
         f"Saving ts of {times:,} times for {name}={trials:,}, with detail="
