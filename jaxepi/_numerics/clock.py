@@ -22,13 +22,13 @@ class Clock(NamedTuple):
     def starting(cls, t: Array) -> "Clock":
         return cls(t, jnp.zeros((), int))
 
-    def now(self, dt: float) -> Array:
+    def now(self, dt: float | Array) -> Array:
         return self.origin + self.tick * dt
 
     def next(self) -> "Clock":
         return Clock(self.origin, self.tick + 1)
 
-    def position(self, t: Array, dt: float) -> Array:
+    def position(self, t: Array, dt: float | Array) -> Array:
         """A time in ticks: a whole number, if only rounding keeps it from being one."""
         x = (t - self.origin) / dt
         rounding = 4 * epsilon() * (abs(t) + abs(self.origin)) / dt
@@ -39,9 +39,9 @@ class Clock(NamedTuple):
         """Whether the coming step contains the time `t`. Exactly one step does."""
         return jnp.floor(self.position(t, dt)) == self.tick
 
-    def rounding(self, dt: float) -> Array | float:
+    def rounding(self, dt: float | Array) -> Array | float:
         """7 * 0.1 may round below 0.7, and so fall on the wrong side of a jump."""
-        if (dt * 1024).is_integer():
+        if isinstance(dt, float) and (dt * 1024).is_integer():
             return 0.0
         size = abs(self.now(dt)) + abs(self.origin)
         return lax.stop_gradient(2 * epsilon() * size)

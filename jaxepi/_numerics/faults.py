@@ -167,6 +167,17 @@ def warn_of(faults: Faults) -> None:
         lax.cond(failed, lambda: jax.debug.callback(report, first), lambda: None)
 
 
+def deferred(faults: Faults) -> Faults:
+    """Checks of an approximation's accuracy, which a search makes only at its optimum.
+
+    Failing at the points on its way would wall the search in, and hide the cause.
+    """
+    if searching.value and is_traced(faults):
+        _held_back.get([]).extend(faults)
+        return Faults()
+    return faults
+
+
 @contextlib.contextmanager
 def held_back() -> Iterator[list[Any]]:
     """The warnings that a search which is traced meanwhile cannot give."""

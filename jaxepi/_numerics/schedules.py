@@ -45,7 +45,9 @@ class AbstractSchedule(eqx.Module):
         """The values that are known without a run, and the faults of a table."""
         return np.zeros(0, np.float32), merge()
 
-    def _over_step(self, clock: Clock, dt: float, totals: Mapping[str, Array]) -> Array:
+    def _over_step(
+        self, clock: Clock, dt: float | Array, totals: Mapping[str, Array]
+    ) -> Array:
         return self._at(clock.now(dt) + clock.rounding(dt), totals)
 
     def _jumps(self) -> Array:
@@ -111,7 +113,9 @@ class Steps(AbstractSchedule):
         ordered = self.times[1:] >= self.times[:-1]
         return self.values, _time_faults("Steps", self.times, ordered)
 
-    def _over_step(self, clock: Clock, dt: float, totals: Mapping[str, Array]) -> Array:
+    def _over_step(
+        self, clock: Clock, dt: float | Array, totals: Mapping[str, Array]
+    ) -> Array:
         # The mean over the step: the last value, less what came before each jump.
         # A jump at infinity never comes, and must not make NaN.
         into = clock.position(jnp.clip(self.times, -1e30, 1e30), dt) - clock.tick

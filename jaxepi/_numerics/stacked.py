@@ -64,7 +64,7 @@ class Schedules(eqx.Module):
             return each_row(lambda s, t: s._at(t, totals), self.rows, t)
         return each_row(lambda s: s._at(t, totals), self.rows)
 
-    def over_step(self, clock: Clock, dt: float, totals: Totals) -> Values:
+    def over_step(self, clock: Clock, dt: float | Array, totals: Totals) -> Values:
         """In the coming step of discrete time."""
         return each_row(lambda s: s._over_step(clock, dt, totals), self.rows)
 

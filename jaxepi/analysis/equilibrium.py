@@ -16,6 +16,7 @@ from jaxepi._numerics.settings import quiet_about_nan
 from jaxepi._numerics.text import number
 from jaxepi.analysis.balance import Balance, balanced
 from jaxepi.analysis.frozen import Frozen, frozen, read_frozen
+from jaxepi.methods.shared.checks import law_faults
 from jaxepi.methods.shared.method import AbstractMethod, Init, Setting
 from jaxepi.methods.shared.state import Parts, State, parts_of
 from jaxepi.models.model import Model, cases_of
@@ -92,7 +93,9 @@ def equilibrium(
         Hethcote, "The mathematics of infectious diseases".
     """
     setting, when, dt = read_frozen("equilibrium", model, population, init, t, method)
-    return enforce(*_equilibrium.waited(setting, when, dt, bool(disease_free)))
+    laws = law_faults(setting.model)  # Its stability depends on more than their means.
+    found, faults = _equilibrium.waited(setting, when, dt, bool(disease_free))
+    return enforce(found, merge(laws, faults))
 
 
 @compiled

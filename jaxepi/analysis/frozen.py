@@ -10,7 +10,7 @@ from jaxepi._numerics.functions import with_programs
 from jaxepi.methods.ode.method import ODE
 from jaxepi.methods.recurrence import Recurrence
 from jaxepi.methods.shared.dynamics import Dynamics
-from jaxepi.methods.shared.method import Setting, read_setting
+from jaxepi.methods.shared.method import AbstractMethod, Setting, read_setting, step_for
 from jaxepi.methods.shared.people import in_first_stages, in_states, state_totals
 from jaxepi.methods.shared.routing import expected_arrivals
 from jaxepi.methods.shared.start import first_memory
@@ -19,7 +19,8 @@ from jaxepi.methods.shared.systems.mean_field import place
 from jaxepi.methods.shared.times import Times
 from jaxepi.models.layout import Layout
 from jaxepi.models.memory import Memory
-from jaxepi.models.model import Model, flows_of, layout_of
+from jaxepi.models.model import Model, layout_of, with_stages
+from jaxepi.models.timing import counts_in_steps
 
 
 class Frozen(NamedTuple):
@@ -70,10 +71,12 @@ def read_frozen(
     name: str, model: Any, population: Any, init: Any, t: Any, method: Any
 ) -> tuple[Setting, Array, float | None]:
     """The arguments of `r0` or `equilibrium`, ready to be compiled; the time; and dt."""
+    ran = parts_of(init).layout if isinstance(init, State) else None
+    named = method is not None
     if method is None:
-        flows = flows_of(model)[0] if isinstance(model, Model) else ()
-        stepped = any(x.rule.threshold or x.rate.per_step for x in flows)
-        method = Recurrence() if stepped else ODE()
+        stepped = isinstance(model, Model) and counts_in_steps(model)
+        dt = (ran and ran.dt) or (1.0 if stepped else None)
+        method = ODE() if dt is None else Recurrence(dt)
     since = as_float(getattr(init, "t", 0.0), "t")
     when = since if t is None else as_float(t, "t")
     if when.ndim or since.ndim:
@@ -81,8 +84,10 @@ def read_frozen(
             f"{name} takes one time and one state. For many, use jax.vmap."
         )
     start, times = {} if init is None else init, Times(since[None])
+    if isinstance(model, Model) and isinstance(method, AbstractMethod):
+        # Ages move on beats, and so have no rates to hold. Phases have the same mean.
+        model = with_stages(model, step_for(method, model))
     if isinstance(start, State) and parts_of(start).layout.stays:
-        model = read_setting(method, model, population, {}, times, False)[0].model
         start = _restaged(start, layout_of(model))
     setting, _ = read_setting(method, model, population, start, times, False)
     if setting.mixing.exchange(model.states):
@@ -90,6 +95,14 @@ def read_frozen(
     if getattr(method, "closure", None) == "pair":
         raise ValueError(
             f'{name} takes sites as independent. Leave out closure="pair".'
+        )
+    chosen = setting.layout.mean_field if named else bool(ran and ran.mean_field)
+    if setting.mixing.individuals and not chosen:
+        raise ValueError(
+            f"Among individuals, as on a graph, {name} follows the mean-field equations, "
+            "in which a case never uses up its neighbours. That can be several times too "
+            "high. Count the offspring in simulate(..., transmissions=True); or ask for "
+            "the mean field, by method=ODE() or method=Recurrence(dt)."
         )
     return setting.replace(method=None).converted(with_programs), when, setting.dt
 

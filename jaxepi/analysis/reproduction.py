@@ -41,10 +41,8 @@ def r0(
     It is the spectral radius of the next-generation matrix F inv(V), where F holds the
     rates of new infections and V those of all other changes among the infected.
 
-    It is differentiable, and infinite if a case can stay infectious for good. On a graph
-    it is the threshold of the mean-field equations, which is above the number of real
-    secondary cases, since those use up their neighbours. Where a model can be read in two
-    ways, it asks for `Model(..., infected=[...])`.
+    It is differentiable, and infinite if a case can stay infectious for good. Where a
+    model can be read in two ways, it asks for `Model(..., infected=[...])`.
 
     Args:
         model: the disease. Its rates and the contacts are held as they are at time `t`.
@@ -54,8 +52,10 @@ def r0(
             are if it names only reservoirs. With `run.final` this gives the effective
             reproduction number at that point.
         t: the time; by default that of `init` if it is a state, or else 0.
-        method: a discrete method gives R0 for steps of its `dt`. The default is
-            continuous time, or steps of 1 if the model has `Prob`, `After` or `Threshold`.
+        method: one with a `dt` gives R0 for its steps. The default is the method that led
+            to `init`, if that is a state; or else continuous time, or steps of 1 if the
+            model has `Prob`, `After` or `Threshold`. Among individuals it must be `ODE` or
+            `Recurrence`, and the result is the threshold of their mean-field equations.
 
     Examples:
         >>> model, town = je.SIR(0.3, 0.1), je.WellMixed(1000)

@@ -46,7 +46,7 @@ def rt(
         population: the one that it was run on.
         run: from `simulate`, with `detail=` unless the population is `WellMixed`; or a
             filter's mean, or its draws for a band. A trial that failed gives NaN.
-        method: as for `r0`. Pass a discrete method if the run took its steps.
+        method: as for `r0`. By default, the one that made the run.
 
     Examples:
         >>> model, town = je.SIR(0.3, 0.1), je.WellMixed(1000)

@@ -1,7 +1,6 @@
 """Trying a user's own part."""
 
 import functools
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -62,9 +61,7 @@ def check_contract(
         return list(check_likelihood(part, values))
     if expected is not None:
         raise TypeError("expected is for a likelihood. Leave it out.")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "In steps of dt")
-        return list(_checks(part))
+    return list(_checks(part))
 
 
 def _checks(part: Any) -> Iterator[str]:

@@ -55,6 +55,11 @@ class Flow(NamedTuple):
         """Whether its rate gives the length of a stay, and so may split it in stages."""
         return self.rate._is_stay
 
+    @property
+    def ages(self) -> bool:
+        """Whether it ends a fixed stay whose stages are ages in continuous time."""
+        return getattr(self.rate, "_width", None) is not None
+
 
 class Pulse(NamedTuple):
     """A flow at set times: of a count of people, or else of a fraction."""

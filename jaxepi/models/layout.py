@@ -34,6 +34,9 @@ class Layout:
     profiled: tuple[str, ...] = ()  # The states whose stages differ in infectiousness.
     stepwise: tuple[str, ...] = ()  # Those whose stages count the steps spent there.
     same_stay: tuple[Pair, ...] = ()  # The pairs in which people keep their stage.
+    # Of the method that runs it: its step, and whether it takes sites as independent.
+    dt: float | None = None
+    mean_field: bool = True
 
     @property
     def noises(self) -> tuple[str, ...]:

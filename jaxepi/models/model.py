@@ -183,7 +183,7 @@ def with_stages(model: Model, dt: float | None, exact: bool = False) -> Model:
     carried = {s for rule in rules for s in rule[1:3]}
     parts = []
     for part in model.transitions:
-        own = any(x.rule.source in carried for x in _declared([part]))
+        own = bool(dt) and any(x.rule.source in carried for x in _declared([part]))
         parts.append(laid_out(part, dt, exact or own, f"The Stay of {part}"))
     model = eqx.tree_at(lambda x: x.transitions, model, tuple(parts))
     _stages(flows_of(model)[0], model.states)

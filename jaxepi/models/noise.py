@@ -92,8 +92,8 @@ class WhiteNoise(AbstractNoise):
             group an independent noise of its own.
         name: noises of one name are one noise, whatever rates they multiply. So is a
             single object that stands in several transitions.
-        dt: how long the noise holds each value. By default that is one step of a
-            discrete method, or 1/16 under `ODE`. `Gillespie` needs it.
+        dt: how long the noise holds each value. By default that is the method's `dt`;
+            or, with none, a time that is short beside the rates. `Gillespie` needs it.
 
     Examples:
         >>> noisy = je.SIR(je.WhiteNoise(0.3, 0.2), 0.1)

@@ -5,17 +5,17 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxepi._numerics import coxian
 from jaxepi._numerics.arrays import as_float, as_numbers, is_traced, library_for
 from jaxepi._numerics.compiling import compiled_small
 from jaxepi._numerics.coxian import Coxian
-from jaxepi._numerics.faults import Faults, require, warn_of
+from jaxepi._numerics.faults import Faults, require
 from jaxepi._numerics.guards import nan_where
 from jaxepi._numerics.programs import Program
-from jaxepi._numerics.text import warn
 from jaxepi.models.rates import AbstractRate
 from jaxepi.models.stays import Curve, Stay, is_sound, over_scales
 
@@ -25,6 +25,8 @@ _TOLERANCE = 0.02  # Of the cdf. Phases are added until the error is half of thi
 # Few sizes, so that laws which are alike share a compiled program.
 _COUNTS = (1, 2, 3, *(n * 2**k for k in range(13) for n in (4, 6)))
 _USUAL, _MANY = 32, 128  # Phases: for a law that may be traced, and for a sharp one.
+_AGES = 64  # A fixed stay in continuous time has from half as many to this many.
+HALF_BEAT, WHOLE_BEAT = 1, 2
 _SHORT = 1e-5  # The chance of a longer stay, beyond which steps are not counted.
 
 
@@ -32,6 +34,10 @@ class Phases(AbstractRate):
     """A `Stay` as a method takes it: hazards, or chances in a step of `_dt`.
 
     In a step a stay ends first. The chance of going on is among those who remain.
+
+    With a `_width`, the stages are the ages of a fixed stay in continuous time. People
+    then move only on the beats of `methods/shared/ages.py`, which sets `value` to tell
+    which beat it is.
     """
 
     value: Float[Array, ""]
@@ -41,53 +47,96 @@ class Phases(AbstractRate):
     stages: int = eqx.field(static=True)
     _dt: float | None = eqx.field(static=True)
     _stepwise: bool = eqx.field(static=True)  # Whether each stage is just one step.
-    per_step = property(lambda self: self._dt is not None)
+    _error: Float[Array, ""] | None = eqx.field(default=None, repr=False)  # To check.
+    _width: Float[Array, ""] | None = eqx.field(default=None, repr=False)
+    per_step = property(lambda self: self._dt is not None or self._width is not None)
     _is_stay = _has_law = True
     _has_profile = property(lambda self: self._profile is not None)
 
     def leaving(self, value: Array, stage: Array) -> Array:
-        return self.exits[stage]
+        if self._width is None:
+            return self.exits[stage]
+        return jnp.where(value == WHOLE_BEAT, self.exits[stage], 0)
 
     def advancing(self, value: Array, stage: Array) -> Array:
-        return self.onward[stage]
+        if self._width is None:
+            return self.onward[stage]
+        beat = jnp.where(stage == 0, HALF_BEAT, WHOLE_BEAT)
+        return jnp.where(value == beat, self.onward[stage], 0)
 
     def _faults(self, value: Array, name: str) -> Faults:
         message = (
             f"{name} is a Stay that gives the hazard <value>. Check the parameters of its "
-            "distribution, and that any infectiousness is finite and not negative."
+            "distribution, that its tail is light enough for the mean to be found, and "
+            "that any infectiousness is finite and not negative."
         )
         return require(self.exits >= 0, self.exits, message)
+
+    def _misfit(self, name: str) -> Faults:
+        """A fault if the stages are further from the law than the tolerance."""
+        if (error := self._error) is None:
+            return Faults()
+        what = "cdf or the infectiousness so far" if self._has_profile else "cdf"
+        message = (
+            f"{name} has {self.stages} phases here, in which its {what} is off by up to "
+            "<value>. Raise phases= of Stay, which also accepts the error that is left. "
+            "Or take steps, as Chain(0.1) does: no number of phases makes a cdf jump."
+        )
+        most = _TOLERANCE / 20 if self._stepwise else _TOLERANCE
+        error = library_for(error).asarray(error)
+        return require(~(error > most), error.round(3), message)
 
     def _in_short(self) -> str:
         return f"Stay({self.stages} stages)"
 
 
 def laid_out(tree: T, dt: float | None, exact: bool, name: str = "Stay") -> T:
-    """With stages for each `Stay`. If `exact`, one for each step, however many."""
+    """With stages for each `Stay`. If `exact`, there is one for each step, however many;
+    or, in continuous time, a fixed stay gets ages."""
 
     def convert(x: Any) -> Any:
-        return _phases(x, dt, exact and bool(dt), name) if isinstance(x, Stay) else x
+        if not isinstance(x, Stay):
+            return x
+        if exact and dt is None and x._is_fixed and x.phases is None:
+            return _ages(x, name)
+        return _phases(x, dt, exact and bool(dt), name)
 
     return jax.tree.map(convert, tree, is_leaf=lambda x: isinstance(x, Stay))
 
 
+def _ages(stay: Stay, name: str) -> Phases:
+    """A waiting room, and then `_AGES` stages that each last a power of two."""
+    length = as_numbers(stay.distribution, name)
+    xp, ages = library_for(length), np.arange(_AGES + 1.0)
+    # Powers of two let stays of different lengths, and whole days, share their beats.
+    fixed = length if xp is np else jax.lax.stop_gradient(length)
+    fraction, exponent = xp.frexp(fixed / _AGES)
+    width = xp.ldexp(xp.ones(()), exponent - (fraction == 0.5))
+    # A length between two ages mixes them, which keeps its mean and gives it a slope.
+    excess = ages + 1 - length / width
+    exits = xp.where(excess > 1, 1, xp.where(excess > 0, excess, 0))
+    profile = None
+    if stay.infectiousness is not None:
+        curve = Curve(stay.infectiousness, f"infectiousness of {name}", False)
+        middles = np.concat([[0.25, 0.75], ages[2:] - 0.5])
+        profile = curve(xp.minimum(middles * width, length * (1 - 1e-4)))
+        _check_profile(profile, name)
+    if xp is not np:  # What could not be refused before the run.
+        sound = (length > 0) & (profile is None or (profile >= 0).all())
+        exits = nan_where(~sound, exits)
+    value, exits, onward, profile, width = _as_arrays(
+        (0.0, exits, np.ones(len(ages)), profile, width)
+    )
+    return Phases(value, exits, onward, profile, len(ages), None, False, _width=width)
+
+
 def _phases(stay: Stay, dt: float | None, exact: bool, name: str) -> Phases:
     rough = over_scales(cdf := stay._cdf(dt, name), name)
-    if is_traced((rough, stay.distribution)):
-        # As one program. Outside `jit`, JAX would compile each small operation.
-        cdf.known, arguments = False, (stay, cdf, rough, dt, exact, name)
-        rate, error = _called(Program(lambda: _found(*arguments)))
-    else:
-        rate, error = _found(stay, cdf, rough, dt, exact, name)
-    what = "cdf or the infectiousness so far" if stay._has_profile else "cdf"
-    message = (
-        f"{name} has {rate.stages} phases here, in which its {what} is off by up to "
-        "<value>. Raise phases= of Stay. A law with a sharp edge needs many, and a fixed "
-        "stay is exact only in discrete time, with a phase for each step."
-    )
-    most = _TOLERANCE / 20 if rate._stepwise else _TOLERANCE
-    warn_of(require(~(error > most), library_for(error).round(error, 3), message))
-    return rate
+    if not is_traced((rough, stay.distribution)):
+        return _found(stay, cdf, rough, dt, exact, name)
+    # As one program. Outside `jit`, JAX would compile each small operation.
+    cdf.known, arguments = False, (stay, cdf, rough, dt, exact, name)
+    return _called(Program(lambda: _found(*arguments)))
 
 
 @compiled_small
@@ -97,8 +146,8 @@ def _called(program: Program) -> Any:
 
 def _found(
     stay: Stay, cdf: Curve, rough: Any, dt: float | None, exact: bool, name: str
-) -> tuple[Phases, Any]:
-    """The fewest phases that will do, and their error."""
+) -> Phases:
+    """The fewest phases that will do."""
     law, profile = coxian.tabulated(cdf, rough), None
     mean, steps = law.mean, math.inf
     if stay._is_fixed:  # Its jump is too sharp for the table.
@@ -125,15 +174,27 @@ def _found(
         # Many more are worth their cost only to come within the tolerance.
         if count >= _MANY and not _TOLERANCE < found.error < 1.5 * _TOLERANCE:
             break
-    if profile and not (is_traced(found) or found.infectiousness.any()):
-        warn(
+    failed = not (stay.phases or is_traced(found)) and found.error > _TOLERANCE
+    if (
+        dt and failed and steps <= _COUNTS[-1]
+    ):  # A stage for each step is costly, but exact.
+        found = coxian.in_steps(
+            cdf, profile, next(n for n in _COUNTS if n >= steps), dt
+        )
+    _check_profile(found.infectiousness, name)
+    sound = is_sound(stay.distribution, rough, law.mean) if is_traced(law) else True
+    # Whoever names the phases accepts their error, but not a tail that is cut off.
+    checked = stepwise or not stay.phases
+    return _as_rate(found, sound, dt, stepwise, checked)
+
+
+def _check_profile(weights: Array | np.ndarray | None, name: str) -> None:
+    if not (weights is None or is_traced(weights) or weights.any()):
+        raise ValueError(
             f"infectiousness of {name} is 0 wherever it is read, which is between whole "
             "steps too. For a value on each day, pass a function such as "
             "lambda t: pmf(np.floor(t))."
         )
-    if dt and not is_traced(law):
-        _warn_of_rounding(found, mean, dt, name)
-    return _as_rate(found, rough, dt, stepwise), found.error
 
 
 def _counts(stay: Stay, steps: float, exact: bool, in_jax: bool) -> list[int]:
@@ -148,8 +209,10 @@ def _counts(stay: Stay, steps: float, exact: bool, in_jax: bool) -> list[int]:
     )
 
 
-def _as_rate(found: Coxian, rough: Any, dt: float | None, stepwise: bool) -> Phases:
-    lengths, chances, profile, _ = found
+def _as_rate(
+    found: Coxian, sound: Array | bool, dt: float | None, stepwise: bool, checked: bool
+) -> Phases:
+    lengths, chances, profile, error = found
     xp, reaching = library_for(found), coxian.lasting(chances)
     reached = reaching > 1e-12  # Any other stage is left at once.
     ends = xp.where(reached, chances / xp.where(reached, reaching, 1), 1)
@@ -161,17 +224,16 @@ def _as_rate(found: Coxian, rough: Any, dt: float | None, stepwise: bool) -> Pha
         rest = onward + (1 - pace)
         onward = xp.where(rest > 1e-6, onward / xp.where(rest > 1e-6, rest, 1), 1)
     if xp is not np:  # What could not be refused before the run.
-        sound = is_sound(rough) & (profile is None or (profile >= 0).all())
+        sound = xp.logical_and(sound, profile is None or (profile >= 0).all())
         exits = nan_where(~sound, exits)
-    own = 1.0, exits, onward, profile
+    value, exits, onward, profile, error = _as_arrays(
+        (1.0, exits, onward, profile, error if checked else None)
+    )
+    return Phases(
+        value, exits, onward, profile, len(lengths), dt, bool(stepwise), error
+    )
+
+
+def _as_arrays(numbers: PyTree) -> PyTree:
     with jax.ensure_compile_time_eval():  # What is known stays so, for later checks.
-        own = jax.tree.map(lambda x: x if is_traced(x) else as_float(x, ""), own)
-    return Phases(own[0], own[1], own[2], own[3], len(lengths), dt, bool(stepwise))
-
-
-def _warn_of_rounding(found: Coxian, mean: Any, dt: float, name: str) -> None:
-    if (ratio := coxian.lasting(found.chances) @ found.lengths / mean) > 1.2:
-        warn(
-            f"In steps of dt={dt:g}, {name} lasts {ratio:.3g} times as long as its law "
-            "says, as it is rounded up to whole steps. Take a shorter dt."
-        )
+        return jax.tree.map(lambda x: x if is_traced(x) else as_float(x, ""), numbers)

@@ -9,8 +9,10 @@ from jaxepi._numerics.faults import Faults, for_each
 from jaxepi._numerics.functions import Force
 from jaxepi._numerics.matrices import Matrix
 from jaxepi._numerics.rows import each_row, row_product, with_axes
+from jaxepi._numerics.schedules import known_values
 from jaxepi._numerics.stacked import Schedules
 from jaxepi.models.flows import Rule
+from jaxepi.models.phases import Phases
 from jaxepi.models.rates import AbstractRate
 
 # In a step, each `Stay` that is over ends first. Fixed chances take their shares of the
@@ -55,6 +57,11 @@ class Stack(eqx.Module):
         return not (self.rate.per_step or self.rules[0].threshold)
 
     @property
+    def age_widths(self) -> Float[Array, " rules"] | None:
+        """How long each stage lasts, if these are the ages of fixed stays."""
+        return getattr(self.rate, "_width", None)
+
+    @property
     def layers(self) -> tuple[str, ...] | None:
         return self.rules[0].layers
 
@@ -70,6 +77,19 @@ class Stack(eqx.Module):
         away = self.away(self.link_weights(values))[None]
         x = jnp.ones(len(values)) if self.is_matrix else self._amounts(values)
         return with_axes(x, away.ndim) * away
+
+    def typical_rates(self, t: Array) -> Array:
+        """Values that show how fast it acts, as far as they are known without a run."""
+        if isinstance(self.rate, Phases):
+            width = self.rate._width
+            return (
+                self.rate.exits.mean(-1)
+                if width is None
+                else 1 / (width * self.rate.stages)
+            )
+        if self.schedules.is_function and not self.schedules.responds:
+            return self.schedules.at(t, {})
+        return each_row(lambda s: jnp.asarray(known_values(s)[0]), self.schedules.rows)
 
     def link_weights(self, values: Array) -> Float[Array, " links"]:
         """In proportion to these, those who leave a group take its links."""

@@ -17,19 +17,20 @@ from jaxepi._numerics.arrays import as_float, as_size, is_traced, library_for
 from jaxepi._numerics.coxian import SCALES
 from jaxepi._numerics.faults import Faults, raise_known, require, require_non_negative
 from jaxepi._numerics.schedules import PlainFunction, as_pytree
-from jaxepi._numerics.text import number, warn
+from jaxepi._numerics.text import number
 from jaxepi.models.rates import AbstractRate
 
 _AT_ZERO = 0.02  # The most that a law may give to stays of no time.
+_MEAN_TOLERANCE = 0.01
 
 
 class Stay(AbstractRate):
     """A waiting time with any distribution, for a `Transition` or a `Death`.
 
-    `Chain` on individuals takes it exactly to the step: a stay is over after n steps with
-    the probability cdf(n dt). Other methods approximate it by a row of exponential phases
-    with the same mean (a phase-type distribution). Its cdf is off by at most 0.02, or
-    else a warning gives the error. Results are differentiable in the distribution's
+    `Chain(dt)` on individuals takes it exactly to the step: a stay is over after n steps
+    with the probability cdf(n dt). Other methods approximate it by a row of exponential
+    phases with the same mean (a phase-type distribution). Its cdf is off by at most 0.02,
+    or else the run is refused. Results are differentiable in the distribution's
     parameters, where those are JAX values.
 
     Args:
@@ -40,6 +41,7 @@ class Stay(AbstractRate):
             unless that has `same_stay`.
         phases: how many phases. By default, as few as keep the error under 0.01, up to
             256; but 32 or more for a distribution in JAX, whose values may be traced.
+            A number that you name is taken whatever its error.
 
     Examples:
         >>> from scipy import stats
@@ -76,7 +78,7 @@ class Stay(AbstractRate):
         self.phases = None if phases is None else as_size(phases, "phases of Stay")
         rough = over_scales(cdf := self._cdf(None, "Stay"), "Stay")
         if not (self._is_fixed or is_traced(rough)):
-            _warn_of_mean(distribution, coxian.tabulated(cdf, rough).mean)
+            _check_mean(distribution, coxian.tabulated(cdf, rough).mean)
 
     def leaving(self, value: Array, stage: Array) -> Array:
         """A stay has its hazards only once a method has laid out its stages."""
@@ -173,24 +175,38 @@ def over_scales(cdf: Curve, name: str) -> Any:
     return y
 
 
-def _warn_of_mean(distribution: Any, found: float) -> None:
+def _declared_mean(distribution: object) -> Array | float | None:
+    """The distribution's own mean, if it has one to give."""
     try:
         with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
-            mean: Any = distribution.mean
-            mean = float(mean() if callable(mean) else mean)  # pyright: ignore
+            mean = getattr(distribution, "mean")  # noqa: B009 (any object may lack it)
+            mean: Any = mean() if callable(mean) else mean
+            return mean if is_traced(mean) else float(mean)
     except (AttributeError, NotImplementedError, TypeError):
-        return
-    if not abs(mean - found) < 0.01 * found:
-        warn(
+        return None
+
+
+def _check_mean(distribution: object, found: float) -> None:
+    mean = _declared_mean(distribution)
+    if mean is not None and not abs(mean - found) < _MEAN_TOLERANCE * found:
+        raise ValueError(
             f"Stay takes the mean {found:.4g} from the cdf, and the distribution gives "
-            f"{mean:.4g}. Its tail may be too heavy, as the last millionth is cut; or its "
-            "cdf may fill in between whole numbers, as that of scipy.stats.Binomial does."
+            f"{mean:.4g}. If its tail is so heavy that the last millionth matters, pass a "
+            "truncated distribution. If its cdf fills in between whole numbers, as that "
+            "of scipy.stats.Binomial does, pass one that jumps, as scipy.stats.binom."
         )
 
 
-def is_sound(rough: Array) -> Array:
-    """What `over_scales` could not check, as its values were traced."""
-    return (rough[0] <= _AT_ZERO) & (rough >= 1 - 1e-4).any()
+def is_sound(distribution: object, rough: Array, found: Array) -> Array:
+    """What could not be checked before the run, as the law's values were traced.
+
+    `rough` is the cdf at `SCALES`, and `found` the mean that it gives.
+    """
+    sound = (rough[0] <= _AT_ZERO) & (rough >= 1 - 1e-4).any()
+    mean = None if eqx.is_array(distribution) else _declared_mean(distribution)
+    return (
+        sound if mean is None else sound & (abs(mean - found) < _MEAN_TOLERANCE * found)
+    )
 
 
 def _fixed_cdf(length: Array, dt: float | None, times: Any) -> Any:

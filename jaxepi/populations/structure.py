@@ -209,9 +209,15 @@ class AbstractMixing(eqx.Module):
         return None
 
     def meet(
-        self, places: Any, scratch: Any, values: Sequence[Array], stream: Stream
+        self,
+        places: Any,
+        scratch: Any,
+        values: Sequence[Array],
+        stream: Stream,
+        moving: Array | None = None,
     ) -> tuple[AbstractContacts, Array | None, Array | None]:
-        """Move everyone for one step: their contacts, their places, and the scratch."""
+        """Move everyone for one step, or only in the trials that are `moving`: their
+        contacts, their places, and the scratch."""
         return self.at(values, each_trial), places, scratch
 
 

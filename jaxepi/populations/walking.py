@@ -127,10 +127,16 @@ class WalkerMixing(AbstractFixedMixing):
         )
 
     def meet(
-        self, places: Array, scratch: Array, values: Sequence[Array], stream: Stream
+        self,
+        places: Array,
+        scratch: Array,
+        values: Sequence[Array],
+        stream: Stream,
+        moving: Array | None = None,
     ) -> tuple[AbstractContacts, Array, Array]:
+        cells = self._moved(places, values[0] if values else jnp.ones(1), stream)
         cells = materialise(
-            self._moved(places, values[0] if values else jnp.ones(1), stream)
+            cells if moving is None else jnp.where(moving, cells, places)
         )
         gatherings, scratch = gather(cells, scratch)
         return gatherings, cells, scratch

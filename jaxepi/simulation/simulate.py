@@ -44,7 +44,7 @@ def simulate(
     population: AbstractPopulation,
     init: Init,
     ts: ArrayLike | Sequence[float],
-    method: AbstractMethod = ODE(),  # noqa: B008 (it is immutable)
+    method: AbstractMethod | None = None,
     *,
     key: PRNGKeyArray | None = None,
     trials: int | None = None,
@@ -67,9 +67,10 @@ def simulate(
             method, spread evenly by a deterministic one), an array of the population's
             shape (counts for groups; a mask or probabilities for individuals), or a
             dict or Series by label. Or pass `run.final` to go on from it.
-        ts: increasing times at which to save, starting with the initial time. Under a
-            discrete method each is a whole number of steps after the first.
-        method: how time advances.
+        ts: increasing times at which to save, starting with the initial time. In steps of a
+            fixed length, each is a whole number of steps after the first.
+        method: how time advances. For groups the default is `ODE()`. Individuals have
+            none, since their mean field can be far from their mean.
         key: a JAX random key, for a stochastic method or a model with noise.
         trials: draw this many runs, as `vmap` over `jax.random.split(key, trials)` does.
         detail: True also keeps counts and flows for each group, node or site;
@@ -95,6 +96,7 @@ def simulate(
         >>> runs["I"].shape
         (1000, 3)
     """
+    method = _default_method(population) if method is None else method
     noisy = isinstance(model, Model) and noises_of(model)
     if trials is not None and not (noisy or getattr(method, "stochastic", True)):
         raise ValueError(
@@ -145,6 +147,16 @@ def simulate(
     if result.transmissions:
         warn_of(room_faults(result.transmissions))
     return Run(setting.times.ts, result.final, ok, result._replace(final=None))
+
+
+def _default_method(population: AbstractPopulation) -> AbstractMethod:
+    if isinstance(population, AbstractPopulation) and population.individuals:
+        raise ValueError(
+            f"Each site of this {type(population).__name__} is one person, so name a "
+            "method. Chain() or Gillespie() draws samples, given a key. ODE() solves the "
+            "mean-field equations, which can overstate an outbreak several times."
+        )
+    return ODE()
 
 
 def warn_of_loss(lost: Any, method: Any) -> None:

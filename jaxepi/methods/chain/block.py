@@ -1,5 +1,6 @@
 """The steps of a block of trials."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -21,11 +22,17 @@ from jaxepi.methods.shared.infectors import Infectors
 from jaxepi.methods.shared.method import Result
 from jaxepi.methods.shared.noise import NoisePath
 from jaxepi.methods.shared.people import OneMove, each_move, is_coded, net_change
-from jaxepi.methods.shared.recorder import Incidence, Recorder, overflow_faults
+from jaxepi.methods.shared.recorder import (
+    Incidence,
+    Recorder,
+    Snapshot,
+    overflow_faults,
+)
 from jaxepi.methods.shared.register import Record, Register
 from jaxepi.methods.shared.start import Start, first_memory
-from jaxepi.methods.shared.state import State, parts_of
+from jaxepi.methods.shared.state import State, Tangents, parts_of
 from jaxepi.models.memory import Memory
+from jaxepi.populations.structure import AbstractContacts
 
 
 class Carry(NamedTuple):
@@ -43,7 +50,7 @@ class Block(NamedTuple):
 
     dynamics: Dynamics
     recorder: Recorder
-    dt: float
+    dt: Any  # A float; or None, for `Leaps`.
     seed: Array
     fused: bool = False  # Whether an interval's steps are compiled as one function.
     register: Register | None = None
@@ -52,7 +59,7 @@ class Block(NamedTuple):
     def run(
         self, start: Start, clock: Clock, steps: Array, constant: int | None
     ) -> Result:
-        recorder, layout = self.recorder, self.recorder.layout
+        recorder = self.recorder
 
         def interval(carry: Carry, steps: Array) -> tuple[Carry, Incidence]:
             both = (carry, recorder.no_incidence(int, self.seed.shape[-1]))
@@ -67,16 +74,37 @@ class Block(NamedTuple):
 
         first, snapshot = self.start(start, clock), lambda c: recorder.snapshot(*c[:3])
         end, snapshots, incidence = recorder.scan(interval, snapshot, first, steps)
-        if is_coded(end.people):  # The flows give the totals sooner than counting does.
+        return self.finished(end, snapshots, incidence, end.clock.now(self.dt))
+
+    def finished(
+        self,
+        end: Carry,
+        snapshots: Snapshot,
+        incidence: Incidence,
+        t: Array,
+        tangents: Tangents | None = None,
+    ) -> Result:
+        recorder = self.recorder
+        # The flows give the totals sooner than counting does.
+        if is_coded(end.people) and tangents is None:
             flows = jnp.pad(incidence.totals, ((0, 1), (0, 0), (0, 0))).swapaxes(0, 1)
-            later = lax.cumsum(net_change(flows, layout).swapaxes(0, 1), reverse=True)
+            change = net_change(flows, recorder.layout).swapaxes(0, 1)
+            later = lax.cumsum(change, reverse=True)
             snapshots = snapshots._replace(totals=recorder.totals(end.people) - later)
-        last = (snapshots, incidence), end.clock.now(self.dt), end.clock, end.people
-        trajectory = recorder.trajectory(*last, places=end.places, memory=end.memory)
+        last = (snapshots, incidence), t, end.clock, end.people
+        parts = {"places": end.places, "memory": end.memory, "tangents": tangents}
         cases = self.register and self.register.closed(end.record, end.people)
-        return trajectory._replace(transmissions=cases), end.faults
+        return recorder.trajectory(*last, **parts)._replace(
+            transmissions=cases
+        ), end.faults
 
     def start(self, start: Start, clock: Clock) -> Carry:
+        carry = self.opened(start, clock, clock.now(self.dt))
+        faults = merge(carry.faults, self.dynamics.faults(self._values(carry)))
+        return carry._replace(faults=widen(faults, self.seed.shape[-1]))
+
+    def opened(self, start: Start, clock: Clock, t: Array) -> Carry:
+        """With the people placed, and the switches set by them."""
         mixing, trials = self.dynamics.mixing, self.seed.shape[-1]
         if isinstance(start, State):
             people, places = parts_of(start).people, parts_of(start).places
@@ -89,20 +117,18 @@ class Block(NamedTuple):
             places = mixing.first_places(stream)
         table, empty = self.dynamics.table, self.recorder.no_incidence(int, 1)
         held = widen((people, places, first_memory(start, table)), trials)
-        carry = self.seen(Carry(*held, mixing.scratch(trials), clock, faults))
+        carry = self.seen(Carry(*held, mixing.scratch(trials), clock, faults), t)
         sizes = counts.growth_faults(table, carry.people), overflow_faults(empty)
-        faults = merge(faults, self.dynamics.faults(self._values(carry)), *sizes)
-        record = self.register and self.register.opened(
-            carry.people, clock.now(self.dt)
-        )
-        return carry._replace(faults=widen(faults, trials), record=record)
+        record = self.register and self.register.opened(carry.people, t)
+        return carry._replace(faults=merge(faults, *sizes), record=record)
 
-    def seen(self, carry: Carry) -> Carry:
-        """Once the switches have seen the people."""
+    def seen(self, carry: Carry, t: Array | None = None) -> Carry:
+        """Once the switches have seen the people; by default, at the clock's time."""
         if not (table := self.dynamics.table).switches:
             return carry
-        now = self.recorder.totals(carry.people), carry.clock.now(self.dt), self.dt
-        return carry._replace(memory=table.seen(carry.memory, *now))
+        t = carry.clock.now(self.dt) if t is None else t
+        totals = self.recorder.totals(carry.people)
+        return carry._replace(memory=table.seen(carry.memory, totals, t, self.dt))
 
     def step(self, carry: Carry) -> tuple[Carry, Any, Any]:
         """One step, once its moves are made and seen. It also gives who `Moved`, or what
@@ -116,12 +142,17 @@ class Block(NamedTuple):
             faults = merge(faults, dynamics.faults(values))
         own = dynamics.own(values)
         contacts, places, scratch = dynamics.mixing.meet(places, scratch, own, stream)
-        args = people, dynamics, values, contacts, self.dt, stream
         if is_coded(people):
-            people, moved = individuals.step(*args)
-            record = record and self._blamed(carry, dynamics, values, contacts, moved)
+            people, moved = individuals.step(
+                people, dynamics, values, contacts, self.dt, stream
+            )
+            end = clock.next().now(self.dt)
+            record = self.blamed(carry, dynamics, values, contacts, moved, stream, end)
         else:
-            people, moved, growth = counts.step(*args)
+            amounts = dynamics.amounts(values, people, contacts)
+            people, moved, growth = counts.step(
+                people, dynamics, values, amounts, self.dt, stream
+            )
             faults = merge(faults, growth)
         after = Carry(people, places, memory, scratch, clock.next(), faults, record)
         return self.seen(after), moved, None if places is None else contacts
@@ -130,19 +161,33 @@ class Block(NamedTuple):
         counted = isinstance(moved, counts.Moved)
         return self.dynamics.table.flows(*moved[:2]) if counted else moved
 
-    def _blamed(
-        self, carry: Carry, dynamics: Dynamics, values: Any, met: Any, taken: Array
-    ) -> Record:
-        """The record, with the new cases of the step that began from `carry`."""
-        register, clock, codes = self.register, carry.clock, carry.people
-        assert register is not None
+    def blamed(
+        self,
+        carry: Carry,
+        dynamics: Dynamics,
+        values: Sequence[Array],
+        met: AbstractContacts | None,
+        taken: Array,
+        stream: Stream,
+        end: Array,
+        amounts: Sequence[Array] | None = None,
+    ) -> Record | None:
+        """Any record, with the new cases of the step that began from `carry`."""
+        if (register := self.register) is None:
+            return None
 
         def words(site: Array, label: Any, number: Any) -> list[Array]:
-            return threefry(list(self.seed), (site, clock.tick, label, number))
+            return threefry(list(stream.seed), (site, stream.tick, label, number))
 
-        blame = Infectors(register, dynamics, values, codes, taken, words, self.dt, met)
-        new, end = register.is_case(taken), clock.next().now(self.dt)
-        return register.added(carry.record, new, end, blame)
+        parts = dynamics, values, carry.people, taken, words, self.dt, met, amounts
+        blame = Infectors(register, *parts)
+        return register.added(carry.record, register.is_case(taken), end, blame)
+
+    def imported(
+        self, record: Record | None, move: OneMove, who: Array, t: Array
+    ) -> Record | None:
+        """Any record, with the cases that a move at `t` has made."""
+        return self.register and record and self.register.moved(record, move, who, t)
 
     def _values(self, carry: Carry) -> list[Array]:
         totals, read = self.recorder.totals(carry.people), partial(over_step, self.dt)

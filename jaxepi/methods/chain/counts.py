@@ -1,6 +1,7 @@
 """One step of counts: a multinomial draw for each stage, as a binomial for each row."""
 
 import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -33,12 +34,12 @@ def step(
     counts: Array,
     dynamics: Dynamics,
     values: Any,
-    contacts: Any,
-    dt: float,
+    amounts: Sequence[Array],
+    dt: float | Array,
     stream: Stream,
+    fresh: Array | None = None,
 ) -> tuple[Array, Moved, Faults]:
-    table, amounts = dynamics.table, dynamics.amounts(values, counts, contacts)
-    exits, stay = dynamics.joined(amounts, dt, counts)
+    table, (exits, stay) = dynamics.table, dynamics.joined(amounts, dt, counts, fresh)
     rows = np.flatnonzero(table.columns[0] < len(counts))
     pieces = (
         _departures(counts, take(exits, rows), stay, table, rows, stream)

@@ -27,9 +27,12 @@ from jaxepi.methods.shared.method import Result
 from jaxepi.methods.shared.noise import NoisePath
 from jaxepi.methods.shared.people import OneMove, as_counts, each_move
 from jaxepi.methods.shared.recorder import Snapshot, Trajectory
+from jaxepi.methods.shared.routing import expected_arrivals
 from jaxepi.methods.shared.start import Start, arrays_and_totals, first_memory, stacked
 from jaxepi.methods.shared.state import State, Tangents, parts_of
 from jaxepi.methods.shared.systems import mean_field
+
+Chances = tuple[Array, Array]  # Of taking each row, and of staying in each stage.
 
 
 class AbstractEstimator(abc.ABC):
@@ -39,8 +42,8 @@ class AbstractEstimator(abc.ABC):
     give the new tangents, and those of the flows.
     """
 
-    def __init__(self, dynamics: Dynamics, dt: float):
-        self.dynamics, self.dt, self.table = dynamics, dt, dynamics.table
+    def __init__(self, dynamics: Dynamics):
+        self.dynamics, self.table = dynamics, dynamics.table
 
     @abc.abstractmethod
     def start(self, start: Start, counts: Array) -> Tangents: ...
@@ -52,7 +55,7 @@ class AbstractEstimator(abc.ABC):
 
     @abc.abstractmethod
     def step(
-        self, old: Tangents, counts: Array, moved: Any, amounts: Any, weights: Any
+        self, old: Tangents, counts: Array, moved: Any, chances: Chances, weights: Any
     ) -> Any: ...
 
 
@@ -79,13 +82,13 @@ class Score(AbstractEstimator):
         return Tangents(None, old.score + score), jnp.zeros(moved.shape)
 
     def step(
-        self, old: Tangents, counts: Array, moved: Any, amounts: Any, weights: Any
+        self, old: Tangents, counts: Array, moved: Any, chances: Chances, weights: Any
     ) -> Any:
         table, at_risk = self.table, self.table.at_risk(counts)
         if not isinstance(moved, Moved):
             taken = at_risk * (moved == with_axes(table.columns[2], counts.ndim))
             moved = Moved(taken, taken, [])
-        exits, stay = self.dynamics.joined(amounts, self.dt, counts)
+        exits, stay = chances
         stayed = counts - table.departures(moved.rows)
         score = old.score + _score(moved.rows, exits) + _score(stayed, stay)
         for stack in (s for s in table.stacks if s.rules[0].source is None):
@@ -120,11 +123,13 @@ class StraightThrough(AbstractEstimator):
         return _tangents(*mean_field.make_move(move, due, counts))
 
     def step(
-        self, old: Tangents, counts: Array, moved: Any, amounts: Any, weights: Any
+        self, old: Tangents, counts: Array, moved: Any, chances: Chances, weights: Any
     ) -> Any:
-        return _tangents(
-            *mean_field.step(self.dynamics, counts, amounts, self.dt, weights)
-        )
+        table, (exits, stay) = self.table, chances
+        leaving = table.at_risk(counts) * exits
+        arrived = expected_arrivals(table, weights, leaving)
+        after = counts * stay + table.arrivals(arrived)
+        return _tangents(after, table.flows(leaving, arrived))
 
 
 def _tangents(counts: Array, flows: Any) -> tuple[Tangents, Any]:
@@ -141,7 +146,7 @@ def follow(args: Any, reversible: bool) -> Result:
     dynamics = setting.dynamics()
     dt, times = setting.dt, setting.times
     most, faults = traced_step_faults(setting.times)
-    estimator = ESTIMATORS[setting.method.gradient](dynamics, dt)
+    estimator = ESTIMATORS[setting.method.gradient](dynamics)
     recorder = setting.recorder()
     fixed = lax.stop_gradient(dynamics)
     fixed = Dynamics(as_block(fixed.table), fixed.mixing, True)
@@ -183,8 +188,8 @@ def follow(args: Any, reversible: bool) -> Result:
             recorder.totals(x), lambda _, s, n: s.over_step(clock, dt, n)
         )
         amounts, moved = now.amounts(values, x, contacts), first_trial(moved)
-        weights = now.link_weights(values)
-        tangents, more = estimator.step(tangents, x, moved, amounts, weights)
+        chances, weights = now.joined(amounts, dt, x), now.link_weights(values)
+        tangents, more = estimator.step(tangents, x, moved, chances, weights)
         incidence = recorder.add(incidence, block.flows(moved))
         own = noise.closed(own, clock.tick, clock.tick + 1)
         return carry, tangents, recorder.add(incidence, more), own

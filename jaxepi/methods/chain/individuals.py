@@ -4,6 +4,7 @@ What each one does is a code too: the number of a pair of states, one past the l
 for the next stage of a stay, or two past it for nothing.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -24,8 +25,9 @@ from jaxepi._numerics.rows import (
     take,
     with_axes,
 )
-from jaxepi.methods.shared.competing import Piece, one_by_one
+from jaxepi.methods.shared.competing import Piece, for_newcomers, one_by_one
 from jaxepi.methods.shared.dynamics import Dynamics
+from jaxepi.models.layout import Layout
 from jaxepi.models.stacks import HAZARDS
 from jaxepi.populations.structure import AbstractContacts
 
@@ -39,28 +41,13 @@ def step(
     stream: Stream,
 ) -> tuple[Array, Array]:
     """The new codes, and what each person did."""
-    table, layout = dynamics.table, dynamics.table.layout
+    table, nothing = dynamics.table, _nothing(dynamics.table.layout)
     sources, _, pairs, turns = table.columns
-    nothing = np.min_scalar_type(len(layout.pairs) + 1).type(len(layout.pairs) + 1)
 
     def drawn() -> Array:
-        def pick(u: Array, codes: Array, own: list[Array]) -> Array:
-            """One draw for each person picks a way, counted from the end."""
-            edge, later = 0.0, jnp.zeros(codes.shape, jnp.uint32)
-            for chance in one_by_one([way.level for way in ways], own):
-                edge = edge + chance
-                later = later + (u < edge)
-            return later
-
-        pieces = dynamics.pieces(dynamics.amounts(values, codes, contacts), dt)
-        ways = _ways(pieces, sources)
-        own = [_own_amount(codes, way, sources) for way in ways]
-        later = stream.decide("step", pick, len(ways) + 1, codes, own)
-        taken = jnp.full(later.shape, nothing)
-        for i, way in enumerate(ways):
-            pair = lookup(codes, sources[way.rows], pairs[way.rows], nothing)
-            taken = jnp.where(later == len(ways) - i, pair, taken)
-        return taken
+        return _drawn(
+            codes, dynamics, dynamics.amounts(values, codes, contacts), dt, stream
+        )
 
     def certain() -> Array:
         """What `drawn` gives when every chance is 0 or 1, in one-byte arithmetic."""
@@ -86,11 +73,73 @@ def step(
         taken = materialise(lax.cond(whole, certain, drawn))
     else:
         taken = drawn()
+    return _after(codes, taken, table.layout), taken
+
+
+def draw(
+    codes: Array,
+    dynamics: Dynamics,
+    amounts: Sequence[Array],
+    dt: Array,
+    stream: Stream,
+    fresh: Array,
+) -> tuple[Array, Array]:
+    """`step`, for a round of a leap. `fresh` marks those who came in its first round."""
+    taken = _drawn(codes, dynamics, amounts, dt, stream, fresh)
+    return _after(codes, taken, dynamics.table.layout), taken
+
+
+def has_moved(taken: Array, layout: Layout) -> Array:
+    return taken != _nothing(layout)
+
+
+def _nothing(layout: Layout) -> np.unsignedinteger:
+    return np.min_scalar_type(len(layout.pairs) + 1).type(len(layout.pairs) + 1)
+
+
+def _drawn(
+    codes: Array,
+    dynamics: Dynamics,
+    amounts: Sequence[Array],
+    dt: float | Array,
+    stream: Stream,
+    fresh: Array | None = None,
+) -> Array:
+    """What each person does."""
+    (sources, _, pairs, _), nothing = (
+        dynamics.table.columns,
+        _nothing(dynamics.table.layout),
+    )
+
+    def pick(u: Array, codes: Array, own: list[Array], fresh: Array | None) -> Array:
+        """One draw for each person picks a way, counted from the end."""
+        if fresh is not None:
+            timed = [way.level == HAZARDS for way in ways]
+            hazard = sum(itertools.compress(own, timed), jnp.zeros(()))
+            factor = for_newcomers(fresh.astype(float), hazard)
+            own = [x * factor if t else x for x, t in zip(own, timed, strict=True)]
+        edge, later = 0.0, jnp.zeros(codes.shape, jnp.uint32)
+        for chance in one_by_one([way.level for way in ways], own):
+            edge = edge + chance
+            later = later + (u < edge)
+        return later
+
+    ways = _ways(dynamics.pieces(amounts, dt), sources)
+    own = [_own_amount(codes, way, sources) for way in ways]
+    later = stream.decide("step", pick, len(ways) + 1, codes, own, fresh)
+    taken = jnp.full(later.shape, nothing)
+    for i, way in enumerate(ways):
+        pair = lookup(codes, sources[way.rows], pairs[way.rows], nothing)
+        taken = jnp.where(later == len(ways) - i, pair, taken)
+    return taken
+
+
+def _after(codes: Array, taken: Array, layout: Layout) -> Array:
     kept, entries = layout.entries
-    change = (taken == nothing - 1).astype(codes.dtype)
+    change = (taken == _nothing(layout) - 1).astype(codes.dtype)
     # Codes wrap round, so adding one can take away.
     change = lookup(taken, np.flatnonzero(kept), entries[kept], change)
-    return lookup(taken, np.flatnonzero(~kept), entries[~kept], codes + change), taken
+    return lookup(taken, np.flatnonzero(~kept), entries[~kept], codes + change)
 
 
 def _reaches(count: Array, number: Any) -> Array:

@@ -8,18 +8,21 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from jaxepi._numerics.autodiff import both_ways, refuse_gradient
-from jaxepi._numerics.batching import in_blocks, widen, width
+from jaxepi._numerics.batching import as_block, first_trial, in_blocks, widen, width
 from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.names import one_of
 from jaxepi._numerics.placement import Places, placed
 from jaxepi._numerics.random import seed_from
 from jaxepi.methods.chain.block import Block
 from jaxepi.methods.chain.estimators import ESTIMATORS, follow
+from jaxepi.methods.chain.leaps import Leaps
 from jaxepi.methods.shared.discrete import AbstractDiscreteMethod, first_clock
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.method import Result, Setting
+from jaxepi.methods.shared.noise import NoisePath
 from jaxepi.methods.shared.placement import for_steps
 from jaxepi.methods.shared.start import refuse_whole_gradient
+from jaxepi.populations.structure import AbstractMixing
 
 _NO_GRADIENT = (
     "Chain draws whole people, so its plain gradient is zero and tells nothing. "
@@ -49,7 +52,9 @@ class Chain(AbstractDiscreteMethod):
 
     Args:
         dt: the length of a step, in the units of `ts`. A rate r gives the chance
-            1 - exp(-r dt) in each step.
+            1 - exp(-r dt) in each step. With None, a model that has a `Prob`, an `After`
+            or a `Threshold` takes steps of 1. A model of rates then runs in continuous
+            time, in leaps of second order whose length follows its rates.
         gradient: how to estimate the gradient of expected counts and flows, which then
             are floats. "score" is unbiased while chances are strictly between 0 and 1.
             "straight_through" is biased, and far less noisy in large groups. With None,
@@ -75,10 +80,20 @@ class Chain(AbstractDiscreteMethod):
     _differentiable = property(lambda self: self.gradient is not None)
     _skips_spares = _keeps_cases = property(lambda self: self.gradient is None)
 
+    _follows_ages = True
+
+    def _prepared(self, setting: Setting) -> "Chain":
+        if setting.mixing.exchange(setting.layout.states):
+            raise ValueError(
+                "Lattice has a migration, which Chain cannot follow. Use Gillespie or ODE, "
+                "or leave the migration at 0."
+            )
+        return self
+
     def _solve(self, setting: Setting) -> Result:
         times, seed = lax.stop_gradient(setting.times), seed_from(setting.key)
         setting = setting.replace(times=times, key=None)
-        clock = lax.stop_gradient(first_clock(setting))
+        clock = lax.stop_gradient(first_clock(setting) if self.dt else setting.clock())
         places = setting.places
         if self.gradient is not None:
             refuse_whole_gradient(setting.dynamics(), setting.start, "Chain")
@@ -87,12 +102,16 @@ class Chain(AbstractDiscreteMethod):
                 setting = setting.replace(population=population)
 
             def followed(args: PyTree, reversible: bool) -> Result:
-                fn = functools.partial(follow, reversible=reversible)
+                fn = functools.partial(
+                    follow if self.dt else _follow_leaps, reversible=reversible
+                )
                 return fn(args) if reversible else placed(fn, args, places)
 
             return both_ways(followed, (setting, clock, seed))
         setting = refuse_gradient(setting, _NO_GRADIENT)
-        return placed(self._sample, (setting, clock, seed), places)
+        return placed(
+            self._sample if self.dt else _sample_leaps, (setting, clock, seed), places
+        )
 
     def _places(self, setting: Setting) -> Places:
         return for_steps(setting)
@@ -113,3 +132,41 @@ class Chain(AbstractDiscreteMethod):
         shared = (dynamics.mixing.for_steps(), times.steps)
         own = (dynamics.table, setting.start, clock, seed, setting.tabulated)
         return in_blocks(trials, shared, own, setting.side_by_side, setting.needed)
+
+
+def _sample_leaps(args: tuple[Setting, Clock, Array]) -> Result:
+    setting, clock, seed = args
+    dynamics, recorder, register = (
+        setting.dynamics(),
+        setting.recorder(),
+        setting.register(),
+    )
+
+    def trials(mixing: AbstractMixing, block: PyTree) -> Result:
+        table, start, clock, seed, ts, period = block
+        seed = widen(seed, width(block))
+        runs = Block(
+            Dynamics(table, mixing, True), recorder, None, seed, register=register
+        )
+        noise = NoisePath(table.noises, seed, None, clock.origin, period=period)
+        return Leaps(runs, noise).run(start, clock, ts)
+
+    period = setting.noise_period(dynamics.table)
+    own = dynamics.table, setting.start, clock, seed, setting.times.ts, period
+    mixing = dynamics.mixing.for_steps()
+    return in_blocks(trials, mixing, own, setting.side_by_side, setting.needed)
+
+
+def _follow_leaps(args: tuple[Setting, Clock, Array], reversible: bool) -> Result:
+    """One trial with its tangents, as a block of one."""
+    setting, dynamics = args[0], args[0].dynamics()
+    own = dynamics.table, setting.start, *args[1:], setting.times.ts
+    table, start, clock, seed, ts = as_block(own)
+    fixed = lax.stop_gradient(Dynamics(table, dynamics.mixing, True))
+    period = as_block(setting.noise_period(dynamics.table))
+    noise = NoisePath(table.noises, seed, None, clock.origin, period=period)
+    estimator = ESTIMATORS[setting.method.gradient](dynamics)
+    leaps = Leaps(
+        Block(fixed, setting.recorder(), None, seed), noise, estimator, reversible
+    )
+    return first_trial(leaps.run(start, clock, ts))

@@ -1,6 +1,5 @@
 """Checking that a model's numbers make sense on a population."""
 
-import math
 from typing import Any
 
 import jax
@@ -9,30 +8,27 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxepi._numerics.arrays import as_size, is_traced
+from jaxepi._numerics.arrays import as_size
 from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.faults import (
     Faults,
+    deferred,
     for_each,
     merge,
+    raise_known,
     require,
     require_non_negative,
 )
 from jaxepi._numerics.functions import Force
 from jaxepi._numerics.rows import with_axes_last
-from jaxepi._numerics.schedules import known_values
-from jaxepi._numerics.text import warn
 from jaxepi.methods.shared.dynamics import Dynamics, own_force
-from jaxepi.methods.shared.noise import PERIOD
 from jaxepi.methods.shared.start import require_whole
 from jaxepi.models.layout import Layout
 from jaxepi.models.model import Model, flows_of, noises_of
 from jaxepi.models.table import Table
+from jaxepi.models.timing import stay_faults
 from jaxepi.populations.neighbours import LARGEST_THRESHOLD
 from jaxepi.populations.structure import AbstractMixing
-
-_LONG_STEP = 0.376  # The rate times dt at which a stay is a fifth too long.
-_DIVISORS = [n * 10**k for k in range(12) for n in (1, 2, 5)]
 
 
 def fixed_faults(dynamics: Dynamics, whole: bool) -> Faults:
@@ -133,7 +129,9 @@ def check_time(model: Model, mixing: AbstractMixing, name: str, dt: Any) -> None
             "takes steps. Use Gillespie or ODE, or leave the migration at 0."
         )
     for flow in flows_of(model)[0] if dt is None else ():
-        if flow.rate.per_step and not (flow.is_stay and mixing.asynchronous):
+        if flow.rate.per_step and not (
+            flow.ages or (flow.is_stay and mixing.asynchronous)
+        ):
             instead = "an Erlang stay" if flow.is_stay else "a rate"
             raise ValueError(
                 f"{flow.rule.name} uses {type(flow.rate).__name__}, which counts in steps, "
@@ -141,26 +139,14 @@ def check_time(model: Model, mixing: AbstractMixing, name: str, dt: Any) -> None
             )
 
 
-def check_noise(model: Model, name: str, dt: float | None, ts: Any) -> None:
-    """A noise must hold for whole steps; or, by default, for less than all else takes."""
+def check_noise(model: Model, name: str, dt: float | None) -> None:
+    """Refuse a noise that would not hold for whole steps."""
     for label, noise in noises_of(model):
         steps = noise.dt / dt if noise.dt and dt else 1
         if abs(steps - round(steps)) > 1e-6 * steps:
             raise ValueError(
                 f"dt of {label} is {noise.dt:g}, and {name} takes steps of {dt:g}. Make "
                 "it a multiple of those, or leave it out."
-            )
-        if dt or noise.dt:
-            continue
-        rates = [x.rate.value for x in flows_of(model)[0] if x.rule.source]
-        known = [known_values(x)[0] for x in rates if not is_traced(x)]
-        known += [] if is_traced(noise) else [noise.reversion]
-        known += [] if is_traced(ts) else [0.5 / np.diff(ts)]
-        fastest = max((np.max(np.asarray(x), initial=0) for x in known), default=0)
-        if fastest > 0.5 / PERIOD:
-            warn(
-                f"Under {name}, {label} holds still for {PERIOD:g} at a time, which is "
-                f"long for these rates or saved times. Give it dt={0.1 / fastest:.1g}."
             )
 
 
@@ -174,27 +160,8 @@ def check_noise_shapes(layout: Layout, mixing: AbstractMixing) -> None:
         mixing.sites.check_shape(shape, f"sigma of {name}", rate=True)
 
 
-def warn_of_long_steps(model: Model, name: str, dt: float | None) -> None:
-    """A stage that is left at the rate r lasts x / (1 - exp(-x)) times too long in steps,
-    where x = r dt. Only rates that are known before the run can be checked."""
-    leaving: dict[Any, float] = {}
-    for rule, rate, _, route, *_ in flows_of(model)[0] if dt else ():
-        unknown = rule.by or rate.per_step or is_traced((rate.value, route))
-        if rule.source and not unknown:
-            known = np.asarray(known_values(rate.value)[0])
-            if route and route.values is None and known.ndim > 1:
-                known = known.sum(-1) - known.diagonal(0, -2, -1)
-            fastest = float(known.max(initial=0)) * rate.stages
-            if route and route.values is not None:
-                fastest *= np.bincount(
-                    route.links.starts, np.asarray(route.values), 1
-                ).max()
-            leaving[rule.source] = leaving.get(rule.source, 0) + fastest
-    state = max(leaving, key=leaving.__getitem__, default=None)
-    if dt and state and _LONG_STEP < (x := leaving[state] * dt) < math.inf:
-        shorter = dt / next(n for n in _DIVISORS if x / n <= 0.1 or n == _DIVISORS[-1])
-        warn(
-            f"In steps of dt={dt:g}, a stay in {state} lasts {x / -math.expm1(-x):.3g} "
-            f"times as long as its rates say, which changes R0 and the timing. Pass "
-            f"{name}(dt={shorter:g}), or give chances per step by Prob."
-        )
+def law_faults(model: Model) -> Faults:
+    """Refuse a `Stay` that its stages do not follow: now, if that is known already."""
+    faults = deferred(stay_faults(model))
+    raise_known(faults)
+    return faults

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jaxepi._numerics.guards import chance_within, epsilon, with_value
 from jaxepi._numerics.rows import sum_into, take, with_axes
-from jaxepi.models.stacks import HAZARDS
+from jaxepi.models.stacks import HAZARDS, SHARES
 
 
 class Piece(NamedTuple):
@@ -35,9 +35,15 @@ class Chances(NamedTuple):
 
 
 def in_one_step(
-    stages: np.ndarray, sources: np.ndarray, pieces: list[Piece]
+    stages: np.ndarray,
+    sources: np.ndarray,
+    pieces: list[Piece],
+    fresh: Array | None = None,
 ) -> Chances:
-    """Level by level, each acting on those whom the earlier ones leave."""
+    """Level by level, each acting on those whom the earlier ones leave.
+
+    In a round of a leap, `fresh` has each row's share of newcomers: see `for_newcomers`.
+    """
     rows = np.flatnonzero(np.isin(sources, stages))
     source, levels = np.searchsorted(stages, sources[rows]), {}
     for level, to, which, x in pieces:
@@ -45,11 +51,15 @@ def in_one_step(
             term = (np.searchsorted(rows, to[here]), take(x, which[here]))
             levels.setdefault(level, []).append(term)
     ndim = max((x.ndim for terms in levels.values() for _, x in terms), default=1)
+    ndim = ndim if fresh is None else fresh.ndim
     exits = with_axes(jnp.zeros(len(rows)), ndim)
     stay = with_axes(jnp.ones(len(stages)), ndim)
     for level, terms in sorted(levels.items()):
         p = with_axes(sum_into(len(rows), *terms), ndim)
         whole = sum_into(len(stages), (source, p))
+        if fresh is not None and level in (SHARES, HAZARDS):
+            p = p * for_newcomers(take(fresh, rows), take(whole, source))
+            whole = sum_into(len(stages), (source, p))
         alone = len({*source}) == len(source)
         if level == HAZARDS:
             leave = take(chance_within(whole), source)
@@ -73,6 +83,22 @@ def one_by_one(levels: Sequence[int], amounts: Sequence[Array]) -> list[Array]:
         exits += [stay * x for x in own]
         stay = 1 - functools.reduce(operator.add, exits)
     return exits
+
+
+def for_newcomers(share: Array, hazard: Array) -> Array:
+    """The factor on a hazard, times a step's length, by which the `share` of people who
+    came in the step before make up for the exits that they could not take in it."""
+    return jnp.maximum(1 + share * catching_up(hazard), 0)
+
+
+def catching_up(exponent: Array) -> Array:
+    """What a second step must add for each one that the first missed, in a flow that grows
+    or decays by the `exponent` in a step.
+
+    1 gives the second order. The rest cancels the third order's error in a pure birth
+    process, and nearly so in the mean of a stay. R0 is then some ten times as accurate.
+    """
+    return 1 + 4 / 3 * jnp.minimum(exponent, 0.125)
 
 
 def _share(leave: Array, own: Array, whole: Array) -> Array:

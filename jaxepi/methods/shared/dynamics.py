@@ -192,7 +192,7 @@ class Dynamics(eqx.Module):
         x = counts.astype(float)
         return self.table.at_risk(x) * self.hazards(self.amounts(values, x), x)
 
-    def pieces(self, amounts: Sequence[Array], dt: float) -> list[Piece]:
+    def pieces(self, amounts: Sequence[Array], dt: float | Array) -> list[Piece]:
         """What acts in one step."""
         pieces = []
         for stack, x in zip(self.table.stacks, amounts, strict=True):
@@ -200,7 +200,9 @@ class Dynamics(eqx.Module):
             pieces += [Piece(level, t[:, 1], t[:, 0], x) for level, t in stack.levels]
         return pieces
 
-    def chances(self, amounts: Sequence[Array], dt: float) -> list[Chances]:
+    def chances(
+        self, amounts: Sequence[Array], dt: float | Array, fresh: Array | None = None
+    ) -> list[Chances]:
         """In parts by shape, so that what all sites share is worked out once."""
         sources, pieces = self.table.columns[0], self.pieces(amounts, dt)
         shapes: dict[int, Any] = dict.fromkeys(range(self.table.layout.starts[-1]), ())
@@ -208,11 +210,19 @@ class Dynamics(eqx.Module):
             for stage in sources[rows]:
                 shapes[stage] = jnp.broadcast_shapes(shapes.get(stage, ()), x.shape[1:])
         parts = ([k for k in shapes if shapes[k] == x] for x in {*shapes.values()})
-        return [in_one_step(np.array(stages), sources, pieces) for stages in parts]
+        return [
+            in_one_step(np.array(stages), sources, pieces, fresh) for stages in parts
+        ]
 
-    def joined(self, amounts: Any, dt: float, counts: Array) -> tuple[Array, Array]:
+    def joined(
+        self,
+        amounts: Sequence[Array],
+        dt: float | Array,
+        counts: Array,
+        fresh: Array | None = None,
+    ) -> tuple[Array, Array]:
         """The chances of each row, and of staying in each stage, shaped like the counts."""
-        like, parts = ((), counts[:0] * 1.0), self.chances(amounts, dt)
+        like, parts = ((), counts[:0] * 1.0), self.chances(amounts, dt, fresh)
         exits = sum_into(
             len(self.table.rows), like, *((c.rows, c.exits) for c in parts)
         )

@@ -50,6 +50,7 @@ class Infectors:
 
     `codes` are the people before it, and `taken` has the pair that each then took.
     `words(site, label, number)` are random. `met` are the contacts, if people move.
+    `amounts` are the hazards that acted, if not those that the values give.
     """
 
     def __init__(
@@ -62,10 +63,11 @@ class Infectors:
         words: Callable[[Array, Any, Any], Sequence[Array]],
         dt: float | None = None,
         met: AbstractContacts | None = None,
+        amounts: Sequence[Array] | None = None,
     ):
         mixing, strengths = dynamics.mixing, dynamics.own(values)
         self.table, self.dt, self.words = dynamics.table, dt, words
-        self.amounts = dynamics.amounts(values, codes, met)
+        self.amounts = amounts or dynamics.amounts(values, codes, met)
         self.codes, self.taken = _flat(codes), _flat(taken)
         self.sources = register.layout.ends[0, [*register.pairs]]
         self.contacts = met or mixing.at(strengths, dynamics.lift)

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxepi._numerics.batching import block_width
 from jaxepi._numerics.clock import Clock
@@ -19,6 +19,7 @@ from jaxepi._numerics.functions import with_array_leaves, with_programs
 from jaxepi._numerics.placement import Places, has_places
 from jaxepi._numerics.random import read_key, seed_from
 from jaxepi._numerics.settings import usual_settings
+from jaxepi.methods.shared.ages import age_faults
 from jaxepi.methods.shared.checks import (
     check_noise,
     check_noise_shapes,
@@ -26,11 +27,11 @@ from jaxepi.methods.shared.checks import (
     check_time,
     fixed_faults,
     force_faults,
+    law_faults,
     repeated_move_faults,
-    warn_of_long_steps,
 )
 from jaxepi.methods.shared.dynamics import Dynamics
-from jaxepi.methods.shared.noise import NoisePath
+from jaxepi.methods.shared.noise import LONGEST_PERIOD, NoisePath, default_period
 from jaxepi.methods.shared.recorder import Detail, Recorder, Trajectory
 from jaxepi.methods.shared.register import Register
 from jaxepi.methods.shared.start import Start, check_sampled, read_start, start_faults
@@ -56,7 +57,7 @@ class AbstractMethod(eqx.Module):
         whole_people: whether it counts in integers.
 
     Examples:
-        >>> method, model, town = je.Recurrence(), je.SIR(0.3, 0.1), je.WellMixed(1000)
+        >>> method, model, town = je.Recurrence(1), je.SIR(0.3, 0.1), je.WellMixed(1000)
         >>> method.step(model, town, method.init(model, town, {"I": 10}))
         State(t = 1: S 987.034, I 12.0139, R 0.951626)
     """
@@ -64,6 +65,9 @@ class AbstractMethod(eqx.Module):
     stochastic: ClassVar[bool] = False
     whole_people: ClassVar[bool] = False
     _dt = None  # The length of a step, or None in continuous time.
+    _own_step = property(lambda self: self._dt)  # How far `step` goes by default.
+    _longest_noise = LONGEST_PERIOD  # In continuous time, for a noise with no dt.
+    _follows_ages = False  # Whether it keeps a fixed stay sharp in continuous time.
     _differentiable = property(lambda self: not self.whole_people)
     _has_forward_mode = True
     _skips_spares = False  # Whether it heeds `Setting.needed`.
@@ -94,7 +98,8 @@ class AbstractMethod(eqx.Module):
         *,
         key: PRNGKeyArray | None = None,
     ) -> State:
-        """Advance `state` to the time `until`; by default, one step of a discrete method.
+        """Advance `state` to the time `until`; by default, one step of a discrete method,
+        or one unit of time if that has no `dt`.
 
         The model and population may differ from call to call, as under a policy. Each
         step draws its own numbers from `key`, so passing the same key to `init` and to
@@ -106,12 +111,16 @@ class AbstractMethod(eqx.Module):
         _check_single(state)
         if until is not None:
             return advance(self, model, population, state, [state.t, until], key)
-        if self._dt is None:
+        if (length := self._own_step) is None:
             raise TypeError(
                 f"{type(self).__name__} has no step of its own. Pass `until`."
             )
-        one = Times(jnp.stack([state.t, state.t + self._dt]), jnp.ones(1, int), 1, True)
+        one = Times(jnp.stack([state.t, state.t + length]), jnp.ones(1, int), 1, True)
         return advance(self, model, population, state, one, key)
+
+    def _for_model(self, model: Model) -> "AbstractMethod":
+        """The method with whatever it leaves to the model settled, such as its step."""
+        return self
 
     def _prepared(self, setting: "Setting") -> "AbstractMethod":
         """Refuse what has no meaning, and add what is worked out on the host."""
@@ -191,8 +200,19 @@ class Setting:
         return Clock.starting(self.times.ts[0])
 
     def noise(self, table: Table) -> NoisePath:
-        seed = table.noises and seed_from(self.key)
-        return NoisePath(table.noises, seed, self.dt, self.clock().origin)
+        seed = seed_from(self.key) if table.noises and self.key is not None else None
+        period = self.noise_period(table)
+        return NoisePath(
+            table.noises, seed, self.dt, self.clock().origin, period=period
+        )
+
+    def noise_period(self, table: Table) -> Array | None:
+        """How long a noise holds still in continuous time, if any leaves that open."""
+        if self.dt is not None or not table.noises or None not in table.noises.periods:
+            return None
+        return default_period(
+            table, self.times.ts, self.clock().origin, self.method._longest_noise
+        )
 
     def replace(self, **changes: Any) -> "Setting":
         return dataclasses.replace(self, **changes)
@@ -213,7 +233,8 @@ class Setting:
         dynamics, ts = self.dynamics(), self.times.ts
         faults = self.faults(dynamics, whole)
         if self.dt is None:
-            return merge(faults, self.noise(dynamics.table).faults(ts))
+            ages = age_faults(dynamics.table, ts, self.clock().origin)
+            return merge(faults, self.noise(dynamics.table).faults(ts), ages)
         clock = Clock.starting(ts[0])
         return merge(faults, repeated_move_faults(dynamics.table, clock, self.dt))
 
@@ -225,6 +246,11 @@ class Setting:
         before = setting.faults_before(self.method.whole_people) if checked else merge()
         trajectory, during = self.method._solve(setting)
         return trajectory._replace(cases=cases_of(setting.model)), merge(before, during)
+
+
+def step_for(method: AbstractMethod, model: Model) -> float | None:
+    """The length of the steps in which the method runs the model, if they are fixed."""
+    return method._for_model(model)._dt
 
 
 def read_setting(
@@ -239,19 +265,25 @@ def read_setting(
             AbstractPopulation,
             "WellMixed(1000) or Graph.from_networkx(g)",
         ),
-        ("method", method, AbstractMethod, "ODE() or Chain(dt=1)"),
+        ("method", method, AbstractMethod, "ODE() or Chain()"),
     ):
         if not isinstance(value, kind):
             raise TypeError(f"{name} is {value!r:.80}. Pass one such as {example}.")
-    mixing = mixing_of(population := prepared(population))
+    method, mixing = (
+        method._for_model(model),
+        mixing_of(population := prepared(population)),
+    )
     check_time(model, mixing, type(method).__name__, method._dt)
     mixing.check(method.stochastic)
-    model = with_stages(model, method._dt, whole and mixing.individuals)
+    exact = whole and mixing.individuals if method._dt else method._follows_ages
+    model = with_stages(model, method._dt, exact)
     check_sites(model, layout := layout_of(model), mixing)
     start = read_start(init, layout, mixing, whole)
     parts = mixing.sites.aligned((model, population, start))
     if any(layout.noise_shapes):
         check_noise_shapes(layout := layout_of(parts[0]), mixing)
+    independent = not method.whole_people and getattr(method, "closure", "") != "pair"
+    layout = dataclasses.replace(layout, dt=method._dt, mean_field=independent)
     known = isinstance(ts, Times)
     times, faults = (ts, merge()) if known else read_times(ts, method._dt)
     return Setting(method, *parts, times, None, layout), faults
@@ -263,7 +295,7 @@ def prepare(
     """A setting that is ready to be compiled, and the faults of traced times."""
     whole, name = getattr(method, "whole_people", False), type(method).__name__
     setting, faults = read_setting(method, model, population, init, ts, whole)
-    warn_of_long_steps(setting.model, name, method._dt)
+    method, faults = setting.method, merge(faults, law_faults(setting.model))
     if method.stochastic and key is None:
         raise ValueError(
             f"{name} is random and needs a key. Pass key=jax.random.key(0)."
@@ -280,7 +312,7 @@ def prepare(
                 f"The model's {setting.layout.noises[0]} is random, so {name} needs a key. "
                 "Pass key=jax.random.key(0)."
             )
-        check_noise(setting.model, name, method._dt, setting.times.ts)
+        check_noise(setting.model, name, method._dt)
     if whole and method.stochastic and isinstance(init, State):
         check_sampled(init, setting.mixing)
     return setting.replace(method=method, key=key).converted(with_programs), faults

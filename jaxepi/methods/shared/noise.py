@@ -21,8 +21,33 @@ from jaxepi._numerics.guards import chance_within, epsilon
 from jaxepi._numerics.random import normal, numbered, threefry
 from jaxepi._numerics.rows import sum_into, take, with_axes_last
 from jaxepi.models.noise import Noises
+from jaxepi.models.table import Table
 
-PERIOD = 1 / 16  # In continuous time, unless a noise has its own.
+Period = float | Array
+LONGEST_PERIOD = 1 / 16  # In continuous time, unless a noise has its own.
+_PERIODS_IN_A_STAY = _PERIODS_IN_A_GAP = 8
+
+
+def default_period(
+    table: Table, ts: Float[Array, " times"], origin: Array, longest: float
+) -> Float[Array, ""]:
+    """How long a noise with no `dt` holds still in continuous time: a power of two that
+    is short beside every stay, and beside the gaps of `ts` unless it divides them."""
+    assert table.noises is not None
+    rates = [table.noises.reversions, table.noises.sigmas[: table.noises.drifts] ** 2]
+    for stack in (s for s in table.stacks if s.rules[0].source):
+        rates.append(stack.typical_rates(ts[0]))
+    fastest = jnp.concat([x.ravel() for x in rates]).max(initial=0)
+
+    def power_below(x: Array) -> Array:
+        return jnp.ldexp(jnp.ones(()), jnp.frexp(lax.stop_gradient(x))[1] - 1)
+
+    period = power_below(1 / jnp.maximum(_PERIODS_IN_A_STAY * fastest, 1 / longest))
+    if len(ts) < 2:
+        return period
+    divides = (Clock(origin, ts).position(ts, period) % 1 == 0).all()
+    finer = power_below((ts[-1] - ts[0]) / (len(ts) - 1) / _PERIODS_IN_A_GAP)
+    return jnp.where(divides, period, jnp.minimum(period, finer))
 
 
 class NoisePath(NamedTuple):
@@ -34,12 +59,13 @@ class NoisePath(NamedTuple):
     origin: Any = None
     # In place of the seed: a standard normal for each row, in which the noise is linear.
     shocks: Float[Array, " noises"] | None = None
+    period: Float[Array, "*trials"] | None = None  # From `default_period`.
 
     def opened(self, memory: Any, t: Array) -> Any:
         """The memory for going on from `t`."""
 
         def draw(
-            old: Array, words: Any, sigma: Array, _: Array, period: float
+            old: Array, words: Any, sigma: Array, _: Array, period: Period
         ) -> Array:
             sd, drawn = sigma * period**-0.5, self.shocks is None
             new = materialise(unit_gamma(words(t), sd)) if drawn else 1 + sd * words(t)
@@ -51,7 +77,7 @@ class NoisePath(NamedTuple):
         """The memory on reaching `t`, with no end of a period on the way."""
 
         def step(
-            x: Array, words: Any, sigma: Array, pull: Array, period: float
+            x: Array, words: Any, sigma: Array, pull: Array, period: Period
         ) -> Array:
             small = (z := 2 * pull * period) < 1e-4
             kept = jnp.where(
@@ -68,22 +94,30 @@ class NoisePath(NamedTuple):
 
     def next_jumps(self, t: Array) -> list[Array]:
         """In continuous time: the next end of a period, for each length of one."""
-        periods = {x or PERIOD for x in self.noises.periods} if self.noises else ()
         origin = lax.stop_gradient(self.origin)
-        ends = (origin + (self._place(t, h)[0] + 1) * h for h in sorted(periods))
+        ends = (
+            origin + (self._place(t, h)[0] + 1) * h for h in self._periods().values()
+        )
         return [jnp.where(end > t, end, jnp.inf) for end in ends]
 
     def faults(self, ts: Array) -> Faults:
         if self.noises is None:
             return Faults()
-        period, largest = min(x or PERIOD for x in self.noises.periods), abs(ts).max()
+        period, largest = jnp.array([*self._periods().values()]).min(), abs(ts).max()
         message = (
-            f"Near t = <value>, {ts.dtype} cannot hold the noise's steps of {period:g}. "
+            f"Near t = <value>, {ts.dtype} cannot tell the noise's steps apart. "
             "Count time from the start of the run, or give the noise a longer dt."
         )
         return require(8 * epsilon() * largest < period, largest, message)
 
-    def _place(self, t: Array, period: float) -> tuple[Array, Any]:
+    def _periods(self) -> dict[float, Period]:
+        """Each length of a period, under its declared value; 0 stands for the default."""
+        declared = (
+            {x or self.dt or 0.0 for x in self.noises.periods} if self.noises else ()
+        )
+        return {x: x or self.period for x in sorted(declared)}  # pyright: ignore
+
+    def _place(self, t: Array, period: Period) -> tuple[Array, Any]:
         """The number of the period that holds `t`, and whether it opens there."""
         if self.dt is not None:
             steps = round(period / self.dt)
@@ -95,21 +129,29 @@ class NoisePath(NamedTuple):
         """With the drifts, or the white noises, renewed: those of one period at once."""
         if (noises := self.noises) is None:
             return memory
-        periods = np.array([x or self.dt or PERIOD for x in noises.periods])
+        periods = np.array([x or self.dt or 0.0 for x in noises.periods])
         chosen = (np.arange(len(periods)) < noises.drifts) == drifts
         pieces = [
             (np.flatnonzero(~chosen), take(memory.noise, np.flatnonzero(~chosen)))
         ]
-        for period in np.unique(periods[chosen]).tolist():
-            rows = np.flatnonzero(chosen & (periods == period))
+        for declared in np.unique(periods[chosen]).tolist():
+            rows = np.flatnonzero(chosen & (periods == declared))
+            period = self._periods()[declared]
 
-            def words(t: Array, period: float = period, rows: Any = rows) -> Any:
+            def words(t: Array, period: Period = period, rows: Any = rows) -> Any:
                 if self.shocks is not None:
                     return take(self.shocks, rows)
-                labels = numbered([f"{noises.names[i]} {period}" for i in rows])
+                # Periods of different lengths draw different numbers.
+                named, halvings = period, 0
+                if not isinstance(period, float):
+                    named, halvings = (
+                        LONGEST_PERIOD,
+                        jnp.frexp(LONGEST_PERIOD / period)[1] - 1,
+                    )
+                labels = numbered([f"{noises.names[i]} {named}" for i in rows])
                 labels = with_axes_last(labels, memory.noise.ndim)
                 number = self._place(t, period)[0]
-                return threefry(list(self.seed), (0, number, labels, 0))  # pyright: ignore
+                return threefry(list(self.seed), (0, number, labels, halvings))  # pyright: ignore
 
             old, *numbers = (take(x, rows) for x in (memory.noise, *noises.numbers()))
             pieces.append((rows, fn(old, words, *numbers, period)))

@@ -15,6 +15,7 @@ from jaxepi._numerics.autodiff import repeat
 from jaxepi._numerics.faults import Faults, any_failed, merge, require
 from jaxepi._numerics.guards import epsilon, with_value
 from jaxepi._numerics.stacked import Schedules
+from jaxepi.methods.shared.ages import has_ages, next_beats, on_beat
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.method import Result, Setting
 from jaxepi.methods.shared.people import OneMove, each_move
@@ -85,7 +86,9 @@ def follow(
     recorder = setting.recorder()
     repeating = [s for s in dynamics.schedules if s.repeats]
     noise = setting.noise(dynamics.table)
-    most = _MOST_PIECES if repeating or noise.noises else _MOST_WITH_SWITCHES_ALONE
+    aged, origin = has_ages(dynamics.table), setting.clock().origin
+    regular = bool(repeating or noise.noises or aged)  # Jumps that no list holds.
+    most = _MOST_PIECES if regular else _MOST_WITH_SWITCHES_ALONE
     too_many = (
         f"Rates or contacts jump over {most:,} times before t = <value>, which is too "
         "many for a reverse gradient. Save more often."
@@ -106,6 +109,7 @@ def follow(
         now = system.remembering(memory := noise.opened(c.memory, c.t))
         jumps = [s.next_jump(c.t) for s in repeating] + noise.next_jumps(c.t)
         jumps += [now.switches.expiry()] if now.switches else []
+        jumps += next_beats(dynamics.table, origin, c.t)
         jump = functools.reduce(jnp.minimum, jumps, jnp.inf)
         end, going = jnp.where(jump < until, jump, until), jump < until
         last = jnp.where(end == stop.t, stop.remainder, 0)
@@ -119,6 +123,11 @@ def follow(
             last = jnp.where(left > 0, 0, last)
             going = going | (left > 0)
             turns = turns + (left > 0)
+        if aged:
+            values = stretch.values(end, unknowns)
+            values = on_beat(dynamics.table, values, origin, c.t, end)
+            unknowns, ended = now.step(unknowns, values, 0.0)
+            incidence = recorder.add(incidence, ended)
         faults = merge(
             c.faults, check(stretch, end, unknowns), more, chatter(turns, end)
         )
@@ -130,7 +139,7 @@ def follow(
         until = jnp.where(any_failed(c.faults), c.t, stop.t)  # Fail once, and quickly.
         turn = functools.partial(piece, until, stop)
         state = c, jnp.zeros((), int), jnp.array(True)
-        if not (repeating or system.switches or noise.noises):
+        if not (regular or system.switches):
             c, _, going = turn(state)
         elif reversible:
             c, _, going = repeat(lambda x: x[-1], turn, state, most)

@@ -40,9 +40,10 @@ from jaxepi.inference.filters.observations import (
 from jaxepi.inference.filters.outlook import Outlook, by_series
 from jaxepi.methods.chain.method import Chain
 from jaxepi.methods.recurrence import Recurrence
-from jaxepi.methods.shared.checks import check_noise, warn_of_long_steps
+from jaxepi.methods.shared.checks import check_noise, law_faults
 from jaxepi.methods.shared.discrete import first_clock, traced_step_faults
 from jaxepi.methods.shared.method import AbstractMethod, Init, Setting, read_setting
+from jaxepi.methods.shared.pacing import pace_faults, values_at
 from jaxepi.methods.shared.placement import for_solves
 from jaxepi.methods.shared.state import State, parts_of
 from jaxepi.methods.shared.systems.mean_field import MeanField
@@ -87,7 +88,7 @@ def kalman_filter(
         ts: as for `simulate`. The gaps may be uneven.
         observed: as for `particle_filter`. NaN means missing.
         likelihood: as for `particle_filter`, but every series needs one.
-        method: `Chain(dt)`, whose chance events add to the covariance, or `Recurrence(dt)`,
+        method: `Chain`, whose chance events add to the covariance, or `Recurrence`,
             in which only the rates are random. Forecasts go on by the same method.
         spread: how unsure the start is, as a dict. For a state it has the standard
             deviation of the log of its people in each group, and for a drift that of its x.
@@ -139,8 +140,8 @@ def _read(
     if not isinstance(method, Chain | Recurrence) or not plain:
         raise ValueError(
             f"method is {type(method).__name__}, and kalman_filter takes plain steps. Pass "
-            "Chain(dt) for chance events, or Recurrence(dt) for none. With a short dt they "
-            "approach Gillespie and ODE."
+            "Chain() for chance events, or Recurrence() for none. With no dt they mean "
+            "what Gillespie and ODE do."
         )
     if isinstance(method, Chain):
         method = dataclasses.replace(method, gradient=None)
@@ -154,9 +155,8 @@ def _read(
             "Each site of this population holds one person, and kalman_filter follows "
             "large counts. Use particle_filter, or WellMixed, Groups or Strata."
         )
-    warn_of_long_steps(setting.model, type(method).__name__, method.dt)
-    check_noise(setting.model, type(method).__name__, method.dt, setting.times.ts)
-    return setting.converted(with_programs), faults
+    check_noise(setting.model, type(method).__name__, setting.dt)
+    return setting.converted(with_programs), merge(faults, law_faults(setting.model))
 
 
 def _read_spread(spread: Any, setting: Setting) -> dict[str, Array]:
@@ -253,13 +253,21 @@ def _first(
         setting.layout,
         setting.start,
     )
-    clock, dt, mixing = first_clock(setting), setting.dt, setting.mixing
-    people = system.start(start)[0]
-    memory = (
-        system.seen(people, system.first_memory(start), clock.now(dt), dt) or Memory()
+    dt, t, mixing = setting.dt, setting.times.ts[0], setting.mixing
+    clock, people = (
+        first_clock(setting) if dt else setting.clock(),
+        system.start(start)[0],
     )
+    t = clock.now(dt) if dt else t
+    memory = system.seen(people, system.first_memory(start), t, dt) or Memory()
     now = system.remembering(memory)
-    checks = now.faults(now.values(people, lambda _, s, n: s.over_step(clock, dt, n)))
+    if dt:
+        checks = now.faults(
+            now.values(people, lambda _, s, n: s.over_step(clock, dt, n))
+        )
+    else:
+        values = values_at(now.dynamics, now.totals(people), t)
+        checks = merge(now.faults(values), pace_faults(t == t, t))
     due = seen.first_due(parts_of(start).due if isinstance(start, State) else None)
     flows = setting.replace(detail=True).recorder().no_incidence(float).sites
     x = Hidden(due, people.counts, flows, memory.noise)  # pyright: ignore

@@ -22,6 +22,7 @@ from jaxepi.inference.filters.kalman.belief import (
     bounded_exp,
     pushed,
 )
+from jaxepi.inference.filters.kalman.continuous import integrated
 from jaxepi.inference.filters.kalman.predict import Moments, predicted
 from jaxepi.inference.filters.kalman.update import evidence
 from jaxepi.inference.filters.observations import HOPELESS, Observations
@@ -61,7 +62,10 @@ def forward(
             x._replace(flows=0 * x.flows), kept[:, None] * belief._covariance * kept,
             jnp.diag(kept) if linked else None, belief._clock, belief._switches, faults,
         )  # fmt: skip
-        now = predicted(setting, now, times.steps[i])  # pyright: ignore
+        if times.steps is None:
+            now = integrated(setting, now, times.ts[i], t)
+        else:
+            now = predicted(setting, now, times.steps[i])
         belief = dataclasses.replace(
             belief, t=t, _clock=now.clock, _switches=now.switches
         )
