@@ -110,7 +110,7 @@ def test_a_graph_is_refused_only_with_less_than_it_takes(build, system, monkeypa
 @pytest.mark.slow
 def test_near_the_limit_the_working_memory_counts(system):
     def run():  # Its state has 12 MB, and its solver holds many of them.
-        return je.simulate(SIR, je.Lattice((1000, 1000)), INIT, [0, 0.01])
+        return je.simulate(SIR, je.Lattice((1000, 1000)), INIT, [0, 0.01], je.ODE())
 
     assert run().ok
     system("meminfo", "MemAvailable: 60000 kB")

@@ -21,7 +21,7 @@ from jaxepi._numerics.schedules import AbstractSchedule, read_values
 
 T = TypeVar("T")
 
-_MOST_JUMPS = 10**7  # In one run. Stopping at so many takes about a minute.
+MOST_JUMPS = 10**7  # In one run. Stopping at so many takes about a minute.
 
 
 class AbstractPattern(AbstractSchedule):
@@ -44,7 +44,9 @@ class AbstractPattern(AbstractSchedule):
     def _at(self, t: Array, totals: Mapping[str, Array]) -> Array:
         return self(t)
 
-    def _over_step(self, clock: Clock, dt: float, totals: Mapping[str, Array]) -> Array:
+    def _over_step(
+        self, clock: Clock, dt: float | Array, totals: Mapping[str, Array]
+    ) -> Array:
         """The mean over the step. A jump within rounding of an end is at it."""
         t, rounding = clock.now(dt), clock.rounding(dt)
         starts, ends, period = self._spells()
@@ -175,9 +177,9 @@ def with_jumps_checked(tree: T, ts: Float[Array, " times"]) -> tuple[T, Faults]:
         own, times = xp.asarray(lengths), xp.asarray(ts)
         # Other checks name a length that is not positive, or a time that is not finite.
         blurred = (own > 0) & (own <= 4 * epsilon() * abs(times).max())
-        many = (own > 0) & ((times[-1] - times[0]) * jumps > _MOST_JUMPS * own.sum())
+        many = (own > 0) & ((times[-1] - times[0]) * jumps > MOST_JUMPS * own.sum())
         often = (
-            f"{name} holds <value>, which makes over {_MOST_JUMPS:,} jumps in this run, "
+            f"{name} holds <value>, which makes over {MOST_JUMPS:,} jumps in this run, "
             "and the method stops at each. Use the mean of the values instead, or name a "
             "step, as in Recurrence(1) or Chain(1), which take the mean over it."
         )

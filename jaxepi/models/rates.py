@@ -33,14 +33,14 @@ from jaxepi._numerics.schedules import (
 )
 
 # Each stage has rows of its own in the table of flows. So many take ten seconds to trace.
-_MOST_STAGES = 2**17
+MOST_STAGES = 2**17
 
 
 def read_stages(x: int, name: str) -> int:
     """Return a number of stages, unless it is too many. `name` says what asks for them."""
-    if (stages := as_size(x, name)) > _MOST_STAGES:
+    if (stages := as_size(x, name)) > MOST_STAGES:
         raise TooLarge(
-            f"{name} is {stages:,}, and a model may have {_MOST_STAGES:,} stages in all. "
+            f"{name} is {stages:,}, and a model may have {MOST_STAGES:,} stages in all. "
             "Use fewer. For a long fixed stay, take a longer step."
         )
     return stages

@@ -50,8 +50,8 @@ FORMS: Forms = {
     # A `Stay` is known by the stages that the run gives it, so any law will do.
     Phases: Stored(
         "Phases",
-        "exits onward profile=_profile dt=_dt stepwise=_stepwise",
-        derived="value stages",
+        "exits onward profile=_profile dt=_dt stepwise=_stepwise width=_width",
+        derived="value stages _error",
         version_1="value exits onward _profile stages _dt _stepwise",
     ),
     AbstractRate: Stored("own rate", "value stages per_step", code=_hazards),

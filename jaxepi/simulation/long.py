@@ -68,7 +68,7 @@ def simulate_long(
         >>> setting = je.SIR(0.3, 0.1), je.WellMixed(1000), {"I": 10}, [0, 30, 60]
         >>> run, shares = je.simulate_long(
         ...     *setting,
-        ...     je.Recurrence(),
+        ...     je.Recurrence(1),
         ...     reduce=lambda now: now["R"] / 1000,
         ...     progress=False,
         ... )

@@ -71,6 +71,15 @@ def test_a_checkpoint_with_a_reduce_goes_on_in_the_newest_version(version, tmp_p
     assert_array_equal(calls.long(path)[1], kept)
 
 
+def test_version_1_says_how_to_go_on_from_the_former_default_step(tmp_path):
+    header = json.loads((cases.HERE / "calls.json").read_text())["own"]["1"]
+    header |= {"format": "jaxepi checkpoint", "version": 1, "done": 1}
+    np.savez(path := tmp_path / "run.npz", header=json.dumps(header))
+    (*setting, _), _ = calls.arguments("own")
+    with pytest.raises(ValueError, match=r"steps of 1.*pass Recurrence\(1\)"):
+        je.simulate_long(*setting, je.Recurrence(), checkpoint=path)
+
+
 def test_a_saved_fit_opens():
     fit = je.Fit.load(cases.HERE / "fit.npz")
     assert_allclose([fit.params["size"], fit.params["rate"]], [5, np.log(2)], 1e-3)
