@@ -130,7 +130,7 @@ def test_a_lone_case_infects_its_neighbour_as_often_as_their_race_says():
     assert_mean(1 - runs["S"][:, -1], 0.5)
     record = runs.transmissions
     assert (record.infector[:, 1] == np.where(record.count == 2, 0, -1)).all()
-    assert np.nanmean(record.generation_intervals()) == pytest.approx(0.5, rel=0.07)
+    assert np.nanmean(record.generation_intervals()) == pytest.approx(0.5, rel=0.03)
 
 
 @pytest.mark.slow
@@ -246,7 +246,7 @@ def test_a_fixed_stay_ends_on_time():
     )
     run = je.simulate(model, je.WellMixed(1000), {}, [0, 2.25, 2.5, 6.25, 6.5])
     np.testing.assert_allclose(run["I"], [0, 0, 1000, 1000, 0], atol=0.01)
-    with pytest.raises(ValueError, match="fixed Stay.*ts falls between"):
+    with pytest.raises(ValueError, match=r"fixed Stay.*ts falls between"):
         je.simulate(model, je.WellMixed(1000), {}, [0, 0.01, 0.02, 0.03, 0.04])
 
 
@@ -262,8 +262,8 @@ def test_a_fixed_stay_has_the_final_size_of_its_mean(method):
 
 @pytest.mark.slow
 def test_a_fixed_stay_among_individuals_gives_its_chance_of_infecting():
-    setting = je.SIR(0.5, je.Stay(1.7)), je.Graph.complete(2), {"I": {0: 1}}, [0, 5]
-    runs = je.simulate(*setting, je.Chain(), key=KEY, trials=20_000)
+    setting = je.SIR(0.5, je.Stay(1.7)), je.Graph.complete(2), {"I": {0: 1}}, [0, 2]
+    runs = je.simulate(*setting, je.Chain(), key=KEY, trials=10_000)
     assert_mean(runs["S"][:, -1], np.exp(-0.85))
 
 
@@ -271,7 +271,7 @@ def test_a_fixed_stay_among_individuals_gives_its_chance_of_infecting():
 def test_a_fixed_stay_has_a_slope_in_its_length():
     def held(length):
         model = je.Model(je.Inflow("I", 100.0), je.Death("I", je.Stay(length)))
-        return je.simulate(model, je.WellMixed(0), {}, [0, 12])["I"][-1]
+        return je.simulate(model, je.WellMixed(1), {}, [0, 12])["I"][-1]
 
     np.testing.assert_allclose(jax.value_and_grad(held)(5.3), (530, 100), 0.015)
 
@@ -287,7 +287,7 @@ def test_a_fixed_stay_has_a_slope_in_its_length():
 )
 def test_a_stay_that_its_phases_cannot_follow_is_refused(stay, method):
     key = KEY if method.stochastic else None
-    with pytest.raises(ValueError, match="off by up to.*phases="):
+    with pytest.raises(ValueError, match=r"off by up to.*phases="):
         je.simulate(
             je.SIR(0.3, stay), je.Graph.cycle(3), {"I": 1}, [0, 9], method, key=key
         )

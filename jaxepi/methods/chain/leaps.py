@@ -268,8 +268,9 @@ class Leaps(NamedTuple):
                     carry.people, dynamics, amounts, length, stream, fresh
                 )
                 newcomers = individuals.has_moved(moved, table.layout)
+                # A case is dated to the middle of its round.
                 end = jnp.where(
-                    turn.second | turn.beat, leap.end, leap.start + leap.half
+                    turn.beat, leap.end, leap.start + (turn.second + 0.5) * leap.half
                 )
                 record = block.blamed(
                     carry, dynamics, values, leap.contacts, moved, stream, end, amounts

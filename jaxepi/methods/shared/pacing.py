@@ -33,6 +33,7 @@ _BEND = 0.02  # Of a function of time within a step, beside its size.
 _RESPONSE = (
     0.2  # The most that a `Responsive` may change within a step, beside its size.
 )
+_SLIVER = 1e-6  # Of a step: so little that it holds no other jump.
 _FINEST = 16  # How many times shorter a step may be near a level that the people cross.
 
 
@@ -77,13 +78,17 @@ def values_at(dynamics: Dynamics, totals: Array, t: Time) -> list[Array]:
 def value_within(schedules: Schedules, totals: Totals, start: Time, end: Time) -> Array:
     """The value at the middle of one trial's step, with a derivative in the times of jumps.
 
-    The ends of a step are held fixed, so those times act through the mean over it.
+    A jump lies at an end of the step, and the ends are held fixed. So its time acts through
+    the mean over the step instead: half here, and half in the step on its other side.
     """
     value = schedules.at((start + end) / 2, totals)
-    if schedules.drifts or schedules.repeats:
+    if schedules.drifts or schedules.repeats or not schedules.varies:
         return value
-    length = jnp.where(end > start, end - start, 1)
-    return with_value(schedules.over_step(Clock.starting(start), length, totals), value)
+    sliver = _SLIVER * jnp.where(end > start, end - start, 1)
+    ends = sum(
+        schedules.over_step(Clock.starting(t), sliver, totals) for t in (start, end)
+    )
+    return value + with_value(_SLIVER / 2 * ends, 0.0)
 
 
 def choose_step(
