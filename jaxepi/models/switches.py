@@ -110,12 +110,16 @@ class Switches(eqx.Module):
         starts = (phase == ON) & ~self.memory.on
         return self.memory._replace(phase=phase, since=jnp.where(starts, t, since))
 
-    def margin(self, totals: Array, slack: float = 0.0) -> Array:
-        """The fewest people by which a count is short of passing its next level.
+    def margin(self, totals: Array) -> Array:
+        """The fewest people by which a count is short of passing its next level."""
+        return self.margins(totals).min(0)
+
+    def margins(self, totals: Array, slack: float = 0.0) -> Float[Array, " switches"]:
+        """The people by which each count is short of passing its next level.
 
         With `slack`, each must pass it by that share.
         """
-        return self._margins(self._counts(totals), self.memory.phase, slack).min(0)
+        return self._margins(self._counts(totals), self.memory.phase, slack)
 
     def _counts(self, totals: Array) -> Array:
         return jnp.stack([total(take(totals, x)) for x in self.states])

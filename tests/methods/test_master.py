@@ -224,7 +224,7 @@ def master(population, init=None, model=None):
             "do not tell who was infected",
         ),
         (
-            lambda: je.extinction(je.simulate(je.SI(1), GRAPH, SEED, [0])),
+            lambda: je.extinction(je.simulate(je.SI(1), GRAPH, SEED, [0], je.ODE())),
             ValueError,
             "not from MasterEquation",
         ),
@@ -256,3 +256,35 @@ def test_eyams_last_interval_has_a_gradient_in_float32():
         return je.exact_log_likelihood(model, je.WellMixed(105), {"I": 8}, [3, 4], seen)
 
     assert_allclose(jax.grad(likelihood)(3.2037), 1.1465, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("dt", "cap"), [(None, 12), pytest.param(0.05, 40, marks=pytest.mark.slow)]
+)
+def test_means_under_a_cap_are_right_to_a_hundredth_or_refused(dt, cap):
+    def mean(birth, death):
+        line = je.Model(je.Birth("S", birth), je.Death("S", death))
+        method = je.MasterEquation(dt, cap=cap)
+        run = je.simulate(line, je.WellMixed(1), {}, [0, 3], method, throw=False)
+        return run["S"][-1], run.ok
+
+    birth, death = np.random.default_rng(0).uniform(0, [[1.2], [0.5]], (2, 60))
+    found, ok = jax.vmap(mean)(birth, death)
+    step = dt or 1e-6
+    exact = (birth * step + np.exp(-death * step)) ** (3 / step)
+    assert_allclose(found[ok], exact[ok], rtol=0.01)
+    assert not ok.all() and ok[exact < cap / 15].all()
+
+
+@pytest.mark.slow
+def test_every_call_refuses_a_cap_that_spoils_it():
+    setting = je.Model(je.Inflow("S", 2.0)), je.WellMixed(1)
+    method = je.MasterEquation(cap=5)
+    for call in (
+        lambda: je.simulate(*setting, {}, [0, 2], method),
+        lambda: je.simulate_long(*setting, {}, [0, 1, 2], method, progress=False),
+        lambda: method.step(*setting, method.init(*setting, {}), 2),
+        lambda: je.exact_log_likelihood(*setting, {}, [0, 2], {"S": [3]}, cap=5),
+    ):
+        with pytest.raises(ValueError, match=r"chance of 0\.\d+, of more than cap=5"):
+            call()

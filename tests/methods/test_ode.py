@@ -61,7 +61,9 @@ def test_a_directed_graph_follows_the_mean_field():
     w, ts = np.array([[0, 0, 0.5], [2, 0, 0], [0.3, 1, 0]]), np.arange(6.0)
     targets, sources = np.nonzero(w)
     graph = je.Graph.from_edges(np.c_[sources, targets], w[w > 0], directed=True)
-    run = je.simulate(je.SIS(0.8, 0.3), graph, {"I": [1, 0, 0]}, ts, detail=True)
+    run = je.simulate(
+        je.SIS(0.8, 0.3), graph, {"I": [1, 0, 0]}, ts, je.ODE(), detail=True
+    )
     exact = scipy_solution(
         lambda t, i: 0.8 * (1 - i) * (w @ i) - 0.3 * i, [1, 0, 0], ts
     )
@@ -145,6 +147,35 @@ def test_euler_steps_give_the_walker_papers_difference_equation():
     for _ in range(60):
         exact.append(exact[-1] + 0.05 / 1000 * exact[-1] * (1000 - exact[-1]))
     assert_allclose(run["I"], exact[::30], rtol=1e-5)
+
+
+def test_constant_steps_are_bound_only_by_a_max_steps_that_is_named():
+    def left(rate, **options):
+        return decay(rate, [0, 1, 31], je.ODE(diffrax.Euler(), dt0=0.004, **options))[
+            -1
+        ]
+
+    assert_allclose(left(0.1), 1000 * (1 - 0.0004) ** 7750, rtol=1e-5)
+    with pytest.raises(ValueError, match="max_steps=5000"):
+        left(0.1, max_steps=5000)
+
+
+@pytest.mark.slow
+def test_many_constant_steps_have_a_reverse_gradient():
+    def log_left(rates):
+        method = je.ODE(diffrax.Euler(), dt0=0.004)
+        return jnp.log(decay(lambda t: rates.sum(), [0, 30], method)[-1])
+
+    assert_allclose(jax.grad(log_left)(jnp.full(20, 0.001)), -30, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_listed_steps_serve_one_solve_and_no_more():
+    method = je.ODE(stepsize_controller=diffrax.StepTo(np.linspace(0, 4, 9)))
+    assert_allclose(decay(0.1, [0, 4], method)[-1], 1000 * np.exp(-0.4), rtol=1e-5)
+    for rate, ts in (0.1, [0, 2, 4]), (je.Steps([1], [0.1, 0.2]), [0, 4]):
+        with pytest.raises(ValueError, match=r"StepTo.*ConstantStepSize"):
+            decay(rate, ts, method)
 
 
 @pytest.mark.parametrize(

@@ -69,7 +69,7 @@ def exact_log_likelihood(
         observed: as for `particle_filter`, but with no flows.
         likelihood: as for `particle_filter`. By default the counts are exact.
         dt: the length of a step, or None for continuous time.
-        cap: as for `MasterEquation`. Runs that pass it count as impossible.
+        cap: as for `MasterEquation`, with its error if too many runs pass it.
         observe: as for `particle_filter`.
 
     Examples:

@@ -53,7 +53,8 @@ class MasterEquation(AbstractMethod):
     Args:
         dt: the length of a step, for the law of `Chain(dt)`. None is continuous time.
         cap: for a model with arrivals, the most people to follow, with all in reservoirs.
-            The chance of more is dropped, and `run.lost` gives it.
+            The chance of more is dropped, and `run.lost` gives it. It is an error if that
+            would take about 1% from a mean.
 
     Examples:
         >>> pair = je.SIR(2.0, 1.0), je.WellMixed(2), {"I": 1}, [0, 1, 30]
@@ -192,6 +193,6 @@ def _everyone(setting: Setting) -> int:
     if layout.has_arrivals or is_traced(held):
         raise ValueError(
             "MasterEquation needs to know the most people to follow in this model. Pass "
-            "MasterEquation(cap=...), and see that run.lost stays small."
+            "MasterEquation(cap=...)."
         )
     return max(int(sum(np.sum(np.asarray(x)) for x in held)), 1)

@@ -12,7 +12,8 @@ from jaxtyping import Array
 
 from jaxepi._numerics.batching import as_block
 from jaxepi._numerics.faults import Faults, earliest, merge, require
-from jaxepi._numerics.guards import non_negative
+from jaxepi._numerics.guards import divide, epsilon, non_negative, with_value
+from jaxepi._numerics.rounding import add_unbiased
 from jaxepi._numerics.rows import rows_at
 from jaxepi.methods.master import compositions
 from jaxepi.methods.master.space import AbstractSpace, Shares, finite_log
@@ -89,6 +90,26 @@ class Exact(AbstractSystem):
     def faults(self, values: Values) -> Faults:
         return earliest(self._block.faults(list(values)))
 
+    def size_faults(self, unknowns: Unknowns) -> Faults:
+        """A fault if the runs that passed the cap would add over 1% to a mean.
+
+        They are taken to be like those that are at the cap now, with one person more. As
+        they go on growing, that may be half the truth. A mean of under a tenth of a person
+        counts as a tenth, or no cap would do for a line that dies out.
+        """
+        plan, p = self.space.plan, lax.stop_gradient(unknowns.joint)
+        if not plan.layout.has_arrivals:
+            return Faults()
+        totals, lost = self._totals, 1 - p.sum()
+        full = jnp.where(totals.sum(0) == plan.cap, abs(p), 0)
+        dropped = lost * (divide(totals @ full, full.sum()) + 1)
+        spoilt = (dropped > 0.005 * jnp.maximum(totals @ p, 0.1)).any()
+        message = (
+            f"MasterEquation dropped a chance of <value>, of more than cap={plan.cap} "
+            "people, so its means would be too low. Raise the cap."
+        )
+        return require(~(spoilt & (lost > 200 * epsilon())), lost, message)
+
     def snapshot(self, unknowns: Unknowns, memory: Any, recorder: Recorder) -> Snapshot:
         plan, p, parts = self.space.plan, unknowns.joint, self.final(unknowns)
         ways = compositions.count(plan.people, plan.bins)
@@ -119,16 +140,24 @@ class Exact(AbstractSystem):
         return Unknowns(None, change), flows
 
     def step(
-        self, unknowns: Unknowns, values: Values, dt: float
+        self, unknowns: Unknowns, values: Values, dt: float, tick: Array | None = None
     ) -> tuple[Unknowns, Array]:
         space, table = self.space, self.dynamics.table
         amounts = self._block.amounts(values, space.people)
         shares = self._shares(values)
         exits, stay = self._block.joined(amounts, dt, space.counts)
         at_risk = table.at_risk(space.counts)
-        p = self._seen(space.step(unknowns.joint, exits, stay, shares, at_risk))
-        mass = at_risk * (exits * unknowns.joint)
+        old = unknowns.joint
+        p = self._seen(space.step(old, exits, stay, shares, at_risk))
+        mass = at_risk * (exits * old)
         p = p if table.layout.has_arrivals else p / p.sum()
+        if tick is not None and p.dtype == jnp.float32:
+            # A step multiplies by chances, and rounding drops a change that is small. But
+            # such a change is nearly the sum of single events, which can be added instead.
+            come, go = self._seen(space.after_events(mass, shares)), _summed(mass)
+            summed = add_unbiased(old, come - go, tick)
+            slow = (come + go < 1e-4 * old) & (abs(summed - p) < 4 * epsilon() * old)
+            p = with_value(p, jnp.where(slow, summed, p))
         return Unknowns(None, p), table.flows(mass.sum(-1), space.arrived(mass, shares))
 
     def move(

@@ -18,8 +18,9 @@ from jaxepi._numerics.faults import Faults, for_each, merge, require
 from jaxepi._numerics.guards import epsilon, non_negative
 from jaxepi._numerics.placement import Places, placed
 from jaxepi._numerics.settings import in_kernel
-from jaxepi.methods.ode.solve import Solver, solve
+from jaxepi.methods.ode.solve import Solver, Watched, solve
 from jaxepi.methods.shared.method import Result, Setting
+from jaxepi.methods.shared.people import state_totals
 from jaxepi.methods.shared.start import largest_count
 from jaxepi.methods.shared.stops import Stretch, follow
 from jaxepi.methods.shared.systems.base import AbstractSystem, Unknowns
@@ -42,7 +43,7 @@ def integrate(
 
     def run(args: Any, reversible: bool, wide: bool = False) -> Result:
         wide = wide or (plain and in_kernel.value and not reversible)
-        solver = Solver(args[0], reversible, wide)
+        solver = Solver(args[0], reversible, wide, len(args[1].times.ts) - 1)
         return _integrate(solver, system(args[1], solver.adaptive), args[1])
 
     def each_alone(args: PyTree, reversible: bool) -> Result:
@@ -76,18 +77,10 @@ def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Resu
     first = system.start(setting.start)[0]
     is_open = dynamics.table.layout.is_open and first.counts is not None
     none = recorder.no_incidence(float)
-    vector, unravel = ravel_pytree((first, none, no_deficit))
+    _, unravel = ravel_pytree((first, none, no_deficit))
 
     def ravel(*parts: Any) -> Array:
         return ravel_pytree(parts)[0]
-
-    own = ode.stepsize_controller is None and ode.atol is None and not solver.implicit
-    if underflow.stages.size and own and not dynamics.mixing.individuals:
-        # The size of a trough, however deep, decides when the next wave comes.
-        usual = jnp.full_like(vector, solver.tolerances()[1])
-        (counts, joint), *rest = unravel(usual)
-        counts = counts.at[underflow.stages].set(underflow.least)
-        solver = solver._replace(atol=ravel(Unknowns(counts, joint), *rest))
 
     def field(t: Array, y: Any, stretch: Stretch) -> Any:
         # A step that is far too long is rejected, but must not overflow on the way:
@@ -102,17 +95,46 @@ def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Resu
             lambda x, n: x.clip(-2 * n - 1, 2 * n + 1), most, unravel(y)[0]
         )
         values = stretch.values(t, unknowns)
-        (counts, joint), flows = system.change(unknowns, values)
-        change = Unknowns(system.underflow().pushed(counts, unknowns.counts), joint)
+        change, flows = system.change(unknowns, values)
         rows = (lax.stop_gradient(values[i]) for i in watched)
         incidence = recorder.add(recorder.no_incidence(float), flows)
         deficit = [x.reshape(len(x), -1).min(1, initial=0) for x in rows]
         return ravel(change, incidence, deficit)
 
-    def margin(y: Any, stretch: Stretch) -> Array:
+    def rates(t: Array, y: Array, stretch: Stretch) -> list[Array]:
+        values = stretch.values(t, unravel(y)[0])
+        return [values[i] for i in timed]
+
+    def totals(y: Array) -> Array:
+        return state_totals(unravel(y)[0].counts, setting.layout)
+
+    def margins(totals: Array, stretch: Stretch) -> Array:
         # A little past its level, a count is seen to have passed it, whatever the rounding.
-        totals, switches = stretch.system.totals(unravel(y)[0]), stretch.system.switches
-        return switches.margin(totals, 16 * epsilon())  # pyright: ignore
+        return stretch.system.switches.margins(totals, 16 * epsilon())  # pyright: ignore
+
+    def guarded(
+        t: Array, old: Array, new: Array, error: Array, stretch: Stretch
+    ) -> tuple[Array, Array, Array]:
+        underflow, (rtol, atol) = stretch.system.underflow(), solver.tolerances()
+        before, (after, *rest) = unravel(old)[0], unravel(new)
+        values = stretch.values(t, before)
+        if ode.stepsize_controller is None and ode.atol is None and not solver.implicit:
+            # The controller has one `atol`, so a finer one makes the error look larger.
+            finer = underflow.tolerance(before.counts, atol, values)
+            size = rtol * jnp.maximum(abs(before.counts), abs(after.counts))
+            (counts, joint), *others = unravel(error)
+            counts = counts * lax.stop_gradient((atol + size) / (finer + size))
+            error = ravel(counts, joint, *others)
+        after, any_marked = underflow.marked(before, after, values)
+        return ravel(after, *rest), error, any_marked
+
+    timed = [i for i in watched if not dynamics.schedules[i].steady]
+    watch = Watched(
+        rates if timed else None,
+        totals,
+        margins if system.switches else None,
+        guarded if underflow.stages.size else None,
+    )
 
     def check(t: Array, counts: Any, deficit: list[Array], done: Any) -> Faults:
         def positive(x: Array, name: str) -> Faults:
@@ -122,8 +144,10 @@ def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Resu
             )
             return require(~done | (x == 0), x, message)
 
+        # A message must not depend on the mode of differentiation.
+        most_steps = solver._replace(reversible=False).max_steps(bool(watched))
         stalled = (
-            f"The ODE solver failed before t = <value>, within max_steps={ode.max_steps}. "
+            f"The ODE solver failed before t = <value>, within max_steps={most_steps}. "
             "If a rate is very fast, the model is stiff: pass ODE(diffrax.Kvaerno5()), or "
             "Gillespie() for MasterEquation. Otherwise take shorter steps, raise "
             "max_steps, or see that no rate is NaN."
@@ -136,9 +160,8 @@ def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Resu
         stretch: Stretch, unknowns: Any, incidence: Any, t: Array, length: Array
     ) -> Any:
         y = ravel(unknowns, incidence, no_deficit)
-        stops = margin if system.switches else None
         end, done, left = solve(
-            solver, field, y, t, length, stretch, bool(watched), stops
+            solver, field, y, t, length, stretch, bool(watched), watch
         )
         reached, _, deficit = unravel(end)
         sizes = dynamics.mixing.people().astype(float)
@@ -152,9 +175,9 @@ def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Resu
         )
         for ok in jax.tree.leaves(sound):
             done = done & ok.all()
-        (counts, joint), incidence, _ = unravel(jnp.where(done, end, y))
-        joint, incidence = jax.tree.map(non_negative, (joint, incidence))
-        unknowns = Unknowns(jax.tree.map(underflow.lifted, counts), joint)
+        unknowns, incidence, _ = unravel(jnp.where(done, end, y))
+        unknowns = underflow.lifted(unknowns)
+        incidence = jax.tree.map(non_negative, incidence)
         faults = check(t + length, reached.counts, deficit, done)
         return unknowns, incidence, merge(system.size_faults(reached), faults), left
 

@@ -1,12 +1,16 @@
 """The `ODE` method and its settings."""
 
+import dataclasses
+
 import diffrax
 import equinox as eqx
+import numpy as np
 
 from jaxepi._numerics.arrays import as_size, is_traced
 from jaxepi._numerics.batching import block_width
 from jaxepi._numerics.placement import Places
 from jaxepi.methods.ode.integrate import WIDE, integrate
+from jaxepi.methods.ode.solve import MOST_CONSTANT_STEPS, USUAL_STEPS, Solver
 from jaxepi.methods.shared.method import AbstractMethod, Result, Setting
 from jaxepi.methods.shared.placement import for_solves
 from jaxepi.methods.shared.systems.base import AbstractSystem
@@ -27,14 +31,16 @@ class ODE(AbstractMethod):
         solver: a diffrax solver; `Tsit5()` by default, `Kvaerno5()` for stiff models.
         stepsize_controller: a diffrax controller. The default is adaptive, and takes
             steps of at most 1 unit of time or 1/1024 of the gap between saved times,
-            whichever is longer. For a solver with no error estimate it is constant.
+            whichever is longer. It steps over no pulse or dip in a function of time.
+            For a solver with no error estimate it is constant.
         adjoint: a diffrax adjoint, which then decides how gradients are taken.
         dt0: the first step after each stop, or the constant step.
         rtol: the default controller's relative tolerance: 1e-6, or 1e-9 in float64.
         atol: its absolute tolerance, in people: 1e-9, or 1e-12 in float64. Both are
-            100 times larger for an implicit solver. If an epidemic among groups could
+            100 times larger for an implicit solver. If an epidemic could
             return, the default keeps its infected to `rtol` however few they are.
-        max_steps: the most steps between two stops.
+        max_steps: the most steps between two stops. The default is raised to make room
+            for constant steps, and for the jumps of a function of time.
         closure: "independent" or "pair", as for `Recurrence`.
 
     Examples:
@@ -52,7 +58,7 @@ class ODE(AbstractMethod):
     dt0: float | None = eqx.field(default=None, kw_only=True)
     rtol: float | None = eqx.field(default=None, kw_only=True)
     atol: float | None = eqx.field(default=None, kw_only=True)
-    max_steps: int = eqx.field(default=4096, kw_only=True, static=True)
+    max_steps: int = eqx.field(default=USUAL_STEPS, kw_only=True, static=True)
     closure: str = eqx.field(
         static=True, default="independent", converter=read_closure, kw_only=True
     )
@@ -86,6 +92,22 @@ class ODE(AbstractMethod):
                 "length, as in ODE(solver, dt0=0.1)."
             )
 
+    def _prepared(self, setting: Setting) -> "ODE":
+        """With room for its constant steps. Reverse mode needs that bound in advance."""
+        adaptive = Solver(self, True, False, 1).adaptive
+        given = setting.times.ts, self.dt0
+        if (
+            adaptive
+            or self.max_steps != USUAL_STEPS
+            or is_traced(given)
+            or not self.dt0
+        ):
+            return self
+        needed, most = np.diff(given[0]).max(initial=0) / self.dt0 + 1, USUAL_STEPS
+        while most < min(needed, MOST_CONSTANT_STEPS):
+            most *= 16
+        return dataclasses.replace(self, max_steps=most)
+
     def _side_by_side(self, mixing: AbstractMixing) -> int:
         return super()._side_by_side(mixing) if mixing.shape else block_width(WIDE)
 
@@ -98,4 +120,19 @@ class ODE(AbstractMethod):
         def system(setting: Setting, guarded: bool) -> AbstractSystem:
             return closed(self.closure, setting.dynamics(), guarded)
 
+        if isinstance(self.stepsize_controller, diffrax.StepTo) and _has_stops(setting):
+            raise ValueError(
+                "diffrax.StepTo lists the steps of one solve, and ODE starts another at "
+                "each saved time, jump, move and switch. Pass ODE(solver, "
+                "diffrax.ConstantStepSize(), dt0=...), and put the times that it must "
+                "step to in ts."
+            )
         return integrate(self, setting, system, self.closure == "independent")
+
+
+def _has_stops(setting: Setting) -> bool:
+    """Whether the solver may have to stop before the run's end."""
+    dynamics = setting.dynamics()
+    jumps = any(s.repeats or s.jumps().size for s in dynamics.schedules)
+    events = dynamics.table.pulses or dynamics.table.switches or dynamics.table.noises
+    return bool(len(setting.times.ts) > 2 or jumps or events)

@@ -19,7 +19,9 @@ from jaxtyping import Array, Bool, PyTree
 from jaxepi._numerics.entries import MOST_ENTRIES, written_out
 from jaxepi._numerics.fusion import materialise
 from jaxepi._numerics.loops import fast_while
+from jaxepi._numerics.rounding import add_unbiased
 from jaxepi._numerics.settings import in_kernel
+from jaxepi.methods.ode.checked import StepChecks
 
 Field = Callable[[Array, PyTree], PyTree]
 
@@ -37,38 +39,57 @@ def tsit5(
     dt0: Any,
     controller: diffrax.PIDController,
     max_steps: int,
+    checks: StepChecks,
+    args: PyTree,
 ) -> tuple[PyTree, Bool[Array, ""]]:
     """y at `last`, from `y0` at 0, and whether it got there. It has no reverse mode."""
-    shortest = 0 if controller.dtmin is None else controller.dtmin
+    # A step takes in a sliver that it would leave, unless there may be a jump in that.
+    shortest, sliver = (0, 1e-6) if controller.dtmin is None else (controller.dtmin, 0)
 
-    start, atol = [y0], [jnp.broadcast_to(controller.atol, y0.shape)]
-    if len(y0) <= MOST_ENTRIES and not in_kernel.value:
-        start, atol, slopes = (
-            list(y0),
-            list(atol[0]),
-            written_out(field, jnp.zeros(()), y0),
-        )
+    def guard(t: Array, three: Array) -> Array:
+        assert checks.guarded
+        return jnp.concat(checks.guarded(t, *jnp.split(three, 3), args)[:2])
+
+    apart, zero = len(y0) <= MOST_ENTRIES and not in_kernel.value, jnp.zeros(())
+    if apart:
+        start, slopes = list(y0), written_out(field, zero, y0)
     else:
-        slopes = lambda t, y: [field(t, *y)]  # noqa: E731
+        start, slopes = [y0], lambda t, y: [field(t, *y)]
+
+    first = checks.number(zero, jnp.minimum(dt0, controller.dtmax), args)  # pyright: ignore
 
     def attempt(carry: Any) -> Any:
         t, dt, y, count = carry
         dt = jnp.clip(dt, shortest, controller.dtmax)
-        ends = t + dt >= last * (1 - 1e-6)
-        dt = jnp.where(ends, last - t, dt)
-        new, error = _step(slopes, t, dt, y)
+        forced, until = dt <= shortest, t + dt
+        until = jnp.where(until >= last * (1 - sliver), last, until)
+        dt = until - t
+        change, error = _step(slopes, t, dt, y)
+        add = functools.partial(add_unbiased, step=first + count)
+        new = jax.tree.map(add, y, change)
+        if checks.guarded and apart:
+            both = written_out(guard, zero, jnp.tile(y0, 3))(t, y + new + error)
+            new, error = both[: len(y)], both[len(y) :]
+        elif checks.guarded:
+            new, error = ([x] for x in checks.guarded(t, *y, *new, *error, args)[:2])
 
-        def excess(error: Array, a: Array, b: Array, atol: Array) -> Array:
-            scale = atol + controller.rtol * jnp.maximum(abs(a), abs(b))
+        def excess(error: Array, a: Array, b: Array) -> Array:
+            scale = controller.atol + controller.rtol * jnp.maximum(abs(a), abs(b))
             return jnp.where(jnp.isfinite(b), abs(error) / scale, jnp.inf).max()
 
-        parts = jax.tree.map(excess, *lax.stop_gradient((error, y, new, atol)))
+        parts = jax.tree.map(excess, *lax.stop_gradient((error, y, new)))
         worst = _stored(functools.reduce(jnp.maximum, jax.tree.leaves(parts)))
-        kept = (worst <= 1) | (dt <= shortest)
+        if checks.hides:
+            hidden = checks.hides(t, until, jnp.stack(y).ravel(), args)
+            worst = jnp.where(hidden, jnp.inf, worst)
+        kept = (worst <= 1) | forced
         factor = jnp.clip(0.9 * jnp.exp(-0.2 * jnp.log(worst)), 0.2, 10)
+        after = dt * jnp.where(worst < jnp.inf, factor, 0.2)
+        if controller.dtmin is not None:  # As in `Shrinking`.
+            after = jnp.where(kept, after, jnp.minimum(after, dt - shortest))
         return (
-            jnp.where(kept, jnp.where(ends, last, t + dt), t),
-            dt * jnp.where(worst < jnp.inf, factor, 0.2),
+            jnp.where(kept, until, t),
+            after,
             jax.tree.map(lambda a, b: jnp.where(kept, a, b), new, y),
             count + 1,
         )
@@ -81,7 +102,7 @@ def tsit5(
 
 
 def _step(field: Field, t: Array, dt: Array, y: PyTree) -> tuple[PyTree, PyTree]:
-    """For a tree of single numbers, each of which `vmap` turns into a row of trials."""
+    """The change in `y`, and its error. `vmap` turns each number into a row of trials."""
 
     def combined(weights: np.ndarray) -> PyTree:
         def leaf(*ks: Array) -> Array:
@@ -91,8 +112,8 @@ def _step(field: Field, t: Array, dt: Array, y: PyTree) -> tuple[PyTree, PyTree]
         return jax.tree.map(leaf, *slopes)
 
     # Unless stored, each stage is worked out again in every later one.
-    slopes, at = [_stored(field(t, y))], y
+    slopes = [_stored(field(t, y))]
     for time, weights in zip(_TIMES[1:], _WEIGHTS[1:], strict=True):
         at = jax.tree.map(jnp.add, y, combined(weights))
         slopes.append(_stored(field(t + float(time) * dt, at)))
-    return at, combined(_TABLEAU.b_error)
+    return combined(_WEIGHTS[-1]), combined(_TABLEAU.b_error)

@@ -1,5 +1,6 @@
 """Any system of equations, in steps of discrete time."""
 
+import functools
 from typing import Any
 
 import jax
@@ -10,11 +11,15 @@ from jaxepi._numerics.autodiff import repeat
 from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.faults import merge
 from jaxepi._numerics.guards import non_negative
+from jaxepi._numerics.rounding import add_unbiased
 from jaxepi.methods.shared.discrete import first_clock, traced_step_faults
 from jaxepi.methods.shared.method import Result, Setting
 from jaxepi.methods.shared.people import OneMove, each_move
 from jaxepi.methods.shared.recorder import Snapshot
+from jaxepi.methods.shared.state import State
 from jaxepi.methods.shared.systems.base import AbstractSystem, Unknowns
+
+_FEW_STEPS = 400  # In so many, plain rounding takes at most 1e-5 from a sum.
 
 
 def iterate(system: AbstractSystem, setting: Setting) -> Result:
@@ -38,15 +43,23 @@ def iterate(system: AbstractSystem, setting: Setting) -> Result:
         if table.pulses:
             memory = system.seen(both[0], memory, clock.now(dt), dt)
         now = system.remembering(memory := noise.opened(memory, clock.tick))
-        values, clock = values_at(both[0], memory, clock), clock.next()
+        values, tick, clock = (
+            values_at(both[0], memory, clock),
+            clock.tick,
+            clock.next(),
+        )
         if system.dynamics.varies:
             faults = merge(faults, now.faults(values))
-        (counts, joint), flows = now.step(both[0], values, dt)
-        memory = noise.closed(memory, clock.tick - 1, clock.tick)
+        unknowns, flows = now.step(both[0], values, dt, None if brief else tick)
+        memory = noise.closed(memory, tick, clock.tick)
         if underflow.stages.size:
-            counts, flows = underflow.pushed(counts, counts), non_negative(flows)
-            faults = merge(faults, underflow.faults(counts, clock.now(dt)))
-        unknowns, incidence = Unknowns(counts, joint), recorder.add(both[1], flows)
+            unknowns, _ = underflow.marked(both[0], unknowns, values)
+            faults = merge(faults, underflow.faults(unknowns.counts, clock.now(dt)))
+            flows = non_negative(flows)
+        # A sum of few flows, from zero, loses little.
+        add = functools.partial(add_unbiased, step=tick if most > _FEW_STEPS else None)
+        flows = recorder.add(recorder.no_incidence(float), flows)
+        incidence = jax.tree.map(add, both[1], flows)
         memory = system.seen(unknowns, memory, clock.now(dt), dt)
         faults = merge(faults, system.size_faults(unknowns))
         return unknowns, memory, clock, faults, incidence
@@ -68,6 +81,11 @@ def iterate(system: AbstractSystem, setting: Setting) -> Result:
         unknowns, system.first_memory(setting.start), clock.now(dt), dt
     )
     most, too_many = traced_step_faults(times)
+    # Unbiased rounding costs time. Large arrays of probabilities go without it in a run
+    # that is too short to lose much. One that goes on from another may be one of many.
+    large = system.dynamics.mixing.individuals or unknowns.counts is None
+    fresh = not isinstance(setting.start, State)
+    brief = large and fresh and most * (len(times.ts) - 1) <= _FEW_STEPS
     faults = merge(system.size_faults(unknowns), faults, too_many)
     faults = merge(faults, system.faults(values_at(unknowns, memory, clock)))
     faults = merge(faults, underflow.faults(unknowns.counts, clock.now(dt)))

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import equinox as eqx
 from jaxtyping import Array
@@ -14,17 +14,11 @@ from jaxepi.methods.shared.people import OneMove, state_totals
 from jaxepi.methods.shared.recorder import Recorder, Snapshot
 from jaxepi.methods.shared.start import Start, first_memory, size_faults
 from jaxepi.methods.shared.systems.underflow import Underflow
+from jaxepi.methods.shared.systems.unknowns import Unknowns
 from jaxepi.models.memory import Memory
 from jaxepi.models.switches import Switches
 
 Values = Sequence[Array]
-
-
-class Unknowns(NamedTuple):
-    """Expected people at each site, and probabilities of anything more."""
-
-    counts: Any
-    joint: Any = None
 
 
 class AbstractSystem(eqx.Module):
@@ -95,9 +89,12 @@ class AbstractSystem(eqx.Module):
 
     @abc.abstractmethod
     def step(
-        self, unknowns: Unknowns, values: Values, dt: float
+        self, unknowns: Unknowns, values: Values, dt: float, tick: Array | None = None
     ) -> tuple[Unknowns, Array]:
-        """One step of discrete time, and each site's flows."""
+        """One step of discrete time, and each site's flows.
+
+        Given the step's number, it rounds by `add_unbiased`.
+        """
 
     @abc.abstractmethod
     def move(

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jaxepi._numerics.faults import Faults, merge
 from jaxepi._numerics.guards import divide, non_negative, with_value
+from jaxepi._numerics.rounding import add_unbiased
 from jaxepi._numerics.rows import scan_rows, sum_into, take
 from jaxepi.methods.shared.dynamics import Dynamics, shares_of
 from jaxepi.methods.shared.people import OneMove, as_counts, by_state
@@ -45,11 +46,11 @@ class MeanField(AbstractSystem):
         return Unknowns(rates), flows
 
     def step(
-        self, unknowns: Unknowns, values: Values, dt: float
+        self, unknowns: Unknowns, values: Values, dt: float, tick: Array | None = None
     ) -> tuple[Unknowns, Array]:
         amounts = self.dynamics.amounts(values, unknowns.counts)
         weights = self.dynamics.link_weights(values)
-        counts, flows = step(self.dynamics, unknowns.counts, amounts, dt, weights)
+        counts, flows = step(self.dynamics, unknowns.counts, amounts, dt, weights, tick)
         return Unknowns(counts), flows
 
     def move(
@@ -71,7 +72,12 @@ def change(
 
 
 def step(
-    dynamics: Dynamics, counts: Array, amounts: Values, dt: float, weights: Values = ()
+    dynamics: Dynamics,
+    counts: Array,
+    amounts: Values,
+    dt: float,
+    weights: Values = (),
+    tick: Array | None = None,
 ) -> tuple[Array, Array]:
     """The expected counts after one step, and the flows."""
     table = dynamics.table
@@ -79,8 +85,10 @@ def step(
     moved = table.at_risk(counts) * exits
     arrived = expected_arrivals(table, weights, moved)
     # Each form keeps its digits where the other would lose them.
-    staying = jnp.where(stay < 0.5, counts * stay, counts - table.departures(moved))
-    return staying + table.arrivals(arrived), table.flows(moved, arrived)
+    few, come = stay < 0.5, table.arrivals(arrived)
+    base = jnp.where(few, counts * stay, counts)
+    change = jnp.where(few, come, come - table.departures(moved))
+    return add_unbiased(base, change, tick), table.flows(moved, arrived)
 
 
 def place(start: Start, dynamics: Dynamics) -> Array:

@@ -11,13 +11,21 @@ import functools
 import math
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxepi._numerics.faults import Faults, merge, require
-from jaxepi._numerics.guards import chance_within, log_complement, non_negative
+from jaxepi._numerics.guards import (
+    chance_within,
+    log_complement,
+    non_negative,
+    with_value,
+)
 from jaxepi._numerics.names import one_of
+from jaxepi._numerics.rounding import add_unbiased
 from jaxepi._numerics.rows import each_row
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.people import OneMove, in_states
@@ -26,6 +34,7 @@ from jaxepi.methods.shared.state import PairDensities, State, parts_of
 from jaxepi.methods.shared.systems import mean_field
 from jaxepi.methods.shared.systems.base import AbstractSystem, Unknowns, Values
 from jaxepi.methods.shared.systems.mean_field import MeanField
+from jaxepi.methods.shared.systems.underflow import Underflow
 from jaxepi.populations.structure import scaled
 
 _ANEW = "Use Layers for contacts that change, or start from a dict of state.detail(s)."
@@ -37,11 +46,13 @@ def read_closure(name: str) -> str:
 
 def closed(closure: str, dynamics: Dynamics, guarded: bool = True) -> AbstractSystem:
     """The equations for expected values, under the moment closure of this name."""
-    return Pairs(dynamics) if closure == "pair" else MeanField(dynamics, guarded)
+    return (Pairs if closure == "pair" else MeanField)(dynamics, guarded)
 
 
 class Pairs(AbstractSystem):
     """Each site's probabilities, and each link's."""
+
+    guards_underflow: bool = eqx.field(static=True)
 
     def __check_init__(self) -> None:
         table, mixing = self.dynamics.table, self.dynamics.mixing
@@ -51,6 +62,9 @@ class Pairs(AbstractSystem):
                 f"The pair closure cannot follow {counted[0] if counted else 'migration'}"
                 '. Use closure="independent", or a stochastic method.'
             )
+
+    def underflow(self) -> Underflow:
+        return Underflow(self.dynamics, self.guards_underflow)
 
     def start(self, start: Start) -> tuple[Unknowns, Faults]:
         counts = mean_field.place(start, self.dynamics)
@@ -77,22 +91,35 @@ class Pairs(AbstractSystem):
         at_sites, at_halves = self._amounts(unknowns.counts, halves, values, None)
         change, flows = mean_field.change(self.dynamics, unknowns.counts, at_sites)
         halves, _ = mean_field.change(self.dynamics, halves, at_halves)
-        second, first = jnp.split(halves, 2, -1)
-        return Unknowns(change, first + second.swapaxes(0, 1)), flows
+        return Unknowns(change, jnp.add(*_by_end(halves))), flows
 
     def step(
-        self, unknowns: Unknowns, values: Values, dt: float
+        self, unknowns: Unknowns, values: Values, dt: float, tick: Array | None = None
     ) -> tuple[Unknowns, Array]:
         counts, joint = unknowns
         at_sites, at_halves = self._amounts(counts, _by_receiver(joint), values, dt)
-        counts, flows = mean_field.step(self.dynamics, counts, at_sites, dt)
+        counts, flows = mean_field.step(self.dynamics, counts, at_sites, dt, tick=tick)
         # Each half's chance of a new stage, by its own old stage and its sender's.
         stages, _, links = joint.shape
         each = jnp.eye(stages)[..., None, None] * jnp.ones((stages, 2 * links))
         each, _ = mean_field.step(self.dynamics, each, at_halves, dt)
         second, first = jnp.split(each, 2, -1)
         both = (first * joint)[:, None] * second.swapaxes(1, 2)
-        return Unknowns(counts, both.sum((2, 3))), flows
+        if tick is None:
+            return Unknowns(counts, both.sum((2, 3))), flows
+        # A chance of staying that is near 1 has lost the digits of the chance of leaving.
+        # So a pair that mostly stays gets the difference of its flows, as a site does.
+        same = np.eye(stages, dtype=bool)
+        stays = (same[:, None, :, None] & same[None, :, None, :])[..., None]
+        come = jnp.where(stays, 0, both).sum((2, 3))
+        (a, b), (keep_a, keep_b) = (
+            _by_end(jnp.where(mask[..., None, None], each, 0).sum(0))
+            for mask in (~same, same)
+        )
+        few = (leave := a + b - a * b) > 0.5
+        base = jnp.where(few, joint * keep_a * keep_b, joint)
+        change = jnp.where(few, come, come - joint * leave)
+        return Unknowns(counts, add_unbiased(base, change, tick)), flows
 
     def move(
         self, unknowns: Unknowns, move: OneMove, due: Array
@@ -113,7 +140,7 @@ class Pairs(AbstractSystem):
         links = mixing.links()
         senders, receivers = links.ends.T.ravel(), links.ends.T[::-1].ravel()
         own = len(links.ends) if links.directed else len(receivers)
-        sites = math.prod(mixing.shape)
+        sites, signed = math.prod(mixing.shape), bool(self.underflow().stages.size)
 
         def infect(
             per_step: bool,
@@ -125,9 +152,11 @@ class Pairs(AbstractSystem):
         ) -> Any:
             terms = zip(by, c or [jnp.ones(())] * len(by), strict=True)
             reach = weights * sum(mask[:, None] * _at(x, senders) for mask, x in terms)
-            given, mean = _hazards(per_step, _at(rate, receivers) * reach, at_risk, dt)
+            force = _at(rate, receivers) * reach
+            given, mean = _hazards(per_step, force, at_risk, dt, signed)
             total = jax.ops.segment_sum(mean[:own], receivers[:own], sites)
-            others = non_negative(total[receivers] - mean)
+            others = total[receivers] - mean
+            others = jnp.where(total[receivers] < 0, others, non_negative(others))
             return total.reshape(mixing.shape), given + others
 
         both = []
@@ -155,10 +184,16 @@ class Pairs(AbstractSystem):
         return [x for x, _ in both], [x for _, x in both]
 
 
-def _hazards(per_step: bool, force: Array, senders: Array, dt: float | None) -> Any:
-    """Each half's hazard by its sender's stage; and overall, if `senders` weighs those."""
-    senders = non_negative(senders)
-    at_risk = senders.sum(0)
+def _hazards(
+    per_step: bool, force: Array, senders: Array, dt: float | None, signed: bool
+) -> tuple[Array, Array]:
+    """Each half's hazard by its sender's stage; and overall, if `senders` weighs those.
+
+    If `signed`, a weight may be a little below zero, so that an underflow's mark grows.
+    """
+    at_risk = non_negative(senders).sum(0)
+    least = -0.1 * at_risk[None] if signed else 0
+    senders = with_value(senders, jnp.maximum(senders, least))
     some = at_risk > 1e-15  # Its square, in the gradient, is still a float32.
     senders = jnp.where(some, senders / jnp.where(some, at_risk, 1), 0)
     if dt is None:
@@ -170,6 +205,12 @@ def _hazards(per_step: bool, force: Array, senders: Array, dt: float | None) -> 
 
 def _by_receiver(joint: Array) -> Float[Array, "receiver sender halves"]:
     return jnp.concat([joint.swapaxes(0, 1), joint], axis=-1)
+
+
+def _by_end(halves: Array) -> tuple[Array, Array]:
+    """Those of each link's first end and of its second, laid out as `joint` is."""
+    second, first = jnp.split(halves, 2, -1)
+    return first, second.swapaxes(0, 1)
 
 
 def _at(value: Array, sites: Array) -> Array:

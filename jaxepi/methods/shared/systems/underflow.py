@@ -1,22 +1,31 @@
 """Noticing an epidemic that falls below the smallest float, and should come back.
 
 A count that underflows to zero stays there, and the next wave would be lost in silence.
-So an infected count that comes near the smallest float is pushed to just below zero.
-There it does no harm while the epidemic is over, and any import swamps it. If the
-epidemic should return, it grows, and its sign shows that its true size was lost.
+So an infected count that fades towards the smallest float is replaced by a *mark*, which
+is a count just below zero. There it does no harm while the epidemic is over, and any
+import swamps it. If the epidemic should return, the mark grows, and its sign shows that
+the true size was lost. Each site has marks of its own, since one may be cut off.
+
+The far edge of a front is as small, and may fade in a lockdown, but what comes after it
+does not depend on it. So an individual is marked only if its neighbours have no more.
 """
 
+from collections.abc import Sequence
+
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
+from jaxepi._numerics.batching import anywhere
 from jaxepi._numerics.faults import Faults, require
-from jaxepi._numerics.guards import divide, non_negative
-from jaxepi._numerics.rows import sum_into, take, with_axes
+from jaxepi._numerics.guards import divide, non_negative, with_value
+from jaxepi._numerics.rows import sum_into, take
 from jaxepi.methods.shared.dynamics import Dynamics
-from jaxepi.methods.shared.people import state_totals
+from jaxepi.methods.shared.people import by_state
+from jaxepi.methods.shared.systems.unknowns import Unknowns
 
-_MARGIN = 1e5  # Room for rates, and for a solver's error estimates, below the push.
+_MARGIN = 1e5  # Room for rates, and for a solver's error estimates, below a mark.
 
 
 class Underflow:
@@ -36,26 +45,47 @@ class Underflow:
         # The smallest count whose share of the population is still a float.
         size = lax.stop_gradient(dynamics.mixing.people().sum(dtype=float)).clip(1)
         self.least = size * jnp.finfo(size.dtype).tiny
+        self.dynamics, self.level = dynamics, _MARGIN * self.least
 
-    def totals(self, counts: Array) -> Array:
-        """For each guarded stage, the total of its state."""
-        totals = state_totals(counts, self.layout)
-        return with_axes(take(totals, self.layout.state_of[self.stages]), counts.ndim)
+    def marked(
+        self, before: Unknowns, after: Unknowns, values: Sequence[Array]
+    ) -> tuple[Unknowns, Bool[Array, ""]]:
+        """`after` with a mark for each count that faded, and whether any did."""
+        old, new = self._sizes(before.counts), self._sizes(after.counts)
+        # Counts that never were clear of the smallest float lie flat there, like a peak.
+        fades = (new > 0) & (new < self.level) & (new < old) & (old > 100 * self.least)
+        fades = self._at_peaks(fades, new, values)
+        factor = self._by_stage(jnp.where(fades, divide(4 * self.level, new), 0))
 
-    def pushed(self, change: Array, counts: Array) -> Array:
-        """`change`, less a push that is exactly zero for any count of note."""
+        def mark(x: Array, factor: Array) -> Array:
+            return with_value(x, jnp.where(factor > 0, -abs(x) * factor, x))
+
+        joint = after.joint
+        joint = joint if joint is None else mark(joint, self._by_link(factor))
+        return Unknowns(mark(after.counts, factor), joint), fades.any()
+
+    def tolerance(self, counts: Array, atol: float, values: Sequence[Array]) -> Array:
+        """The absolute error that a solver may make in each count, where `atol` is usual.
+
+        The size of a trough, however deep, decides when the next wave comes. A mark need
+        only keep its sign.
+        """
+        sizes = self._sizes(counts)
+        deep = jnp.where(self._totals(counts) < 0, self.level / 10, self.least)
+        deep = self._by_stage(
+            deep * self._at_peaks(sizes > 0, sizes, values).astype(float)
+        )
+        return jnp.where(deep > 0, deep, atol)
+
+    def lifted(self, unknowns: Unknowns) -> Unknowns:
+        """With rounding below zero lifted, but for the marks."""
         if not self.stages.size:
-            return change
-        size, level = abs(lax.stop_gradient(counts)), _MARGIN * self.least
-        totals = self.totals(size)
-        share = divide(take(size, self.stages), totals)
-        push = level * jnp.exp(-totals / level) * share
-        return change - sum_into(len(counts), (self.stages, push))
-
-    def lifted(self, counts: Array) -> Array:
-        """The counts with rounding below zero lifted, but for those that were pushed."""
-        pushed = sum_into(len(counts), (self.stages, self.totals(counts) < 0))
-        return jnp.where(pushed, counts, non_negative(counts))
+            return jax.tree.map(non_negative, unknowns)
+        counts, joint = unknowns
+        marks = self._by_stage(self._totals(counts) < 0)
+        if joint is not None:
+            joint = jnp.where(self._by_link(marks), joint, non_negative(joint))
+        return Unknowns(jnp.where(marks, counts, non_negative(counts)), joint)
 
     def faults(self, counts: Array, t: Array) -> Faults:
         if not self.stages.size:
@@ -63,8 +93,40 @@ class Underflow:
         wider = 'Call jax.config.update("jax_enable_x64", True) first, to use float64'
         remedy = f"{wider}; or add" if t.dtype == jnp.float32 else "Add"
         return require(
-            ~(self.totals(counts) < -0.01),
+            ~(self._totals(counts) < -0.01).any(),
             t,
             f"The infected fell below what {t.dtype} or the solver's atol can hold, and "
             f"would return before t = <value>. {remedy} a small rate of imports.",
         )
+
+    def _totals(self, counts: Array) -> Array:
+        """For each guarded stage, the total of its state at each site."""
+        totals = by_state(lax.stop_gradient(counts), self.layout)
+        return take(totals, self.layout.state_of[self.stages])
+
+    def _sizes(self, counts: Array) -> Array:
+        return self._totals(abs(counts))
+
+    def _by_stage(self, x: Array) -> Array:
+        """From a row for each guarded stage, one for every stage."""
+        return sum_into(self.layout.starts[-1], (self.stages, x))
+
+    def _by_link(self, x: Array) -> Array:
+        """For each two stages at the ends of each link, the larger of their values."""
+        each, ends = x.reshape(len(x), -1), self.dynamics.mixing.links().ends
+        return jnp.maximum(each[:, None, ends[:, 0]], each[None, :, ends[:, 1]])
+
+    def _at_peaks(self, mask: Array, sizes: Array, values: Sequence[Array]) -> Array:
+        """The mask, less those individuals whose neighbours have more on average."""
+        mixing = self.dynamics.mixing
+        if not mixing.individuals:
+            return mask
+
+        def peaks() -> Array:
+            met = lax.stop_gradient(mixing.at(self.dynamics.own(values)))
+            weight = met.pressure(jnp.ones(mixing.shape))
+            return mask & (
+                jax.vmap(met.pressure)(sizes) <= 1.001 * sizes * weight[None]
+            )
+
+        return lax.cond(anywhere(mask.any()), peaks, lambda: mask)
