@@ -73,6 +73,17 @@ REQUESTS = {
     "stages of Erlang": lambda: je.Erlang(1, HUGE),
     "n of After": lambda: je.After(HUGE),
     "longest of After": lambda: je.After(2, longest=HUGE),
+    "stages of all": lambda: je.r0(je.SEIR(1, je.After(10**5), je.After(10**5)), TOWN),
+    "phases of Stay": lambda: je.Stay(2, phases=HUGE),
+    "phases=5,000": lambda: je.r0(je.SIR(1, je.Stay(2, phases=5000)), TOWN),
+    "particles=": lambda: je.iterated_filter(setup, 0.3, key=KEY, particles=HUGE),
+    "population of shape": lambda: je.Recurrence(1).init(
+        SIR, je.Lattice((10**4, 10**4)), INIT
+    ),
+    "10,000,000 nodes": lambda: je.Graph.cycle(10**7),
+    "dt of": lambda: je.simulate(
+        je.SIR(je.Drift(1, 1, dt=1e-9), 1), TOWN, INIT, [0, 1], key=KEY
+    ),
     "cap": lambda: je.simulate(
         je.Model(je.Birth("S", 1)), TOWN, {}, [0, 1], je.MasterEquation(cap=HUGE)
     ),
@@ -83,6 +94,43 @@ REQUESTS = {
 def test_a_request_too_large_is_refused_by_name(argument, system):
     with pytest.raises(ValueError, match=argument):
         REQUESTS[argument]()
+
+
+def flickering(length, method):
+    model = je.SIR(je.Periodic([length, length], [0.4, 0.2]), 0.1)
+    key = KEY if method.stochastic else None
+    return je.simulate(model, je.WellMixed(5), {"I": 1}, [0, 9], method, key=key)["I"]
+
+
+CONTINUOUS = pytest.mark.parametrize(
+    "method",
+    [je.ODE(), je.Gillespie(), je.MasterEquation(), je.Chain()],
+    ids=lambda x: type(x).__name__,
+)
+
+
+@CONTINUOUS
+def test_jumps_without_end_are_refused(method, precision):
+    with pytest.raises(ValueError, match="durations of Periodic holds 1e-09"):
+        flickering(1e-9, method)
+    contacts = je.Layers.from_contacts([0], [(0, 1)], 1e-10, period=1e-9)
+    with pytest.raises(ValueError, match="period of the contacts"):
+        je.simulate(SIR, contacts, {"I": 1}, [0, 9], method)
+
+
+@pytest.mark.slow
+@CONTINUOUS
+def test_traced_jumps_without_end_are_refused(method, float64):
+    run = jax.jit(lambda length: flickering(length, method))
+    assert np.isfinite(run(1.0)).all()
+    with pytest.raises(Exception, match="durations of Periodic holds 1e-09"):
+        run(1e-9).block_until_ready()
+
+
+@pytest.mark.slow
+def test_a_named_step_takes_the_mean_of_any_jumps():
+    steady = je.simulate(SIR, je.WellMixed(5), {"I": 1}, [0, 9], je.Recurrence(1))
+    np.testing.assert_allclose(flickering(1e-9, je.Recurrence(1)), steady["I"], 1e-4)
 
 
 @pytest.mark.parametrize(

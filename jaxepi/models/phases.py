@@ -15,6 +15,7 @@ from jaxepi._numerics.compiling import compiled_small
 from jaxepi._numerics.coxian import Coxian
 from jaxepi._numerics.faults import Faults, require
 from jaxepi._numerics.guards import nan_where
+from jaxepi._numerics.memory import TooLarge
 from jaxepi._numerics.programs import Program
 from jaxepi.models.rates import AbstractRate
 from jaxepi.models.stays import Curve, Stay, is_sound, over_scales
@@ -27,6 +28,7 @@ _COUNTS = (1, 2, 3, *(n * 2**k for k in range(13) for n in (4, 6)))
 _USUAL, _MANY = 32, 128  # Phases: for a law that may be traced, and for a sharp one.
 _AGES = 64  # A fixed stay in continuous time has from half as many to this many.
 HALF_BEAT, WHOLE_BEAT = 1, 2
+_MOST_FITTED = 2048  # The time to fit phases to a law grows with their cube.
 _SHORT = 1e-5  # The chance of a longer stay, beyond which steps are not counted.
 
 
@@ -167,6 +169,11 @@ def _found(
     for count in counts:
         if dt and (stepwise or steps <= count):
             found = coxian.in_steps(cdf, profile, count, dt)
+        elif count > _MOST_FITTED:
+            raise TooLarge(
+                f"{name} has phases={count:,}, and at most {_MOST_FITTED:,} can be fitted "
+                "to a law. Use fewer, or take steps, as Chain(0.1) does."
+            )
         else:
             found = coxian.fitted(law, cdf, profile, count, dt)
         if is_traced(found) or found.error <= _TOLERANCE / 2:

@@ -13,12 +13,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxepi._numerics import coxian
-from jaxepi._numerics.arrays import as_float, as_size, is_traced, library_for
+from jaxepi._numerics.arrays import as_float, is_traced, library_for
 from jaxepi._numerics.coxian import SCALES
 from jaxepi._numerics.faults import Faults, raise_known, require, require_non_negative
 from jaxepi._numerics.schedules import PlainFunction, as_pytree
 from jaxepi._numerics.text import number
-from jaxepi.models.rates import AbstractRate
+from jaxepi.models.rates import AbstractRate, read_stages
 
 _AT_ZERO = 0.02  # The most that a law may give to stays of no time.
 _MEAN_TOLERANCE = 0.01
@@ -75,7 +75,7 @@ class Stay(AbstractRate):
             )
         self.distribution = _read_distribution(distribution)
         self.infectiousness = infectiousness and as_pytree(infectiousness)
-        self.phases = None if phases is None else as_size(phases, "phases of Stay")
+        self.phases = None if phases is None else read_stages(phases, "phases of Stay")
         rough = over_scales(cdf := self._cdf(None, "Stay"), "Stay")
         if not (self._is_fixed or is_traced(rough)):
             _check_mean(distribution, coxian.tabulated(cdf, rough).mean)

@@ -14,5 +14,5 @@ def counts_in_steps(model: Model) -> bool:
 
 def stay_faults(model: Model) -> Faults:
     """Check that the stages of each `Stay`, once laid out, follow its law."""
-    laid_out = (x for x in flows_of(model)[0] if isinstance(x.rate, Phases))
-    return merge(*(x.rate._misfit(f"The Stay of {x.rule.name}") for x in laid_out))
+    rates = ((x.rate, f"The Stay of {x.rule.name}") for x in flows_of(model)[0])
+    return merge(*(x._misfit(name) for x, name in rates if isinstance(x, Phases)))

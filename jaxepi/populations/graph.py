@@ -149,7 +149,7 @@ class Graph(AbstractTunedPopulation):
             >>> je.Graph.cycle(5, 0.5)
             Graph(5 nodes, 5 edges, weighted)
         """
-        sites = builders.read_nodes(nodes)
+        sites = builders.read_nodes(nodes, edges_each=1)
         ring = np.arange(sites.shape[0])
         return build_graph(
             np.stack([ring, np.roll(ring, -1)], -1), weight, sites, False

@@ -26,13 +26,13 @@ from jaxepi.methods.chain.estimators import with_score_gradient
 from jaxepi.methods.ode.method import ODE
 from jaxepi.methods.shared.method import AbstractMethod, Init, Result, Setting, prepare
 from jaxepi.methods.shared.recorder import Detail, Trajectory
+from jaxepi.methods.shared.size import check_size
 from jaxepi.methods.shared.state import State
 from jaxepi.models.model import Model, noises_of
 from jaxepi.populations.base import AbstractPopulation
 from jaxepi.simulation import sharing
 from jaxepi.simulation.devices import over
 from jaxepi.simulation.result import Run
-from jaxepi.simulation.size import check_size
 from jaxepi.simulation.transmissions import read_room, room_faults
 
 _MOST_LOST = 1e-3

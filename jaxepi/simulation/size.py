@@ -2,15 +2,14 @@
 
 import math
 
-from jaxepi._numerics.memory import free_memory
 from jaxepi.methods.shared.method import Setting
-from jaxepi.methods.shared.size import check_size as check_size
 from jaxepi.methods.shared.size import trial_bytes
 
 _FEWEST_TO_SHARE = 128  # Trials on a core, where they run side by side.
 _CHUNK_BYTES = 2**22
 # What may be spent on filling a block with spare trials, to save a compilation.
 _SPARE_BYTES, _SPARE_DRAWS = 2**28, 2**28
+_ROUNDS = 100  # A guess at those of the leaps between two saved times.
 
 
 def fewest_to_share(setting: Setting) -> int:
@@ -46,11 +45,8 @@ def chunk_sizes(
 
 
 def _draws(setting: Setting) -> int:
-    """A trial's work in discrete time, as draws for one individual."""
+    """A trial's work in steps or leaps, as draws for one individual."""
     times, mixing = setting.times, setting.mixing
     each = 1 if mixing.individuals else 8 * sum(setting.layout.stages)
-    return len(times.ts) * (times.most or 1) * math.prod(mixing.shape) * each
-
-
-def available_memory() -> float:
-    return free_memory()[0]
+    steps = times.most or (_ROUNDS if setting.leaps else 1)
+    return len(times.ts) * steps * math.prod(mixing.shape) * each

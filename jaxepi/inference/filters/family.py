@@ -20,6 +20,7 @@ from jaxepi.inference.constraints import constraint_faults, unconstrained
 from jaxepi.inference.filters.bootstrap import Sizes, filtered
 from jaxepi.inference.filters.swarm import Task, read_task
 from jaxepi.inference.fit.space import Space, Vector, read_guess
+from jaxepi.methods.shared.size import check_particles
 
 Setup = Callable[[Any], tuple[Any, ...] | Mapping[str, Any]]
 
@@ -79,6 +80,7 @@ def read_family(
 
     at_guess, faults = task_at(unconstrained(tree[0]))
     raise_known(faults := merge(constraint_faults(tree), faults))
+    check_particles(at_guess.setting, particles)
     with searching("any"):
         program = Program(arrays, space.leaves(space.start))
     later, first = program.sources()

@@ -178,7 +178,9 @@ def _solve(
         )
     if max_steps is None:
         max_steps = 5000 if key is None else 300
-    max_steps, starts = as_size(max_steps, "max_steps"), as_size(starts, "starts")
+    # The history has a loss for each step.
+    max_steps = as_size(max_steps, "max_steps", bytes_each=4)
+    starts = as_size(starts, "starts", bytes_each=8)
     space, key = Space.of(tree), None if key is None else read_key(key)
     blank = Problem(space, observed, key, functions.penalty is not None)
     guess, likelihood = unconstrained(tree)

@@ -78,7 +78,9 @@ def forecast(
         >>> print(draws.shape, f"{draws.mean():.0f}")
         (1000, 2) 6
     """
-    faults, draws = faults_of(fit, np.float64(0.5), throw), as_size(draws, "draws")
+    faults = faults_of(fit, np.float64(0.5), throw)
+    # The parameters are drawn in float64, and then shifted and scaled.
+    draws = as_size(draws, "draws", bytes_each=16 * (1 + fit._x.shape[-1]))
     if noise and not fit._problem.observed:
         raise ValueError(
             "fit is from maximise, and has no noise to add. Pass noise=False."

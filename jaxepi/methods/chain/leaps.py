@@ -129,9 +129,11 @@ class Leaps(NamedTuple):
             return now._replace(carry=carry, t=0 * now.t + until), now.incidence
 
         first = self._first(start, widen(clock, trials), widen(ts[0], trials), none)
-        end, *saved = recorder.scan(interval, self._snapshot, first, ts[1:])
+        end, snapshots, incidence = recorder.scan(
+            interval, self._snapshot, first, ts[1:]
+        )
         tangents = end.tangents and as_block(end.tangents)
-        return self.block.finished(end.carry, *saved, end.t, tangents=tangents)
+        return self.block.finished(end.carry, snapshots, incidence, end.t, tangents)
 
     def _first(self, start: Start, clock: Clock, t: Time, none: Incidence) -> Progress:
         block, tangents = self.block, None
@@ -143,11 +145,9 @@ class Leaps(NamedTuple):
         if self.estimator:
             first = first_trial(start)
             tangents = self.estimator.start(first, self._counts(carry.people, None))
-            if memory := self.noise.noises and first_memory(
-                first, self.estimator.table
-            ):
+            if carry.memory and (own := first_memory(first, self.estimator.table)):
                 carry = carry._replace(
-                    memory=carry.memory._replace(noise=as_block(memory.noise))
+                    memory=carry.memory._replace(noise=as_block(own.noise))
                 )
         return Progress(
             carry._replace(faults=faults), t, 0 * clock.tick, none, tangents

@@ -18,6 +18,7 @@ from jaxepi._numerics.batching import anywhere
 from jaxepi._numerics.choose import each_chunk
 from jaxepi._numerics.fusion import materialise
 from jaxepi._numerics.loops import fast_while
+from jaxepi._numerics.memory import TooLarge
 from jaxepi._numerics.rows import lookup, take
 from jaxepi._numerics.scalar import entry, read, write
 from jaxepi.models.layout import Layout
@@ -75,7 +76,7 @@ class Pools:
         self.flagged = self.stale and returns
         self.words = -(-size // 32) * self.flagged
         if self.none * self.length >= 2**31:
-            raise MemoryError(
+            raise TooLarge(
                 f"Gillespie would list {self.none * self.room:,} sites for {len(states)} "
                 "active states, above its limit of 2**31. Use fewer sites, or Chain."
             )

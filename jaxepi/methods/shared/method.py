@@ -16,6 +16,7 @@ from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.compiling import compiled
 from jaxepi._numerics.faults import Faults, enforce, merge
 from jaxepi._numerics.functions import with_array_leaves, with_programs
+from jaxepi._numerics.patterns import with_jumps_checked
 from jaxepi._numerics.placement import Places, has_places
 from jaxepi._numerics.random import read_key, seed_from
 from jaxepi._numerics.settings import usual_settings
@@ -34,6 +35,7 @@ from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.noise import LONGEST_PERIOD, NoisePath, default_period
 from jaxepi.methods.shared.recorder import Detail, Recorder, Trajectory
 from jaxepi.methods.shared.register import Register
+from jaxepi.methods.shared.size import check_noise_jumps, check_size, check_state
 from jaxepi.methods.shared.start import Start, check_sampled, read_start, start_faults
 from jaxepi.methods.shared.state import State, parts_of
 from jaxepi.methods.shared.times import Times, read_times
@@ -163,6 +165,7 @@ class Setting:
 
     mixing = property(lambda self: mixing_of(self.population))
     dt = property(lambda self: self.method._dt)
+    leaps = property(lambda self: self.dt is None and bool(self.method._own_step))
     differentiable = property(lambda self: self.method._differentiable)
     has_forward_mode = property(lambda self: self.method._has_forward_mode)
     extra_numbers = property(lambda self: self.method._extra_numbers)
@@ -278,6 +281,7 @@ def read_setting(
     exact = whole and mixing.individuals if method._dt else method._follows_ages
     model = with_stages(model, method._dt, exact)
     check_sites(model, layout := layout_of(model), mixing)
+    check_state(layout, mixing, whole)
     start = read_start(init, layout, mixing, whole)
     parts = mixing.sites.aligned((model, population, start))
     if any(layout.noise_shapes):
@@ -286,6 +290,10 @@ def read_setting(
     layout = dataclasses.replace(layout, dt=method._dt, mean_field=independent)
     known = isinstance(ts, Times)
     times, faults = (ts, merge()) if known else read_times(ts, method._dt)
+    if method._dt is None and len(times.ts) > 1:
+        check_noise_jumps(model, layout, times.ts)
+        parts, jumps = with_jumps_checked(parts, times.ts)
+        faults = merge(faults, jumps)
     return Setting(method, *parts, times, None, layout), faults
 
 
@@ -322,6 +330,7 @@ def prepare(
 def advance(*arguments: Any) -> State:
     """The state at the last of the times, for the arguments of `prepare`."""
     setting, faults = prepare(*arguments)
+    check_size(setting)
     state, during = _final_state.waited(setting)
     return enforce(state, merge(faults, during))
 

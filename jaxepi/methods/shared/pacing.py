@@ -85,10 +85,10 @@ def value_within(schedules: Schedules, totals: Totals, start: Time, end: Time) -
     if schedules.drifts or schedules.repeats or not schedules.varies:
         return value
     sliver = _SLIVER * jnp.where(end > start, end - start, 1)
-    ends = sum(
+    a, b = (
         schedules.over_step(Clock.starting(t), sliver, totals) for t in (start, end)
     )
-    return value + with_value(_SLIVER / 2 * ends, 0.0)
+    return value + with_value(_SLIVER * (a + b) / 2, 0.0)
 
 
 def choose_step(

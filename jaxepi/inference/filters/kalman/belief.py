@@ -74,7 +74,8 @@ class Belief(eqx.Module):
 
         They hold whole people if the filter's method does.
         """
-        return _states(self, read_key(key), as_size(draws, "draws"))
+        draws = as_size(draws, "draws", bytes_each=16)  # A time, a clock and a count.
+        return _states(self, read_key(key), draws)
 
     def __repr__(self) -> str:
         return f"Belief(about {self.mean})"

@@ -114,7 +114,7 @@ def _step(
         ended, more = now.step(Unknowns(counts), values, 0.0)
         counts, flows = ended.counts, flows + more
     memory = system.seen(Unknowns(counts), noise.closed(memory, t, end), end)
-    assert memory is not None
+    assert memory is not None and incidence.sites is not None
     after = Hidden(x.due, counts, x.flows + incidence.sites + flows, memory.noise)
     faults = merge(now.faults(values), faults) if system.dynamics.varies else faults
     return after, (memory._replace(noise=None), end, faults)

@@ -22,6 +22,7 @@ from jaxepi._numerics.faults import (
 )
 from jaxepi._numerics.functions import with_programs
 from jaxepi._numerics.labels import read_labelled
+from jaxepi._numerics.memory import require_memory
 from jaxepi._numerics.names import one_of
 from jaxepi._numerics.placement import Places, placed
 from jaxepi._numerics.rows import prepend, sum_into, take
@@ -50,7 +51,6 @@ from jaxepi.methods.shared.systems.mean_field import MeanField
 from jaxepi.models.memory import Memory
 from jaxepi.models.model import Model, cases_of
 from jaxepi.populations.base import AbstractPopulation
-from jaxepi.simulation.size import available_memory
 
 _MOST_FOR_HOST = 64  # Counts. With more, the covariance's products repay a GPU.
 
@@ -203,11 +203,8 @@ def _check_size(setting: Setting, seen: Observations, smooth: bool) -> None:
     needed = (
         (times * (5 if smooth else 2) + 20) * size**2 * jnp.result_type(float).itemsize
     )
-    if needed > available_memory():
-        raise MemoryError(
-            f"The covariance of {size:,} numbers at {times:,} times needs "
-            f"{needed / 1e9:,.1f} GB. Filter fewer groups or times in one call."
-        )
+    what = f"The covariance of {size:,} numbers, at ts of {times:,} times,"
+    require_memory(needed, what, "Filter fewer groups or times in one call.")
 
 
 @compiled

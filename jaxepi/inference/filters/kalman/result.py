@@ -67,7 +67,10 @@ class KalmanFiltered(eqx.Module, Forecasting):
             (400, 3)
         """
         return _samples(
-            self._beliefs, self.mean, read_key(key), as_size(draws, "draws")
+            self._beliefs,
+            self.mean,
+            read_key(key),
+            as_size(draws, "draws", bytes_each=4 * self.mean.ts.size),
         )
 
     def _starts(self, key: PRNGKeyArray, draws: int) -> State:
