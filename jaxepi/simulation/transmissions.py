@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxepi._numerics.arrays import as_float, as_size, is_traced
 from jaxepi._numerics.compiling import compiled_small
-from jaxepi._numerics.faults import Faults, enforce, require, warn_of
-from jaxepi._numerics.guards import nan_where
+from jaxepi._numerics.faults import Faults, enforce, require
+from jaxepi._numerics.guards import epsilon, nan_where
 from jaxepi._numerics.names import one_of
 from jaxepi._numerics.settings import quiet_about_nan, usual_settings
 from jaxepi.methods.shared.method import Setting
@@ -80,7 +80,7 @@ class Transmissions(eqx.Module):
     @property
     def time(self) -> Float[Array, "*trials rows"]:
         """When they became a case. Under `Chain` that is the end of the step, and the
-        infector was infectious at its start."""
+        infector was infectious at its start. A `Move` acts at the start of its step."""
         return self._list.time
 
     @property
@@ -133,18 +133,11 @@ class Transmissions(eqx.Module):
         and the effect of individual variation on disease emergence".
 
         Args:
-            before: take the cases that were infected before this time. It warns if over
-                5% of them are `ongoing`.
+            before: take the cases that were infected before this time. The result is NaN
+                if over 5% of them are `ongoing`, since their offspring are still too few.
             pooled: give one number for the cases of all trials together.
         """
-        k, ongoing = _dispersion(self._whole(), as_float(before, "before"), pooled)
-        message = (
-            "At the end, <value>% of these cases might yet infect others, so their "
-            "offspring are too few. Run for longer, or pass an earlier before=."
-        )
-        percent = jnp.round(100 * ongoing).astype(int)
-        warn_of(require(~(ongoing > _UNFINISHED), percent, message))
-        return k
+        return _dispersion(self._whole(), as_float(before, "before"), pooled)
 
     @quiet_about_nan
     def cohort_rt(
@@ -152,6 +145,9 @@ class Transmissions(eqx.Module):
     ) -> Float[Array, "*trials times-1"]:
         """The case reproduction number: the mean offspring of those infected after each
         time and up to the next. It is NaN if there are none, or over 5% are `ongoing`.
+
+        The cohorts are those of `run.flow`: a case that a `Move` makes at one of the times
+        is in the cohort that begins then.
 
         Args:
             ts: increasing times, such as `run.ts`.
@@ -253,19 +249,24 @@ def _intervals(cases: CaseList) -> Array:
 
 
 @compiled_small
-def _dispersion(cases: CaseList, before: Array, pooled: bool) -> tuple[Array, Array]:
+def _dispersion(cases: CaseList, before: Array, pooled: bool) -> Array:
     own = {"axis": None if pooled else -1, "where": cases.time < before}
     offspring = _offspring(cases)
     mean, variance = offspring.mean(**own), offspring.var(**own, ddof=1)
     k = jnp.where(variance <= mean, jnp.inf, mean**2 / (variance - mean))
-    return k, cases.ongoing.mean(where=own["where"], dtype=float)
+    return nan_where(cases.ongoing.mean(**own, dtype=float) > _UNFINISHED, k)
 
 
 @compiled_small
 def _cohort_rt(cases: CaseList, ts: Array, pooled: bool) -> Array:
-    def sums(time: Array, x: Array) -> Array:
-        # A step's end and a saved time may round apart.
-        cohort = jnp.searchsorted(ts + slack(ts), time) - 1
+    # A step's end and a saved time may round apart, by two floats at most. In float64
+    # they may have been float32 before, which matters only where that is a small gap.
+    blur = jnp.minimum(slack(ts), 1e-3 * jnp.diff(ts).min())
+    blur = jnp.maximum(blur, 2 * epsilon() * abs(ts))
+
+    def sums(time: Array, moved: Array, x: Array) -> Array:
+        after = jnp.searchsorted(ts + blur, time)
+        cohort = jnp.where(moved, jnp.searchsorted(ts - blur, time, "right"), after) - 1
         return jax.ops.segment_sum(x, cohort, len(ts) - 1)
 
     each = (
@@ -274,7 +275,8 @@ def _cohort_rt(cases: CaseList, ts: Array, pooled: bool) -> Array:
         cases.ongoing * 1.0,
     )
     totals = [
-        jnp.vectorize(sums, signature="(n),(n)->(m)")(cases.time, x) for x in each
+        jnp.vectorize(sums, signature="(n),(n),(n)->(m)")(cases.time, cases.moved, x)
+        for x in each
     ]
     offspring, n, ongoing = (
         x.reshape(-1, len(ts) - 1).sum(0) if pooled else x for x in totals

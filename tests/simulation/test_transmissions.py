@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import itertools
 
 import jax
 import matplotlib.pyplot as plt
@@ -227,8 +228,27 @@ def test_what_follows_from_a_record_is_what_its_tree_gives():
     assert record.cohort_rt(TS).shape == (6, 12)
     k = np.mean(everyone) ** 2 / (np.var(everyone, ddof=1) - np.mean(everyone))
     assert record.dispersion(2.5, pooled=True) == pytest.approx(k, 1e-4)
-    with pytest.warns(RuntimeWarning, match="might yet infect"):
-        assert record.dispersion().shape == (6,)
+    assert record.dispersion().shape == (6,) and np.isnan(record.dispersion()).all()
+
+
+@EACH
+@pytest.mark.tiny
+def test_cohorts_are_those_of_the_flows(name):
+    run = recorded(name)
+    record, new = run.transmissions, np.asarray(run.flow("S", "I"))
+    offspring, ongoing = np.asarray(record.offspring()), np.asarray(record.ongoing)
+    every = (len(run.ts) - 1) // 12
+    for trial, found in enumerate(record.cohort_rt(run.ts[::every])):
+        # The rows are in the order of time, so the flows say where each cohort ends.
+        ends = 5 + np.r_[0, new[trial].cumsum()][::every]
+        cohorts = [slice(*x) for x in itertools.pairwise(ends)]
+        wanted = [
+            offspring[trial, x].mean()
+            if x.stop > x.start and ongoing[trial, x].mean() <= 0.05
+            else np.nan
+            for x in cohorts
+        ]
+        assert_allclose(found, wanted, 1e-5)
 
 
 @pytest.mark.slow

@@ -18,6 +18,9 @@ from jaxepi.models.model import Model, cases_of, flows_of
 from jaxepi.populations.structure import AbstractMixing
 
 NOBODY = -1
+_MOVED = (
+    -2
+)  # Stands for the layer of a case that a `Move` made, until the record closes.
 _AT_ONCE = 64  # New cases of each trial.
 
 
@@ -39,6 +42,7 @@ class CaseList(eqx.Module):
     layer: Int[Array, "*trials rows"]
     time: Float[Array, "*trials rows"]
     ongoing: Bool[Array, "*trials rows"]
+    moved: Bool[Array, "*trials rows"]  # Whether a `Move` made the case.
     count: Int[Array, "*trials"]
     layers: tuple[tuple[str, ...], ...] = eqx.field(static=True)
 
@@ -85,7 +89,8 @@ class Register(NamedTuple):
         return self.added(blank, infected, t)
 
     def moved(self, record: Record, move: OneMove, who: Array, t: Array) -> Record:
-        return self.added(record, who & self.is_case(jnp.asarray(move.pair)), t)
+        new = who & self.is_case(jnp.asarray(move.pair))
+        return self.added(record, new, t, lambda x: (0 * x + NOBODY, 0 * x + _MOVED))
 
     def added(
         self,
@@ -95,7 +100,7 @@ class Register(NamedTuple):
         blame: Callable[[Array], tuple[Array, Array]] | None = None,
     ) -> Record:
         """With a row for each one in the mask `new`. `blame` gives the infector and the
-        layer for some of their sites; without it they are imported."""
+        layer for some of their sites; without it they have neither."""
         found = RunningSum(lax.collapse(new, 0, -1)[None])
         (total,), trials = found.total, new.shape[-1]
         size = min(max(len(record.latest) // 32, 1), _AT_ONCE)
@@ -125,8 +130,14 @@ class Register(NamedTuple):
         rows = jnp.where(self._in(codes, self.spreading), record.latest, self.room)
         ongoing = jnp.zeros(person.shape, bool)
         ongoing = ongoing.at[rows, np.arange(codes.shape[-1])].set(True, mode="drop")
-        columns = person, infector, parent, layer, record.times[:-1], ongoing
-        return CaseList(*columns, record.total, self.layers)
+        columns = (
+            person,
+            infector,
+            parent,
+            jnp.maximum(layer, NOBODY),
+            record.times[:-1],
+        )
+        return CaseList(*columns, ongoing, layer == _MOVED, record.total, self.layers)
 
     def _in(self, codes: Array, states: tuple[str, ...]) -> Array:
         stages = self.layout.stages_in(*states)
