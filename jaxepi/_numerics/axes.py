@@ -9,18 +9,21 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, ArrayLike
 
+from jaxepi._numerics.arrays import is_traced
 from jaxepi._numerics.labels import (
     Labelled,
     Names,
+    SortedKeys,
     in_order,
     is_numbering,
     listed,
     matrix_in_order,
+    order_lost,
 )
 from jaxepi._numerics.names import unknown
-from jaxepi._numerics.text import warn
 
 T = TypeVar("T")
 
@@ -39,7 +42,8 @@ class Axis(NamedTuple):
     def places(self, labels: Sequence[Hashable], where: str) -> list[int]:
         """Where each label is. Among labels that are all text, a number is an index."""
         found: dict[Any, int] = {label: i for i, label in enumerate(self.names)}
-        if all(isinstance(label, str) for label in self.names):
+        text = all(isinstance(label, str) for label in self.names)
+        if text and not isinstance(self.labels, SortedKeys):
             found |= {i: i for i in range(self.size)}
         for label in (label for label in labels if label not in found):
             raise unknown(f"label in {where}:", label, self.names)
@@ -72,26 +76,31 @@ def axes_with(axes: Sequence[Axis], labels: Sequence[Hashable]) -> list[int]:
 
 def aligned(tree: T, axes: Sequence[Axis]) -> T:
     """The tree with plain arrays for its labelled ones, in the order of the sites."""
-    waiting = [x for x in jax.tree.leaves(tree, _waits) if _waits(x)]
-    if not waiting:
+    if isinstance(tree, jax.Array):
+        require_known_order(tree, axes, "An array")
+    if not any(map(_waits, jax.tree.leaves(tree, _waits))):
         return tree
-    found = [x for x in waiting if isinstance(x, Labelled)]
-    matched = len(axes) == 1 or any(axis.name for axis in axes)  # A grid has no labels.
-    if len(axes) == 1 and axes[0].labels is None:
-        named = [x for x in found if not set(x.labels) <= set(axes[0].names)]
-        if named and all({x.labels, x.rows} <= {named[0].labels, None} for x in found):
-            warn(
-                f"{named[0].name} has {listed(named[0].labels)}, and the population has "
-                "no labels to match, so they are taken in that order. Give it labels."
-            )
-            matched = False
 
     def leaf(x: Any) -> Any:
-        if isinstance(x, Labelled):
-            return _in_order(x, axes) if matched else x.values
+        if isinstance(x, Labelled):  # With no axes, its shape is refused later.
+            return _in_order(x, axes) if axes else x.values
         return x.aligned(axes) if _waits(x) else x
 
     return jax.tree.map(leaf, tree, is_leaf=_waits)
+
+
+def require_known_order(
+    x: ArrayLike | Labelled, axes: Sequence[Axis], name: str
+) -> None:
+    """Refuse a plain array that varies along an axis whose labels are `SortedKeys`."""
+    if isinstance(x, Labelled):
+        return
+    for i, axis in enumerate(axes, -len(axes)):
+        if not isinstance(axis.labels, SortedKeys) or np.ndim(x) < len(axes):
+            continue
+        along = np.shape(x)[i] == axis.size
+        if along and (is_traced(x) or np.diff(np.asarray(x), axis=i).any()):
+            raise order_lost(name, axis.labels)
 
 
 def _waits(x: Any) -> bool:

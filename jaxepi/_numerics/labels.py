@@ -1,6 +1,7 @@
 """Input that carries labels, and matching it by them."""
 
 import numbers
+from collections import OrderedDict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
@@ -8,13 +9,43 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from jaxepi._numerics.arrays import as_float, constant, is_traced, library_for
-from jaxepi._numerics.text import warn
+from jaxepi._numerics.arrays import as_float, constant, is_traced, library_for, to_jax
 
 T = TypeVar("T")
 Names: TypeAlias = tuple[Hashable, ...]
+
+
+class SortedKeys(tuple[Hashable, ...]):
+    """A dict's keys, in an order that may be JAX's and not the user's.
+
+    JAX sorts the keys of a dict that passes through `jit`, `grad`, `vmap` or a fit, and
+    the order in which they were written is lost. Such labels can be matched to other
+    labels, but they cannot say in which order a plain array is.
+    """
+
+
+def keys_of(x: Mapping[Hashable, object]) -> Names:
+    """Return the keys, as `SortedKeys` if they are sorted and the values are JAX's."""
+    keys = tuple(x)
+    if isinstance(x, OrderedDict) or len(keys) < 2 or is_numbering(keys):
+        return keys
+    try:
+        in_order = list(keys) == sorted(keys)  # pyright: ignore[reportArgumentType]
+    except TypeError:  # JAX could not have sorted them either.
+        return keys
+    from_jax = any(isinstance(y, jax.Array) for y in jax.tree.leaves([*x.values()]))
+    return SortedKeys(keys) if in_order and from_jax else keys
+
+
+def order_lost(name: str, labels: Names) -> ValueError:
+    """The error for a plain array beside `SortedKeys`."""
+    return ValueError(
+        f"{name} goes by position, and {listed(labels)} come from a dict of JAX arrays, "
+        "whose keys JAX sorts under jit, grad, vmap or a fit. Give it by label too; or "
+        "state the order, by the population's labels= or by an OrderedDict."
+    )
 
 
 class Labelled(eqx.Module):
@@ -53,7 +84,11 @@ def split_labels(x: Any, name: str) -> tuple[Any, Names | None]:
     """
     if isinstance(x, Labelled):
         return x.values, x.labels
-    x = from_xarray(x)
+    if getattr(x := from_xarray(x), "indexes", None):
+        raise ValueError(
+            f"{name} has labels on {x.ndim} axes, and only one or two can be matched. Pass "
+            "a Series with a tuple for each label, or a plain array in the right order."
+        )
     if isinstance(x, Mapping) and x:
         columns = list(x.values())
         if any(callable(c) or isinstance(c, eqx.Module) for c in columns):
@@ -61,7 +96,7 @@ def split_labels(x: Any, name: str) -> tuple[Any, Names | None]:
                 f"{name} has a schedule for each label. Give one schedule whose values "
                 'have labels, as in Steps([10], {"a": [0.3, 0.1], "b": [0.2, 0.2]}).'
             )
-        return library_for(columns).asarray(columns).T, tuple(x)
+        return library_for(columns).asarray(columns).T, keys_of(x)
     if hasattr(x, "to_numpy") and hasattr(x, "axes"):
         frame: Any = x
         return frame.to_numpy(), tuple(frame.axes[-1].tolist())
@@ -80,13 +115,15 @@ def split_matrix(x: Any, name: str) -> tuple[Any, Names | None, Names | None]:
     """The numbers, and the labels of the rows and the columns. One set may serve both."""
     x, rows = from_xarray(x), None
     if isinstance(x, Mapping):
-        x, rows = list(x.values()), tuple(x)
+        x, rows = list(x.values()), keys_of(x)
     elif len(getattr(x, "axes", ())) == 2:
         rows = tuple(x.axes[0].tolist())
     x, columns = split_labels(x, name)
     if is_numbering(rows) != is_numbering(columns):
         own, other = (columns, rows) if is_numbering(rows) else (rows, columns)
         if own and set(own) != set(other or ()):
+            if isinstance(own, SortedKeys):
+                raise order_lost(f"One axis of {name}", own)
             rows = columns = own
     return x, rows, columns
 
@@ -130,7 +167,7 @@ def split_table(x: Any, name: str) -> tuple[Any, Names | None, Names | None]:
         return values, None, labels
     nested = isinstance(x, Mapping)
     values, labels = split_labels(list(x.values()) if nested else x, name)
-    return values, tuple(x if nested else x.axes[0].tolist()), labels
+    return values, keys_of(x) if nested else tuple(x.axes[0].tolist()), labels
 
 
 def _is_table(x: Any) -> bool:
@@ -148,57 +185,34 @@ def read_labelled(
     return array if labels is None else Labelled(array, labels, name, rows)
 
 
-def in_time(x: Any, name: str) -> Array:
-    """Numbers whose rows are taken in their order, which any dates must then have."""
-    dated = hasattr(x, "axes") and x.axes[0].dtype.kind == "M"
-    if dated and not x.axes[0].is_monotonic_increasing:
-        warn(
-            f"{name} is not in the order of its dates, and is taken as it is. Sort it."
-        )
-    return as_float(x, name)
-
-
-def dates_of(x: Any) -> np.ndarray | None:
-    """Those of the rows of a Series, a DataFrame or a `CountSeries`, if it has any."""
-    index = x.bounds[1:] if hasattr(x, "bounds") else None
-    index = x.axes[0] if hasattr(x, "axes") else index
-    if index is None or index.dtype.kind != "M":
-        return None
-    return np.asarray(getattr(index, "values", index), "datetime64[s]")
-
-
-def shared_dates(series: Sequence[Any]) -> np.ndarray | None:
-    """Those of the first dated series, unless another as long has other dates."""
-    dated = [x for x in map(dates_of, series) if x is not None and len(x)]
-    for other in dated:
-        if other.shape == dated[0].shape and (other != dated[0]).any():
-            return warn(
-                f"observed has one series from {dated[0][0].astype('M8[D]')} and one from "
-                f"{other[0].astype('M8[D]')}, whose dates differ, and takes them row by "
-                "row. Put them in one DataFrame, with NaN where one has no count; or pass "
-                "plain arrays, if each has its own times."
-            )
-    return dated[0] if dated else None
-
-
-def odd_date(dates: np.ndarray, gaps: Any = 1.0) -> Any:
-    """The first that does not follow the one before in proportion to `gaps`, or None.
-
-    Months count as equal.
-    """
-    if len(dates) < 2:
-        return None
-    ratios = np.diff(dates).astype(float) / gaps
-    odd = (ratios <= 0) | (ratios > 1.15 * ratios.min(where=ratios > 0, initial=np.inf))
-    return dates[1:][odd][0].astype("datetime64[D]") if odd.any() else None
-
-
-def require_even_dates(x: Any, name: str) -> None:
-    if (dates := dates_of(x)) is not None and (odd := odd_date(dates)) is not None:
+def as_dict(x: Labelled) -> dict[Hashable, Any]:
+    """Return a dict by label; or a dict of dicts, if the rows have labels too."""
+    for labels in (x.labels, x.rows or ()):
+        _positions(labels, x.name)
+    if len(x.shape) > 2:
         raise ValueError(
-            f"The dates of {name} skip or go back at {odd}. Sort them, and give each "
-            'missing one a row of NaN, as asfreq("D") does for days.'
+            f"{x.name} has labels, and the shape {x.shape}. Pass a list with one for each "
+            "table, or a plain array."
         )
+    values = library_for(x).asarray(x.values)
+    if is_numbering(x.rows):
+        return dict(zip(x.labels, map(to_jax, values.T), strict=True))
+    rows = (as_dict(Labelled(row, x.labels, x.name)) for row in values)
+    return dict(zip(x.rows or (), rows, strict=True))
+
+
+def matched(x: T, name: str, other: object, other_name: str) -> T | ArrayLike:
+    """Return `x` in the order of `other`, if both are pandas' or xarray's."""
+    ours, theirs = from_xarray(x), from_xarray(other)
+    if not (hasattr(ours, "axes") and hasattr(theirs, "axes")):
+        return x
+    for a, b in zip(ours.axes, theirs.axes, strict=False):
+        if len(odd := a.symmetric_difference(b)):
+            raise ValueError(
+                f"Only one of {other_name} and {name} has the label {odd[0]}. Give both "
+                "the same rows and columns, or pass plain arrays."
+            )
+    return ours.reindex_like(theirs) if ours.ndim == theirs.ndim else x
 
 
 def is_numbering(labels: Sequence[Hashable] | None) -> bool:
@@ -212,10 +226,7 @@ def in_order(
     """`x` with an axis in the order of `wanted`. Unlabelled, it stays as it is."""
     if labels is None or labels == tuple(wanted):
         return x
-    position, known = {label: i for i, label in enumerate(labels)}, set(wanted)
-    if len(position) < len(labels):
-        twice = next(label for i, label in enumerate(labels) if position[label] != i)
-        raise ValueError(f"{name} has the label {twice!r} twice. Give each once.")
+    position, known = _positions(labels, name), set(wanted)
     if position.keys() != known and set(map(str, labels)) == set(map(str, wanted)):
         # A file cannot say whether its 5 is a number or a name.
         by_text = {str(label): i for label, i in position.items()}
@@ -228,6 +239,11 @@ def in_order(
     numbered = is_numbering(labels) or labels == tuple(map(str, range(len(labels))))
     if numbered and len(labels) == len(wanted):
         return x
+    if isinstance(wanted, range) and not known & {*labels}:
+        raise ValueError(
+            f"{name} has {listed(labels)}, and the population has no labels to match. "
+            "Give the population labels, or pass a plain array in its order."
+        )
     missing = [label for label in wanted if label not in position]
     extra = [label for label in labels if label not in known]
     faults = [f"lacks {listed(missing)}"] * bool(missing)
@@ -236,6 +252,14 @@ def in_order(
         f"{name} {' and '.join(faults)}. Give it each of {listed(wanted)} once, or pass "
         "a plain array in that order."
     )
+
+
+def _positions(labels: Names, name: str) -> dict[Hashable, int]:
+    position = {label: i for i, label in enumerate(labels)}
+    if len(position) < len(labels):
+        twice = next(label for i, label in enumerate(labels) if position[label] != i)
+        raise ValueError(f"{name} has the label {twice!r} twice. Give each once.")
+    return position
 
 
 def unlabelled(tree: T) -> T:

@@ -16,9 +16,11 @@ from jaxepi._numerics.axes import AbstractAligned, Axis, axes_with, axis_number
 from jaxepi._numerics.faults import Faults, merge, require_non_negative
 from jaxepi._numerics.labels import (
     Names,
+    SortedKeys,
     in_order,
     is_numbering,
     on_one_axis,
+    order_lost,
     split_matrix,
 )
 from jaxepi._numerics.rows import rows_at
@@ -100,6 +102,8 @@ class Matrix(AbstractAligned):
                 f"{self.name} has shape {(self.links.size,) * 2}. For {axis.size} groups, "
                 f"pass shape {(axis.size,) * 2}."
             )
+        if self.labels is None and isinstance(axis.labels, SortedKeys):
+            raise order_lost(self.name, axis.labels)
         own = in_order(np.arange(self.links.size), self.labels, axis.names, self.name)
         if self.one_sided and (np.diff(own) < 0).any():
             raise on_one_axis(self.name, self.labels or ())

@@ -9,8 +9,8 @@ from jaxtyping import Int, PRNGKeyArray
 
 from jaxepi._numerics.arrays import as_size, on_host
 from jaxepi._numerics.display import Sheet, printed
-from jaxepi._numerics.labels import require_even_dates
 from jaxepi._numerics.random import read_key
+from jaxepi._numerics.timeline import require_even_dates
 from jaxepi._numerics.waiting import progress_bar, wait_for
 from jaxepi.analysis.scores import Scores, means, score, stacked
 
@@ -36,7 +36,7 @@ class Backtest(NamedTuple):
         rows = [(h + 1, *at(h).values()) for h in range(self.scores.wis.shape[1])]
         rows = [*rows, ("all", *(every := at(slice(None))).values())]
         title = f"Backtest from {len(self.origins):,} origins"
-        return Sheet(title, rows, ["ahead", *every])
+        return Sheet(title, rows, ["ahead", *every], whole=True)
 
 
 def backtest(

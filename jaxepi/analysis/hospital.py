@@ -6,12 +6,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxepi._numerics.arrays import as_float
+from jaxepi._numerics.arrays import as_scalar
 from jaxepi._numerics.display import printed
 from jaxepi._numerics.faults import enforce, merge, require, require_non_negative
 from jaxepi._numerics.guards import chance_within
+from jaxepi._numerics.labels import read_labelled
+from jaxepi._numerics.schedules import Numbers
 from jaxepi._numerics.settings import quiet_about_nan
-from jaxepi.simulation.result import Run
+from jaxepi.methods.shared.state import parts_of
+from jaxepi.simulation.result import Run, saved_in
 
 
 @printed
@@ -35,7 +38,7 @@ def beds(
     source: str,
     target: str,
     *,
-    share: ArrayLike,
+    share: Numbers,
     stay: ArrayLike,
     capacity: ArrayLike = jnp.inf,
     occupied: ArrayLike = 0.0,
@@ -51,7 +54,8 @@ def beds(
         run: from `simulate`.
         source: the state that cases leave, such as "E".
         target: the state that they enter, such as "I".
-        share: of those cases, from 0 to 1.
+        share: of those cases, from 0 to 1. One number; or one for each group, such as
+            each age, if the run has `detail=True`.
         stay: the mean of an exponential stay, in the units of `ts`.
         capacity: the beds that there are.
         occupied: the beds in use at the first time.
@@ -61,12 +65,16 @@ def beds(
         >>> print(je.beds(run, "S", "I", share=0.1, stay=8).needed.round(1))
         [ 0.  19.4  5.1]
     """
-    share, stay, capacity, occupied = (
-        as_float(x, name).reshape(())
-        for name, x in dict(
-            share=share, stay=stay, capacity=capacity, occupied=occupied
-        ).items()
-    )
+    sites = parts_of(run.final).sites
+    share = jnp.asarray(sites.aligned(read_labelled(share, "share")))
+    sites.check_shape(share.shape, "share", rate=True)
+    if share.ndim and saved_in(run).incidence.sites is None:
+        raise ValueError(
+            "share differs by group, and this run kept only total flows. Pass detail=True "
+            "to simulate."
+        )
+    stay, capacity = as_scalar(stay, "stay"), as_scalar(capacity, "capacity")
+    occupied = as_scalar(occupied, "occupied")
     faults = merge(
         require(
             (share >= 0) & (share <= 1), share, "share is <value>. Keep it from 0 to 1."
@@ -79,7 +87,9 @@ def beds(
         ),
         require_non_negative(occupied, "occupied"),
     )
-    admitted = jnp.where(run.ok[..., None], share * run.flow(source, target), jnp.nan)
+    cases = (run.detail_flow if share.ndim else run.flow)(source, target)
+    admitted = (share * cases).sum(range(-share.ndim, 0))
+    admitted = jnp.where(run.ok[..., None], admitted, jnp.nan)
     gaps = jnp.broadcast_to(jnp.diff(run.ts), admitted.shape)
 
     def interval(before: Array, x: tuple[Array, Array]) -> tuple[Array, Array]:

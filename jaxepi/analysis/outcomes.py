@@ -36,7 +36,11 @@ def peak(run: Run, state: str = "I") -> Peak:
         >>> je.peak(run)
         Peak(time=30, value=290.024)
     """
-    counts = run[state]
+    if (counts := run[state]).ndim > run.ok.ndim + 1:
+        raise ValueError(
+            f"{state} has a value for each group, and so no one peak. Take the maxima of "
+            f'run["{state}"] along its axis of time.'
+        )
     index = counts.argmax(-1, keepdims=True)
     time = jnp.take_along_axis(jnp.broadcast_to(run.ts, counts.shape), index, -1)
     value = jnp.take_along_axis(counts, index, -1)

@@ -11,10 +11,11 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxepi._numerics.arrays import as_numbers, is_traced, library_for, on_host
 from jaxepi._numerics.display import Sheet, printed
 from jaxepi._numerics.faults import enforce, merge, require
+from jaxepi._numerics.labels import in_order, matched, split_labels
 from jaxepi._numerics.names import one_of
 from jaxepi._numerics.rows import with_axes_last
 from jaxepi._numerics.settings import quiet_about_nan
-from jaxepi._numerics.text import warn
+from jaxepi._numerics.timeline import require_in_time
 
 # The 23 of the CDC's forecast hubs.
 HUB_LEVELS = (0.01, 0.025, *(i / 20 for i in range(1, 20)), 0.975, 0.99)
@@ -116,6 +117,10 @@ def score(
     """
     if hasattr(forecast, "columns"):
         forecast, observed, levels = _of_frame(forecast, observed, levels)
+    elif hasattr(forecast, "dims") and hasattr(observed, "dims"):
+        observed = matched(observed, "observed", forecast[0], "forecast")
+    else:
+        require_in_time(observed, "observed")
     x, y = as_numbers(forecast, "forecast"), as_numbers(observed, "observed")
     if x.ndim < 1 or x.shape[1:] != y.shape or len(x) < 2:
         raise ValueError(
@@ -186,7 +191,16 @@ def pool(
         raise TypeError(
             f"forecasts is a {type(forecasts).__name__}. Pass a list of draws."
         )
-    each = [as_numbers(x, "A forecast") for x in forecasts]
+    # The columns of tables of draws are matched to those of the first table.
+    tables = [x for x in forecasts if hasattr(x, "columns")]
+    wanted = split_labels(tables[0], "A forecast")[1] if tables else None
+    ordered = (
+        in_order(*split_labels(x, "A forecast"), wanted, "A forecast")
+        if wanted and hasattr(x, "columns")
+        else x
+        for x in forecasts
+    )
+    each = [as_numbers(x, "A forecast") for x in ordered]
     if len({x.shape[1:] for x in each}) != 1 or not all(
         x.ndim and len(x) for x in each
     ):
@@ -253,10 +267,10 @@ def _of_frame(forecast: Any, observed: Any, levels: Any) -> tuple[Any, Any, Any]
                 for a, b in ((ours, theirs), (theirs, ours))
             )
             if lost and spare:
-                warn(
-                    f"observed has the {name} {min(spare)!r}, which no forecast has. "
-                    f"It lacks {min(lost)!r}, which goes unscored. Spell them alike if "
-                    "they are one."
+                raise ValueError(
+                    f"observed has the {name} {min(spare)!r}, which no forecast has, and "
+                    f"lacks {min(lost)!r}. Spell them alike if they are one. If not, drop "
+                    "the labels that are to spare."
                 )
         observed = observed.reindex(rows.reorder_levels(names) if names[1:] else rows)
         if observed.isna().all():

@@ -2,17 +2,18 @@
 
 import abc
 import enum
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 
-from jaxepi._numerics.arrays import as_float, library_for
-from jaxepi._numerics.display import value_text
+from jaxepi._numerics.arrays import library_for
+from jaxepi._numerics.display import Text, value_text
 from jaxepi._numerics.faults import Faults, merge, raise_known, require
-from jaxepi._numerics.labels import is_numbering
-from jaxepi._numerics.text import warn
+from jaxepi._numerics.labels import Labelled, as_dict, is_numbering, read_labelled
+from jaxepi._numerics.timeline import dates_of, require_in_time
 
 
 class Range(enum.IntEnum):
@@ -22,21 +23,21 @@ class Range(enum.IntEnum):
 class AbstractConstraint(eqx.Module):
     """A first guess, and the range in which its estimate must lie."""
 
-    value: Float[Array, "..."]
+    value: PyTree[Array]  # An array, or a dict by label.
 
     _range: ClassVar[Range]
 
     def __init__(self, value: Any):
-        self.value = as_float(value, f"The guess in {type(self).__name__}")
+        self.value = read_numbers(value, f"The guess in {type(self).__name__}")
         raise_known(self._faults())
-        if hasattr(value, "axes") and not is_numbering(tuple(value.axes[-1].tolist())):
-            warn(
-                f"{type(self).__name__} drops the labels of its guess, so predict gets a "
-                "plain array in that order. To keep them, pass a dict of guesses."
-            )
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({value_text(self.value)})"
+        text = jax.tree.map(lambda x: Text(value_text(x)), self.value)
+        return f"{type(self).__name__}({text})"
+
+    def _entries(self) -> Array:
+        xp = library_for(self)
+        return xp.concat([xp.asarray(x).ravel() for x in jax.tree.leaves(self.value)])
 
     @abc.abstractmethod
     def _faults(self) -> Faults: ...
@@ -46,7 +47,7 @@ class Positive(AbstractConstraint):
     """A guess for a number or array that stays above 0. Its logarithm is fitted.
 
     Args:
-        value: the first guess.
+        value: the first guess. One with labels, such as a Series, is fitted as a dict.
 
     Examples:
         >>> fit = je.fit(
@@ -59,7 +60,7 @@ class Positive(AbstractConstraint):
     _range: ClassVar[Range] = Range.POSITIVE
 
     def _faults(self) -> Faults:
-        x = library_for(self).asarray(self.value)
+        x = self._entries()
         message = "Positive got <value>. Guess a number above 0."
         return require((x > 0) & (x < float("inf")), x, message)
 
@@ -68,7 +69,7 @@ class UnitInterval(AbstractConstraint):
     """A guess for a number or array that stays between 0 and 1. Its logit is fitted.
 
     Args:
-        value: the first guess.
+        value: the first guess. One with labels, such as a Series, is fitted as a dict.
 
     Examples:
         >>> cases, reports = jnp.array([10.0, 20, 30]), [4, 7, 7]
@@ -82,9 +83,26 @@ class UnitInterval(AbstractConstraint):
     _range: ClassVar[Range] = Range.UNIT_INTERVAL
 
     def _faults(self) -> Faults:
-        x = library_for(self).asarray(self.value)
+        x = self._entries()
         message = "UnitInterval got <value>. Guess a number strictly between 0 and 1."
         return require((x > 0) & (x < 1), x, message)
+
+
+def read_numbers(guess: object, name: str) -> PyTree[Array]:
+    """Return a guess as an array; or as a dict by label, if it has labels besides times.
+
+    Unlike an array with labels attached, a dict cannot lose them in a sum or a product.
+    """
+    x = read_labelled(guess, name)
+    if not isinstance(x, Labelled):
+        return x
+    if dates_of(guess) is not None:
+        require_in_time(guess, name)
+        if len(x.shape) == 1:
+            return x.values
+        x = Labelled(x.values, x.labels, name)
+    plain = is_numbering(x.labels) and is_numbering(x.rows)
+    return x.values if plain and not isinstance(guess, Mapping) else as_dict(x)
 
 
 def is_constraint(x: Any) -> bool:

@@ -3,7 +3,7 @@
 import abc
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import equinox as eqx
@@ -17,10 +17,19 @@ from jaxepi._numerics.binomial import poisson
 from jaxepi._numerics.faults import Faults, enforce, merge, raise_known, require
 from jaxepi._numerics.fusion import materialise
 from jaxepi._numerics.gamma import unit_gamma
-from jaxepi._numerics.labels import Labelled, is_numbering, split_labels
+from jaxepi._numerics.labels import (
+    Labelled,
+    Names,
+    in_order,
+    is_numbering,
+    listed,
+    matched,
+    split_labels,
+)
 from jaxepi._numerics.random import words_from
 from jaxepi._numerics.saddle_point import deviance, stirling_error
 from jaxepi._numerics.settings import quiet_about_nan
+from jaxepi._numerics.timeline import dates_of, require_in_time
 from jaxepi.inference.constraints import Positive, is_constraint, unconstrained
 from jaxepi.inference.losses import LEAST_MEAN, CountLoss, Loss, SquaredLoss
 
@@ -61,10 +70,18 @@ class AbstractLikelihood(eqx.Module):
     def log_likelihood(
         self, expected: ArrayLike, observed: ArrayLike
     ) -> Float[Array, ""]:
-        """The log-likelihood of `observed`, constants included. Shapes must be equal."""
+        """The log-likelihood of `observed`, constants included. Shapes must be equal.
+
+        If both have labels or dates, they are matched by them.
+        """
+        expected = matched(expected, "expected", observed, "observed")
+        loss = loss_of(
+            in_order_of(
+                self, lambda x: _like_data(x, split_labels(observed, "observed")[1])
+            )
+        )
         expected = as_float(expected, "expected")
         observed = as_float(observed, "observed")
-        loss = loss_of(self)
         loss.warn(observed)
         value = loss.log_likelihood(
             loss.value(expected, observed), (~jnp.isnan(observed)).sum()
@@ -117,12 +134,14 @@ class AbstractByGroup(AbstractLikelihood):
     def _keep(self, **numbers: Any) -> None:
         found = []
         for name, x in numbers.items():
+            if dates_of(x) is not None:
+                require_in_time(x, name)
+            values, labels = split_labels(x.value if is_constraint(x) else x, name)
             if not is_constraint(x):
-                x, labels = split_labels(x, name)
-                x, found = (
-                    as_float(x, name),
-                    found + [(name, labels)] * (not is_numbering(labels)),
-                )
+                x = as_float(values, name)
+            elif labels:
+                x = type(x)(values)
+            found += [(name, labels)] * (not is_numbering(labels))
             object.__setattr__(self, name, x)
         object.__setattr__(self, "_labels", tuple(found))
 
@@ -134,9 +153,29 @@ def in_order_of(likelihood: Any, aligned: Callable[[Any], Array]) -> Any:
     likelihood = copy.copy(likelihood)
     for name, labels in likelihood._labels:
         vars(likelihood)[name] = aligned(
-            Labelled(getattr(likelihood, name), labels, name)
+            Labelled(unconstrained(getattr(likelihood, name)), labels, name)
         )
+    object.__setattr__(likelihood, "_labels", ())
     return likelihood
+
+
+def for_series(
+    likelihood: AbstractLikelihood, name: str, names: Iterable[str]
+) -> AbstractLikelihood:
+    """Return it with each labelled parameter at its value for the series `name`."""
+    labels = None if name == "" else tuple(names)
+    return in_order_of(
+        likelihood, lambda x: _like_data(x, labels)[..., (labels or ()).index(name)]
+    )
+
+
+def _like_data(x: Labelled, labels: Names | None) -> Array:
+    if labels is None:
+        raise ValueError(
+            f"{x.name} has {listed(x.labels)}, and observed has no series by those names. "
+            f"Give it a series for each, or pass {x.name} as a plain array."
+        )
+    return in_order(x.values, x.labels, labels, x.name)
 
 
 class NegativeBinomial(AbstractByGroup):

@@ -19,9 +19,10 @@ from jaxepi._numerics.faults import (
     require_levels,
     require_non_negative,
 )
-from jaxepi._numerics.labels import require_even_dates
+from jaxepi._numerics.labels import matched
 from jaxepi._numerics.rows import with_axes_last
 from jaxepi._numerics.settings import quiet_about_nan
+from jaxepi._numerics.timeline import by_lag, require_even_dates
 
 
 @printed
@@ -54,7 +55,7 @@ def cori_rt(
     Args:
         counts: new cases at evenly spaced times along the first axis. NaN means missing.
         serial_interval: the chances that it lasts 0, 1, 2 and more of those intervals. The
-            first is 0.
+            first is 0. A Series is read by the numbers in its index.
         window: over how many intervals Rt is taken as constant.
         imported: further cases, which infect others but were infected elsewhere.
         prior_mean: that of Rt's gamma prior.
@@ -75,10 +76,10 @@ def cori_rt(
     abroad = (
         0 * local
         if imported is None
-        else as_numbers(_like(imported, counts), "imported")
+        else as_numbers(matched(imported, "imported", counts, "counts"), "imported")
     )
     w, levels = (
-        as_numbers(serial_interval, "serial_interval"),
+        as_numbers(by_lag(serial_interval, "serial_interval"), "serial_interval"),
         as_numbers(quantiles, "quantiles"),
     )
     if (
@@ -101,18 +102,6 @@ def cori_rt(
     rate = mean / sd**2 + pressure
     found = _gamma_quantiles(shape, levels.reshape(*levels.shape, *(1,) * shape.ndim))
     return enforce(CoriRt(shape / rate, xp.sqrt(shape) / rate, found / rate), faults)
-
-
-def _like(imported: Any, counts: Any) -> Any:
-    if not (hasattr(imported, "reindex") and hasattr(counts, "reindex")):
-        return imported
-    for ours, theirs in zip(counts.axes, imported.axes, strict=False):
-        if len(odd := ours.symmetric_difference(theirs)):
-            raise ValueError(
-                f"Only one of counts and imported has the label {odd[0]}. Give both the "
-                "same rows and columns, with 0 where there are no imports."
-            )
-    return imported.reindex_like(counts)
 
 
 def _faults(counts: Any, w: Any, prior: Any, levels: Any) -> Faults:

@@ -16,9 +16,11 @@ from jaxepi._numerics.faults import (
     require,
     require_non_negative,
 )
+from jaxepi._numerics.labels import matched
 from jaxepi._numerics.rows import append, with_axes_last
 from jaxepi._numerics.schedules import Numbers
 from jaxepi._numerics.settings import usual_settings
+from jaxepi._numerics.timeline import by_lag, dates_of, require_even_dates
 
 _LONGEST = 1000  # Of a delay that a filter follows, in intervals.
 _TAIL = 1e-3  # The share of a delay's distribution that a filter leaves off.
@@ -47,8 +49,9 @@ def reported(
         fraction: the share of cases that is ever reported: one, one for each interval, or
             a column of shape (groups, 1).
         delay: in intervals. A number, where 2.25 puts a quarter 3 late and the rest 2;
-            or the chances of a delay of 0, 1, 2 and so on, which add up to 1; or a
-            continuous distribution with a `cdf`, for cases that come evenly in an interval.
+            or the chances of a delay of 0, 1, 2 and so on, which add up to 1, or a
+            Series of them indexed by the delay; or a continuous distribution with a `cdf`,
+            for cases that come evenly in an interval.
         weekday: for daily counts, seven weights for the reports of the days of the week,
             from that of the first interval on. They are divided by their mean.
         complete: for each of the last few intervals, the share of its reports that has
@@ -58,6 +61,14 @@ def reported(
         >>> print(je.reported([8, 16, 32, 64], fraction=0.5, delay=[0.25, 0.75]))
         [ 1.  5. 10. 20.]
     """
+    if getattr(cases, "ndim", 1) == 1:
+        require_even_dates(cases, "cases")
+        fraction = matched(fraction, "fraction", cases, "cases")
+    elif dates_of(cases) is not None:
+        raise ValueError(
+            "cases has a row for each date, and reported takes the last axis for time. "
+            "Transpose it."
+        )
     cases, fraction = as_float(cases, "cases"), as_float(fraction, "fraction")
     shapes = (), cases.shape[-1:], (*cases.shape[-2:-1], 1)
     if not cases.ndim or fraction.shape not in shapes:
@@ -152,7 +163,7 @@ def _delays(delay: Any, count: int) -> tuple[Any, Any, Faults]:
         chances = xp.diff(xp.asarray(reached).mean(1), prepend=0)
         message = "The cdf of delay gives <value>. Check the distribution's parameters."
         return np.arange(count), chances, require(chances > -1e-6, chances, message)
-    delay = as_numbers(delay, "delay")
+    delay = as_numbers(by_lag(delay, "delay"), "delay")
     faults, xp = require_non_negative(delay, "delay"), library_for(delay)
     raise_known(faults)
     if delay.ndim > 1:

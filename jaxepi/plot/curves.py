@@ -1,10 +1,12 @@
 """Counts and flows over time."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxepi._numerics.timeline import dates_of, require_in_time
 from jaxepi.analysis.calendar import shared_times
 from jaxepi.plot.style import axes, colours, date_axis, legend_above, literal
 from jaxepi.simulation.result import Run
@@ -28,10 +30,12 @@ def trajectories(
 
     Args:
         run: from `simulate`. Trials that failed are left out.
-        series: a state, or a list of states and (source, target) flows. By default all
-            the states. A flow is drawn at the end of each interval.
+        series: a state, or a list of states, switches, drifts and (source, target)
+            flows. By default all the states. A flow is drawn at the end of each interval,
+            and a drift that differs by group has a line for each.
         observed: data to mark, as a dict from a series to its values at `run.ts` or at
-            `run.ts[1:]`, or to a `CountSeries`. NaN means missing.
+            `run.ts[1:]`, or to a `CountSeries`. On an axis of dates, a dated Series is
+            drawn at its own. NaN means missing.
         bands: the share of trials that each band holds.
         origin: the date at t = 0, for dates on the axis. By default, that of the data.
         ax: where to draw; by default a new figure.
@@ -46,15 +50,22 @@ def trajectories(
     ok = np.asarray(run.ok).ravel()
     if not ok.any():
         raise ValueError("Every trial failed. Simulate with throw=True to see why.")
-    dated = {k: x for k, x in (observed or {}).items() if hasattr(x, "origin")}
-    if origin is None and dated:
-        origin = next(iter(dated.values())).origin
+    observed = observed or {}
+    counts = {k: x for k, x in observed.items() if hasattr(x, "origin")}
+    if origin is None and counts:
+        origin = next(iter(counts.values())).origin
     ts = shared_times(run, origin)
+    dated = {k: x.bounds[1:] for k, x in counts.items()}
+    for name, x in observed.items():
+        if name not in dated and ts.dtype.kind == "M" and dates_of(x) is not None:
+            dated[name] = dates_of(x)
+        elif name not in dated:
+            require_in_time(x, f"observed[{name!r}]")
     chosen = [series] if isinstance(series, str) else series or run.states
     curves = {name: _values(run, name)[ok] for name in chosen}
     points = {
         name: np.ma.filled(np.ma.asarray(x, float), np.nan)
-        for name, x in (observed or {}).items()
+        for name, x in observed.items()
     }
     for name, values in points.items():
         _values(run, name)
@@ -64,7 +75,8 @@ def trajectories(
                 f"the {len(ts)} times, or for all but the first."
             )
 
-    ax, palette = axes(ax), colours(run.states)
+    named = [name for name in (*curves, *points) if isinstance(name, str)]
+    ax, palette = axes(ax), colours([*dict.fromkeys([*run.states, *named])])
 
     def look(name: Series) -> tuple[str, str]:
         if isinstance(name, str):
@@ -74,15 +86,22 @@ def trajectories(
 
     for name, values in curves.items():
         (label, colour), t = look(name), ts[len(ts) - values.shape[1] :]
-        if len(values) > 1:
-            shares = _shade(ax, t, values, bands, colour)
-            label += f": median, {shares} of trials" if bands else ": median"
         style = "-" if isinstance(name, str) else "--"
-        ax.plot(t, np.median(values, axis=0), style, color=colour, label=label)
+        for i, one in enumerate(np.moveaxis(values, -1, 0)):
+            if len(one) > 1:
+                shares = _shade(ax, t, one, bands, colour)
+                label += f": median, {shares} of trials" if bands else ": median"
+            ax.plot(
+                t,
+                np.median(one, axis=0),
+                style,
+                color=colour,
+                label=None if i else label,
+            )
     for name, values in points.items():
         (label, colour), t = look(name), ts[len(ts) - len(values) :]
         ax.plot(
-            dated[name].bounds[1:] if name in dated else t,
+            dated.get(name, t),
             values,
             "o",
             color=colour,
@@ -91,7 +110,7 @@ def trajectories(
             markersize=6 if len(values) < 100 else 2.5,
             label=f"{label}: observed",
         )
-    ax.set(xlabel="time", ylabel="people")
+    ax.set(xlabel="time", ylabel="people" if {*named} <= {*run.states} else "")
     if ts.dtype.kind == "M":
         date_axis(ax)
     legend_above(ax, ax.get_legend_handles_labels()[0])
@@ -176,5 +195,10 @@ def _shade(ax: "Axes", t: Any, values: Any, bands: Sequence[float], colour: Any)
 
 
 def _values(run: Run, name: Series) -> np.ndarray:
+    """Return the shape (trials, times, lines)."""
     values = np.asarray(run[name] if isinstance(name, str) else run.flow(*name))
-    return values.reshape(run.ok.size, values.shape[-1])
+    return values.reshape(
+        run.ok.size,
+        values.shape[run.ok.ndim],
+        math.prod(values.shape[run.ok.ndim + 1 :]),
+    )

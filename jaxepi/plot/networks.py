@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from jaxepi._numerics.labels import in_order
 from jaxepi._numerics.names import one_of
 from jaxepi.analysis.calendar import shared_times
 from jaxepi.analysis.lockdown import LockdownEffect
@@ -39,7 +40,8 @@ def network(
         colour: "state"; "risk" for the chance of being infected at `t`; or "ever" for
             that of having been infected by then.
         trial: which trial to show. A risk is by default the mean over all.
-        positions: each node's (x, y), as an array or a dict by label. By default,
+        positions: each node's (x, y), as an array, or a dict or DataFrame by label.
+            By default,
             NetworkX's spring layout.
         ax: where to draw; by default a new figure.
 
@@ -65,6 +67,9 @@ def network(
         positions = list(nx.spring_layout(g, seed=0).values())
     elif isinstance(positions, Mapping):
         positions = [positions[label] for label in graph.labels]
+    elif hasattr(positions, "columns"):
+        rows = tuple(positions.index.tolist())
+        positions = in_order(positions.to_numpy(), rows, graph.labels, "positions", 0)
     if (xy := np.asarray(positions, float)).shape != (nodes, 2):
         raise ValueError(f"positions has shape {xy.shape}. Pass shape {nodes, 2}.")
     if colour == "state" or trial is not None:

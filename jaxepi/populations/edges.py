@@ -103,4 +103,21 @@ def _indices(pairs: np.ndarray, num_nodes: int | None) -> tuple[np.ndarray, Site
             f"{limit - 1}. Mend the edge or num_nodes; or, to use numbers as labels, "
             "list them in labels=."
         )
-    return pairs.astype(np.int32), Sites((num_nodes or int(pairs.max()) + 1,))
+    pairs = pairs.astype(np.int32)
+    return pairs, Sites((num_nodes or _nodes_implied(pairs),))
+
+
+def _nodes_implied(pairs: np.ndarray) -> int:
+    """Return one more than the largest index, unless the numbers look like ids.
+
+    A few nodes without edges are usual in a random graph. Numbers that leave most nodes
+    without one, or that count from 1, would add people who may not exist.
+    """
+    nodes, named = int(pairs.max()) + 1, len(np.unique(pairs))
+    if 2 * named < nodes or (pairs.min() == 1 and named == nodes - 1):
+        raise ValueError(
+            f"edges names {named:,} nodes, by numbers from {pairs.min()} to {nodes - 1}. "
+            "If those are ids, pass labels=np.unique(edges). If they are indices from 0, "
+            f"and the other nodes have no edges, pass num_nodes={nodes}."
+        )
+    return nodes

@@ -18,6 +18,7 @@ from jaxepi._numerics.faults import (
     require_non_negative,
 )
 from jaxepi._numerics.guards import with_value
+from jaxepi._numerics.labels import matched
 from jaxepi.populations import builders
 from jaxepi.populations.adjacency import Adjacency
 from jaxepi.populations.base import AbstractTunedPopulation
@@ -75,7 +76,8 @@ class Graph(AbstractTunedPopulation):
             edges: shape (edges, 2). If all entries are numbers they are node indices.
                 Otherwise all are labels, and nodes are in the order of first mention.
             weights: one for each row of `edges`, or one for all. They may be traced.
-            num_nodes: by default, one more than the largest index.
+            num_nodes: by default, one more than the largest index. Numbers that count
+                from 1, or that leave out most nodes, need this or `labels`.
             directed: whether (i, j) carries infection only from i to j.
             labels: every node's name, in order. Numbers in `edges` are then labels too.
 
@@ -84,6 +86,8 @@ class Graph(AbstractTunedPopulation):
             Graph(5 nodes, 2 edges)
         """
         pairs, sites = number_nodes(edges, num_nodes, labels)
+        if (rows := getattr(edges, "iloc", None)) is not None:
+            weights = matched(weights, "weights", rows[:, 0], "edges")
         return build_graph(pairs, weights, sites, directed)
 
     @classmethod

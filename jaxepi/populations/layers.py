@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike
 from jaxepi._numerics.arrays import as_float
 from jaxepi._numerics.display import Sheet, printed, value_text
 from jaxepi._numerics.faults import raise_known
+from jaxepi._numerics.labels import SortedKeys, in_order, order_lost, split_labels
 from jaxepi._numerics.names import one_of
 from jaxepi._numerics.patterns import Periodic
 from jaxepi._numerics.schedules import ScheduleLike, Steps, as_schedule
@@ -94,6 +95,9 @@ class Layers(AbstractTunedPopulation):
             for weights, factors, edges in _parts_of(layer):
                 factors = own | {f"{name}, {k}": x for k, x in factors.items()}
                 if isinstance(self._whole, Groups):
+                    numbered = isinstance(wholes[name].labels, range)
+                    if numbered and isinstance(self.labels, SortedKeys):
+                        raise order_lost(f"The layer {name}", self.labels)
                     weights = reordered(weights, wholes[name], self._whole, name)
                 if edges is not None:
                     edges = jnp.append(edges, len(weights))[places[name]]
@@ -107,13 +111,14 @@ class Layers(AbstractTunedPopulation):
     def in_turns(
         cls,
         layers: "Mapping[str, Layer]",
-        durations: ArrayLike | Sequence[float],
+        durations: ArrayLike | Sequence[float] | Mapping[str, ArrayLike],
     ) -> "Layers":
         """Layers that hold one after another, round and round from t = 0.
 
         Args:
             layers: as for `Layers`, in the order of their turns.
-            durations: how long each turn lasts; one number for all, or one for each.
+            durations: how long each turn lasts; one number for all, or one for each, in
+                order or by name.
 
         Examples:
             >>> term, holiday = je.Groups([100], [[9]]), je.Groups([100], [[3]])
@@ -121,7 +126,10 @@ class Layers(AbstractTunedPopulation):
             >>> print(year.at(100).contacts, year.at(130).contacts)
             [[3.]] [[9.]]
         """
-        lengths = as_float(durations, "durations")
+        lengths = in_order(
+            *split_labels(durations, "durations"), [*layers], "durations"
+        )
+        lengths = as_float(lengths, "durations")
         if lengths.shape not in ((), (len(layers),)):
             raise ValueError(
                 f"durations has shape {lengths.shape}. Give one number, or one for each "
@@ -209,7 +217,9 @@ class Layers(AbstractTunedPopulation):
             for name, part in zip(names, self._parts, strict=True)
         ]
         whole = repr(self._whole).partition("\n")[0]
-        return Sheet(f"Layers({len(rows)} over {whole})", rows, ["layer", "strength"])
+        return Sheet(
+            f"Layers({len(rows)} over {whole})", rows, ["layer", "strength"], whole=True
+        )
 
     @property
     def labels(self) -> Any:

@@ -7,13 +7,16 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Real
 
-from jaxepi._numerics.arrays import as_float, as_people, is_traced
+from jaxepi._numerics.arrays import as_float, as_numbers, as_people, is_traced
+from jaxepi._numerics.axes import Axis, require_known_order
 from jaxepi._numerics.display import Sheet, printed
 from jaxepi._numerics.faults import raise_known
 from jaxepi._numerics.labels import (
+    SortedKeys,
     in_order,
     is_numbering,
     matrix_in_order,
+    order_lost,
     split_labels,
     split_matrix,
 )
@@ -110,6 +113,14 @@ class Groups(AbstractTunedPopulation):
             found := [x for x in (of_sizes, rows) if not is_numbering(x)]
         ):
             named = Labels(found[0] or (), numbered=True)
+            if isinstance(keys := found[0], SortedKeys):
+                # Plain arrays that meet these groups later are refused by this mark.
+                named.names, named.numbered = keys, False
+                if is_numbering(of_sizes):
+                    name, axis = "sizes of Groups", Axis(len(keys), keys)
+                    require_known_order(as_numbers(sizes, name), [axis], name)
+                if is_numbering(rows) and not _in_any_order(contacts):
+                    raise order_lost("contacts of Groups", keys)
         wanted = named.names if named else range(len(of_sizes or rows or ()))
         sizes = in_order(sizes, of_sizes, wanted, "sizes of Groups")
         contacts = matrix_in_order(
@@ -147,3 +158,11 @@ class Groups(AbstractTunedPopulation):
 
     def _mixing(self) -> GroupMixing:
         return GroupMixing(self.sizes, self.contacts, self._sites)
+
+
+def _in_any_order(contacts: object) -> bool:
+    """Whether a matrix is known to be the same in every order of the groups."""
+    if is_traced(x := as_numbers(contacts, "contacts of Groups")):
+        return False
+    own = np.eye(len(x := np.atleast_2d(x)), x.shape[1], dtype=bool)
+    return all(len(np.unique(part)) < 2 for part in (x[own], x[~own]))

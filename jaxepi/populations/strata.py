@@ -21,7 +21,7 @@ from jaxepi._numerics.faults import (
     require_non_negative,
 )
 from jaxepi._numerics.guards import divide, non_negative
-from jaxepi._numerics.labels import Labelled, is_numbering, read_labelled
+from jaxepi._numerics.labels import Labelled, SortedKeys, is_numbering, read_labelled
 from jaxepi._numerics.matrices import Matrix, read_links
 from jaxepi._numerics.names import one_of
 from jaxepi._numerics.rows import with_axes_last
@@ -102,7 +102,9 @@ class Strata(AbstractTunedPopulation):
         own = _read_axes(sizes, names, _by_axis(labels, "labels", names))
         self.sizes = aligned(sizes, own)
         single = (
-            Labels(own[0].labels, True) if len(own) == 1 and own[0].labels else None
+            Labels(own[0].labels, not isinstance(own[0].labels, SortedKeys))
+            if len(own) == 1 and own[0].labels
+            else None
         )
         self._sites = Sites(self.sizes.shape, single, strata=own)
 
@@ -221,7 +223,9 @@ def _read_axes(sizes: Any, names: tuple[str, ...], labels: Any) -> tuple[Axis, .
     found, axes = [*[None] * len(shape), *found][-len(shape) :], []
     for n, name, own in zip(shape, names, found, strict=True):
         own = labels.get(name, None if is_numbering(own) else own)
-        axes.append(Axis(n, None if own is None else Labels(own).names, name))
+        if not isinstance(own, SortedKeys | None):
+            own = Labels(own).names
+        axes.append(Axis(n, own, name))
         if len(axes[-1].names) != n:
             raise ValueError(
                 f"Strata has {len(axes[-1].names)} labels for {name}. Give it {n}."

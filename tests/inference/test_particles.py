@@ -235,9 +235,8 @@ def test_what_is_refused(observed, options, message):
 def test_reporting_that_changes_in_time_and_is_not_scaled_twice():
     given = je.Model(je.Transition("A", "B", 0.0)), je.WellMixed(5), {}, [0, 1, 2]
     reports = je.Binomial([0.4, 0.7])
-    with pytest.warns(RuntimeWarning, match="order of its index"):
-        seen = {"A": pd.Series([2, 4], [2, 1])}
-        found = je.particle_filter(*given, seen, reports, key=KEY, particles=2)
+    seen = {"A": pd.Series([2, 4], [1, 2])}
+    found = je.particle_filter(*given, seen, reports, key=KEY, particles=2)
     assert_allclose(found.conditional, stats.binom.logpmf([2, 4], 5, [0.4, 0.7]), 1e-4)
     with pytest.raises(ValueError, match="no fraction of its own"):
         je.particle_filter(

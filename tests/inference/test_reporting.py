@@ -1,6 +1,5 @@
 """Delays, weekdays and incomplete counts, and Rt from counts alone."""
 
-import warnings
 
 import jax
 import numpy as np
@@ -140,11 +139,8 @@ def test_dates_and_labels_are_not_ignored():
     )
     shifted = {"a": counts["a"][1:], "b": counts["b"][:-1]}
     for seen, message in (
-        (shifted, "whose dates differ"),
-        (counts.drop(days[2]), "at 2024-01-04"),
+        (shifted, "where another has"),
+        (counts.drop(days[2]), "not spaced as ts is, at t = 3"),
     ):
-        with (
-            warnings.catch_warnings(action="error"),
-            pytest.raises(RuntimeWarning, match=message),
-        ):
+        with pytest.raises(ValueError, match=message):
             je.kalman_filter(*setting, {"I": seen}, je.Poisson())

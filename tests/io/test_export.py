@@ -75,3 +75,11 @@ def test_the_manuals_call_keeps_labels_as_text_in_a_workbook(tmp_path, monkeypat
     exec(call, {"pd": pd, "frame": je.io.to_pandas(run, detail=True)})
     labels = openpyxl.load_workbook("run.xlsx").active["B"][1:]
     assert {(x.value, x.data_type) for x in labels} == {(x, "s") for x in graph.labels}
+
+
+def test_an_origin_is_the_day_that_it_names():
+    run = je.simulate(je.SIR(0.3, 0.1), je.WellMixed(1000), {"I": 10}, [0, 30, 60])
+    zones = (pd.Timestamp("2025-03-01", tz=tz) for tz in ("+09:00", "-08:00"))
+    for origin in *zones, "20250301", "2025-03", "2025-03-01T00:00+09:00":
+        dates = je.io.to_pandas(run, origin=origin).index
+        assert [*dates] == [*pd.date_range("2025-03-01", periods=3, freq="30D")]

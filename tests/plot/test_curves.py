@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
@@ -64,3 +65,25 @@ def test_arrivals_and_deaths_can_be_plotted():
     ax = je.plot.trajectories(run, [(None, "S"), ("S", None)])
     assert [x.get_label() for x in ax.lines] == ["outside → S", "S → outside"]
     assert ax.lines[0].get_ydata().tolist() == [2, 2]
+
+
+def test_a_dated_series_is_drawn_at_its_dates(runs):
+    seen = pd.Series([70, 80], pd.to_datetime(["2025-01-05", "2025-01-03"]))
+    ax = Figure().subplots()
+    je.plot.trajectories(runs, "S", observed={"S": seen}, origin="2025-01-01", ax=ax)
+    assert (ax.lines[-1].get_xdata() == seen.index).all()
+    with pytest.raises(ValueError, match="go back at 2025-01-03"):
+        je.plot.trajectories(runs, "S", observed={"S": seen}, ax=ax)
+
+
+@pytest.mark.slow
+def test_a_switch_and_the_drift_of_each_group_are_drawn():
+    model = je.SIR(je.Drift(0.5, [0.1, 0.2]), 0.1)
+    model = model.with_transitions(je.Switch("closed", "I", above=12))
+    setting = model, je.Groups([90, 90], np.eye(2)), {"I": 9}, range(4), je.Chain(1)
+    runs, ax = je.simulate(*setting, key=KEY, trials=3), Figure().subplots()
+    je.plot.trajectories(runs, ["closed", "drift"], ax=ax)
+    wanted = np.median(runs["closed"], 0), *np.median(runs["drift"], 0).T
+    assert_allclose([line.get_ydata() for line in ax.lines], wanted)
+    with pytest.raises(ValueError, match="for each group"):
+        je.peak(runs, "drift")

@@ -1,5 +1,8 @@
 """Labelled input is matched by label, wherever it enters."""
 
+import collections
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -102,13 +105,6 @@ def test_observations_are_matched_to_the_names_that_predict_gives():
         je.Poisson(),
     )
     assert_allclose(found.params, [2, 12], 1e-4)
-    with pytest.warns(RuntimeWarning, match=r"\['b', 'a'\].*in that order"):
-        je.fit(
-            lambda m: m * jnp.ones((3, 2)), je.Positive([1.0, 1.0]), seen, je.Poisson()
-        )
-    dated = pd.Series([3, 2, 1], pd.date_range("2020-01-01", periods=3)[::-1])
-    with pytest.warns(RuntimeWarning, match="order of its dates"):
-        je.fit(lambda m: m * jnp.ones(3), je.Positive(1.0), dated, je.Poisson())
 
 
 def test_a_matrix_of_travel_is_read_alike_in_any_form():
@@ -129,19 +125,92 @@ def test_layers_of_groups_in_another_order_are_matched_under_jit():
     np.testing.assert_allclose(both(2.0), [[3, 6], [9, 12]])
 
 
-def test_labels_and_dates_that_a_fit_would_lose_are_warned_of():
-    with pytest.warns(RuntimeWarning, match="drops the labels"):
-        je.Positive(pd.Series({"old": 1.0, "young": 2.0}))
-    early, late = (
-        pd.Series(5, pd.date_range(day, periods=3)) for day in ("2024", "2025")
-    )
-    with pytest.warns(RuntimeWarning, match="2024-01-01 and one from 2025-01-01"):
-        je.fit(
-            lambda m: dict.fromkeys("ab", m * np.ones(3)),
-            je.Positive(1.0),
-            {"a": early, "b": late},
-            je.Poisson(),
-        )
+@pytest.mark.parametrize(
+    "population",
+    [
+        je.Groups(SIZES, CONTACTS),
+        je.Graph.cycle(3),
+        je.Strata(SIZES, "age"),
+        je.Lattice((3, 3)),
+    ],
+)
+def test_labels_are_refused_by_a_population_that_has_none(population):
+    value = frame() if len(population.shape) > 1 else series(GAMMA)
+    for model, init in (je.SIR(0.1, value), {}), (je.SIR(0.1, 0.1), {"I": value}):
+        with pytest.raises(ValueError, match="no labels to match"):
+            je.simulate(model, population, init, [0, 1], je.Recurrence(1))
+
+
+def by_label(x, order=NAMES):
+    """As a dict, or a dict of dicts, whose keys are written in this order."""
+    own = {k: x[NAMES.index(k)] for k in order}
+    return {k: by_label(y, order) if np.ndim(y) else float(y) for k, y in own.items()}
+
+
+def through_jax(x):
+    """What `jit`, `grad` or a fit makes of a dict."""
+    return jax.tree.map(jnp.asarray, x)
+
+
+@pytest.mark.parametrize("order", ["cab", "bca"])
+def test_a_dict_that_jax_has_sorted_is_matched_where_there_is_one_reading(order):
+    sizes, contacts = by_label(SIZES, order), by_label(CONTACTS, order)
+    plain = np.array([[*row.values()] for row in contacts.values()])
+    for sizes_given, contacts_given, labels in [
+        (through_jax(sizes), through_jax(contacts), None),
+        (through_jax(sizes), plain, [*order]),
+        (through_jax(collections.OrderedDict(sizes)), plain, None),
+    ]:
+        groups = je.Groups(sizes_given, contacts_given, labels=labels)
+        i = [groups.labels.index(k) for k in NAMES]
+        assert_array_equal(np.asarray(groups.sizes)[i], SIZES)
+        assert_array_equal(np.asarray(groups.contacts)[np.ix_(i, i)], CONTACTS)
+    assert je.Groups(through_jax(sizes), np.eye(3) + 1).shape == (3,)
+
+
+def test_a_dict_that_jax_has_sorted_is_never_paired_with_a_plain_array():
+    def layers(sizes):
+        first = je.Groups(sizes, np.eye(3))
+        return je.Layers({"x": first, "y": je.Groups(first.sizes, CONTACTS)})
+
+    sizes = by_label(SIZES, "cab")
+    for given, build in [
+        (sizes, lambda x: je.Groups(x, CONTACTS)),
+        (by_label(CONTACTS, "cab"), lambda x: je.Groups(SIZES, x)),
+        (dict(zip("cab", CONTACTS, strict=True)), lambda x: je.Groups(SIZES, x)),
+        (sizes, lambda x: je.Strata(x, "age", contacts={"age": CONTACTS})),
+        (sizes, lambda x: je.allocate(GAMMA, 50, x)),
+        (sizes, lambda x: je.allocate(x, 50, SIZES)),
+    ]:
+        build(given)
+        with pytest.raises(ValueError, match="JAX sorts"):
+            jax.eval_shape(build, given)
+    with pytest.raises(ValueError, match="JAX sorts"):
+        layers(through_jax(sizes))
+
+
+def test_turns_and_weights_are_matched_by_label():
+    layers = {k: je.Groups([1], [[x]]) for k, x in zip("ab", (1, 2), strict=True)}
+    turns = je.Layers.in_turns(layers, pd.Series({"b": 9, "a": 1}))
+    assert turns.at(2).contacts == 2
+    edges = pd.DataFrame([(0, 1), (1, 2), (2, 0)], NAMES)
+    assert_allclose(je.Graph.from_edges(edges, series(GAMMA)).weights, GAMMA, 1e-6)
+
+
+def test_numbers_that_may_be_ids_are_not_taken_for_indices():
+    ring = np.c_[np.arange(6), np.roll(np.arange(6), 1)]
+    for ids, build in itertools.product(
+        (ring + 1, ring + 100, ring * 1000),
+        (
+            je.Graph.from_edges,
+            lambda x, **k: je.Layers.from_contacts(range(6), x, 1, **k),
+        ),
+    ):
+        with pytest.raises(ValueError, match=f"labels=.*num_nodes={ids.max() + 1}"):
+            build(ids)
+        assert build(ids, labels=np.unique(ids)).shape == (6,)
+    assert je.Graph.from_edges(ring + 1, num_nodes=7).shape == (7,)
+    assert je.Graph.from_edges([(0, 1), (3, 4)]).shape == (5,)
 
 
 def test_a_list_of_names_is_refused_with_the_remedy():

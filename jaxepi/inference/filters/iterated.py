@@ -21,6 +21,7 @@ from jaxepi._numerics.waiting import progress_bar
 from jaxepi.inference.filters.climb import Climb, finished, iterated, pooled
 from jaxepi.inference.filters.family import Family, Setup, read_family
 from jaxepi.inference.fit.result import refuse_batch
+from jaxepi.inference.fit.search.descent import first_state
 from jaxepi.inference.fit.space import Space, spread_starts
 
 _NOISY = 3.0  # A standard deviation of the log-likelihood, above which it says little.
@@ -74,7 +75,7 @@ class FilterFit(eqx.Module):
         rows = zip(self._space.names, self._space.values(self._top.x[0]), strict=True)
         head = f"FilterFit: {'' if self.converged else 'not '}converged, log-likelihood"
         value = f"{number(self.log_likelihood)} ± {self.standard_error:.2g}"
-        return Sheet(f"{head} {value}", [*rows])
+        return Sheet(f"{head} {value}", [*rows], whole=True)
 
 
 @quiet_about_nan
@@ -154,6 +155,8 @@ def iterated_filter(
         f"A search with starts={starts:,} and iterations={iterations:,}",
         "Use fewer.",
     )
+    if optimizer is not None:  # It is first used once the long search is over.
+        first_state(optimizer, jnp.zeros(size))
     x = (space.start + spread_starts(starts, size) / 2).astype(walk.dtype)
     with progress_bar("search", iterations + steps, progress) as bar:
         ends, history, first = iterated(

@@ -66,7 +66,7 @@ class Posterior(NamedTuple):
             f"Posterior: {chains} chains of {count:,} draws, acceptance "
             f"{np.mean(self.acceptance):.2f}, R-hat {self.r_hat:.3f}"
         )
-        return Sheet(title, rows, ["", "mean", "sd", "2.5%", "97.5%"])
+        return Sheet(title, rows, ["", "mean", "sd", "2.5%", "97.5%"], whole=True)
 
 
 class _Chains(NamedTuple):
@@ -99,8 +99,9 @@ def particle_mcmc(
         setup: as for `iterated_filter`.
         guess: as for `fit`. The chains start close to it, so it should be a good one.
         prior: for each parameter a distribution with `log_prob`, in the structure of the
-            guess; or a function from the parameters to the log of their density. It is a
-            density of the parameters themselves, and not of their logarithms.
+            guess, where one may serve all the labels of a dict; or a function from the
+            parameters to the log of their density. It is a density of the parameters
+            themselves, and not of their logarithms.
         key: a JAX random key.
         particles: enough to bring the standard deviation of the filter's log-likelihood
             down to about 1.
@@ -175,6 +176,17 @@ def particle_mcmc(
     return found
 
 
+def _by_label(prior: PyTree, params: PyTree) -> PyTree:
+    """Return the prior with a distribution for each label, where one stands for all."""
+    if not isinstance(params, dict):
+        return prior
+    if is_distribution(prior) and not jnp.ndim(prior.log_prob(jnp.ones(()))):
+        prior = dict.fromkeys(params, prior)
+    if not isinstance(prior, dict):
+        return prior
+    return {k: _by_label(law, params.get(k)) for k, law in prior.items()}
+
+
 def _log_prior(family: Family, prior: Any, x: Vector) -> Array:
     """The density of the unconstrained vector."""
 
@@ -186,7 +198,8 @@ def _log_prior(family: Family, prior: Any, x: Vector) -> Array:
         )
         return jnp.where(inside, jnp.sum(law.log_prob(value)), -jnp.inf)
 
-    params, (laws, shape) = family.params(x), jax.tree.flatten(prior, is_distribution)
+    params = family.params(x)
+    laws, shape = jax.tree.flatten(_by_label(prior, params), is_distribution)
     if callable(prior) and not is_distribution(prior):
         density = jnp.asarray(prior(params), float)
     elif all(map(is_distribution, laws)) and shape == jax.tree.structure(params):

@@ -17,11 +17,13 @@ from jaxepi._numerics.faults import Faults, merge, require
 from jaxepi._numerics.names import UnknownName, unknown
 from jaxepi._numerics.programs import Program
 from jaxepi._numerics.text import number, warn
+from jaxepi._numerics.timeline import shared_dates
 from jaxepi.inference.filters.series import (
     at_time,
     read_likelihoods,
     read_series,
     reporting_of,
+    series_in,
     title,
 )
 from jaxepi.inference.likelihoods import loss_of
@@ -172,6 +174,9 @@ def read_observations(
     """For the arguments of `particle_filter`. `for_kalman`, each series must have a
     likelihood, and one that is smooth in the true value stands in where it is not."""
     series = read_series(observed, setting, observe is not None)
+    shared_dates(
+        series_in(observed) + series_in(reporting), "observed, with its reporting,"
+    )
     shapes, laws = {key: x.shape[1:] for key, x in series.items()}, set()
     likelihoods = read_likelihoods(likelihood, shapes, setting.mixing.sites)
 

@@ -68,7 +68,7 @@ class Forecast(NamedTuple):
             header += [f"{name}: median", "2.5%", "97.5%"]
             columns += [*np.quantile(totals, [0.5, 0.025, 0.975], axis=0)]
         title = f"Forecast: {len(self.run.ok):,} draws of each interval's reports"
-        return Sheet(title, [*zip(*columns, strict=True)], header)
+        return Sheet(title, [*zip(*columns, strict=True)], header, whole=True)
 
 
 @jax.tree_util.register_pytree_node_class

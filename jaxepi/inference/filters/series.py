@@ -6,21 +6,14 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from jaxepi._numerics.arrays import is_traced, library_for
-from jaxepi._numerics.faults import Faults, merge, require
-from jaxepi._numerics.labels import (
-    Labelled,
-    in_time,
-    odd_date,
-    read_labelled,
-    shared_dates,
-)
+from jaxepi._numerics.arrays import library_for
+from jaxepi._numerics.faults import Faults, enforce, merge, require
+from jaxepi._numerics.labels import Labelled, from_xarray, read_labelled
 from jaxepi._numerics.names import unknown
 from jaxepi._numerics.schedules import read_values
-from jaxepi._numerics.text import warn
+from jaxepi._numerics.timeline import in_proportion, in_time, numbers_of, shared_dates
 from jaxepi.inference.likelihoods import (
     AbstractByGroup,
     AbstractLikelihood,
@@ -59,35 +52,45 @@ def read_series(observed: Any, setting: Setting, named: bool) -> dict[Any, Array
                 f"{intervals} times after the first, along its first axis."
             )
         series[key] = x
-    _warn_of_dates(observed, setting.times.ts)
-    return series
+    faults = _spacing_faults(series_in(observed), setting.times.ts)
+    return dict(zip(series, enforce([*series.values()], faults), strict=True))
 
 
-def _warn_of_dates(observed: Mapping[Any, Any], ts: Any) -> None:
-    """Rows are taken in their order, one for each time, so any dates must say the same."""
-    parts = (x.values() if isinstance(x, Mapping) else [x] for x in observed.values())
-    dated = shared_dates([y for x in parts for y in x])
-    if dated is not None and not is_traced(ts):
-        odd = odd_date(np.sort(dated), np.diff(np.asarray(ts))[1:])
-        if odd is not None:
-            warn(
-                f"The dates of observed are not spaced as ts is, at {odd}, and each row is "
-                "taken for one time. Give each missing date a row of NaN, or mend ts."
-            )
+def series_in(x: object) -> list[object]:
+    """Return all that a dict, or a dict of dicts, holds."""
+    return (
+        [z for y in x.values() for z in series_in(y)] if isinstance(x, Mapping) else [x]
+    )
+
+
+def _spacing_faults(series: list[object], ts: Float[Array, " times"]) -> Faults:
+    """Each row is taken for one time, so any dates must be spaced as those times are."""
+    dates = shared_dates(series, "observed")
+    # An index of evenly spaced numbers may only count the rows, whatever their times.
+    uneven = [
+        x
+        for x in map(numbers_of, series)
+        if x is not None and not in_proportion(x).all()
+    ]
+    message = (
+        "The dates or the index of observed are not spaced as ts is, at t = <value>. Give "
+        "each missing time a row of NaN, or mend ts."
+    )
+    ts = library_for(ts).asarray(ts)
+    return merge(
+        *(
+            require(in_proportion(x, ts[2:] - ts[1:-1]), ts[2:], message)
+            for x in (dates, *uneven)
+            if x is not None
+        )
+    )
 
 
 def _read_one(counts: Any, name: str) -> Any:
-    index = counts.axes[0] if hasattr(counts, "axes") else None
-    if (
-        index is not None
-        and index.dtype.kind in "iuf"
-        and not index.is_monotonic_increasing
-    ):
-        warn(
-            f"{name} is not in the order of its index, and is taken as it is. Sort it."
-        )
-    if hasattr(counts, "columns"):
+    if hasattr(counts := from_xarray(counts), "columns"):
         return Labelled(in_time(counts, name), tuple(counts.columns.tolist()), name)
+    for label, x in counts.items() if isinstance(counts, Mapping) else ():
+        in_time(x, f"{name}[{label!r}]")
     return (read_values if isinstance(counts, Mapping) else in_time)(counts, name)
 
 

@@ -74,10 +74,10 @@ def fit(
         predict: maps parameters to expected observations, differentiably.
         guess: any pytree. Its numbers and arrays are fitted, within the range that
             `Positive` or `UnitInterval` marks. Inside an Equinox module, only float
-            arrays count as parameters.
+            arrays count as parameters. A Series or DataFrame becomes a dict by label.
         observed: an array of the shape that `predict` gives, or a dict of such series.
             If `predict` returns a dict, the columns of a DataFrame are matched to its keys.
-            NaN or a mask means missing.
+            NaN or a mask means missing. Dated rows must be in the order of their dates.
         likelihood: `Poisson()`, `NegativeBinomial(dispersion)` or `LeastSquares()`, or
             your own `AbstractLikelihood`; a dict with one for each series; or a function
             from the parameters to either.

@@ -13,20 +13,14 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxepi._numerics.arrays import as_float, library_for
 from jaxepi._numerics.faults import Faults, merge, require
 from jaxepi._numerics.guards import with_value
-from jaxepi._numerics.labels import (
-    from_xarray,
-    in_order,
-    in_time,
-    is_numbering,
-    shared_dates,
-)
+from jaxepi._numerics.labels import from_xarray, in_order, is_numbering
 from jaxepi._numerics.placement import batch_width
 from jaxepi._numerics.programs import Program
 from jaxepi._numerics.settings import searching
-from jaxepi._numerics.text import warn
+from jaxepi._numerics.timeline import in_time, shared_dates
 from jaxepi.inference.constraints import constraint_faults, is_constraint
 from jaxepi.inference.fit.space import Space, Vector, split
-from jaxepi.inference.likelihoods import AbstractLikelihood, loss_of
+from jaxepi.inference.likelihoods import AbstractLikelihood, for_series, loss_of
 from jaxepi.inference.losses import Loss, check_shapes
 
 # Arrays by the name of their series. A lone series has the name "".
@@ -57,7 +51,7 @@ def read_observed(observed: Any, by_name: Callable[[], bool]) -> Series:
     """Labelled data is a series for each label, if `predict` answers `by_name`."""
     observed = from_xarray(observed)
     if isinstance(observed, Mapping):
-        shared_dates(list(observed.values()))
+        shared_dates(observed.values(), "observed")
     if isinstance(observed, Mapping) or not hasattr(observed, "axes"):
         return read_series(observed, "observed")
     labels = observed.axes[-1].tolist()
@@ -65,9 +59,10 @@ def read_observed(observed: Any, by_name: Callable[[], bool]) -> Series:
         in_order(labels, tuple(labels), list(dict.fromkeys(labels)), "observed")
         return read_series(dict(observed.items()), "observed")
     if observed.ndim == 2 and len(labels) > 1 and not is_numbering(labels):
-        warn(
-            f"observed has the columns {labels!r:.80}, and predict returns an array, so "
-            "they are taken in that order. Return a dict by label, or pass a plain array."
+        raise ValueError(
+            f"observed has the columns {labels!r:.80}, and predict returns an array, "
+            "which has no labels to match. Return a dict by label; or pass "
+            "observed[labels].to_numpy(), with the labels in the order of that array."
         )
     return read_series(observed, "observed")
 
@@ -129,7 +124,7 @@ class Problem(eqx.Module):
         for one in likelihood.values():
             if not isinstance(one, AbstractLikelihood):
                 raise TypeError(f"likelihood is {one!r}. Pass one such as Poisson().")
-        return dict(likelihood)
+        return {k: for_series(x, k, self.observed) for k, x in likelihood.items()}
 
     def check_names(self, subject: str, series: Mapping[str, Any]) -> None:
         if set(series) != set(self.observed):

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxepi._numerics.arrays import as_numbers, library_for
-from jaxepi._numerics.display import printed
+from jaxepi._numerics.display import Sheet, printed, sheet_of_fields
 from jaxepi._numerics.faults import any_failed, merge, raise_known, require
 from jaxepi._numerics.guards import nan_where
 from jaxepi._numerics.names import one_of
@@ -51,6 +51,9 @@ class Profile(NamedTuple):
     converged: Bool[Array, " values"]
     low: Float[Array, ""]
     high: Float[Array, ""]
+
+    def _sheet(self) -> Sheet:
+        return sheet_of_fields(self)._replace(whole=True)
 
 
 @quiet_about_nan

@@ -19,6 +19,7 @@ from jaxepi.inference.fit.search.driver import Status
 from jaxepi.inference.fit.storage import Source
 from jaxepi.inference.fit.upgrade import upgraded
 
+_MOST_PRINTED = 500  # More are the weights of a network, which nobody reads.
 _REMEDIES = {
     Status.OUT_OF_STEPS: "The fit ran out of steps. Raise max_steps, or guess better.",
     Status.STALLED: (
@@ -158,7 +159,12 @@ class Fit(eqx.Module):
             f"Fit: {self.status} after {self.steps} steps, log-likelihood "
             f"{number(self.log_likelihood)}"
         )
-        return Sheet(title, [*rows], notes=[self._complaint()])
+        return Sheet(
+            title,
+            [*rows],
+            notes=[self._complaint()],
+            whole=len(self._x) <= _MOST_PRINTED,
+        )
 
 
 def single(fit: Fit) -> Fit:

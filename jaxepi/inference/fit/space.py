@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxepi._numerics.arrays import as_float, library_for, to_jax
-from jaxepi.inference.constraints import Range, is_constraint, range_of
+from jaxepi.inference.constraints import Range, is_constraint, range_of, read_numbers
 
 Vector = Float[Array, " size"]
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
@@ -159,7 +159,13 @@ def split(row: Any, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
 
 
 def read_guess(guess: PyTree) -> PyTree:
+    """Return the guess with float arrays for numbers, and dicts for labelled arrays."""
+
     def read(x: Any) -> Any:
+        if is_constraint(x) and isinstance(x.value, dict):
+            return jax.tree.map(type(x), x.value)
+        if hasattr(x, "to_numpy"):
+            return read_numbers(x, "guess")
         number = eqx.is_array_like(x) and jnp.isdtype(jnp.result_type(x), "numeric")
         return as_float(x, "guess") if number else x
 

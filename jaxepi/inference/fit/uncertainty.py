@@ -85,7 +85,9 @@ class Uncertainty(eqx.Module):
             )
         rows = [*zip(self.names, *map(np.asarray, self._intervals), strict=True)]
         header = "", "value", "error", "low", "high"
-        return Sheet("Uncertainty", rows, header, [*map(complaint, self.confounded)])
+        return Sheet(
+            "Uncertainty", rows, header, [*map(complaint, self.confounded)], whole=True
+        )
 
 
 def complaint(names: list[str]) -> str:

@@ -16,6 +16,21 @@ _PATIENCE = 500  # Steps without a new best loss.
 _SURE = 4.0  # Standard errors by which a mean gradient differs from zero.
 
 
+def first_state(optimizer: optax.GradientTransformation, free: PyTree) -> PyTree:
+    """Return the optimiser's first state, unless it needs parameters of its own kind."""
+    state = optimizer.init(free)
+
+    def looks_ahead(x: object) -> bool:
+        return isinstance(x, optax.LookaheadState)
+
+    if any(map(looks_ahead, jax.tree.leaves(state, looks_ahead))):
+        raise ValueError(
+            "optimizer holds optax.lookahead, which needs a fast and a slow copy of the "
+            "parameters. Pass the optimiser that it wraps."
+        )
+    return state
+
+
 class _AbstractDescent(AbstractSearch):
     """`structure` is that of the tree which the optimiser sees."""
 
@@ -34,7 +49,7 @@ class _AbstractDescent(AbstractSearch):
     def _first(self, x: Vector) -> tuple[PyTree, Any]:
         space = self.problem.space
         free = jax.tree.unflatten(self.structure, space.leaves(x * space.units))
-        return free, self._optimizer().init(free)
+        return free, first_state(self._optimizer(), free)
 
     def _step(
         self, free: PyTree, state: Any, key: PRNGKeyArray | None
