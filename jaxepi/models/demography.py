@@ -9,7 +9,6 @@ from jaxtyping import Array, Float
 from jaxepi._numerics.labels import read_labelled
 from jaxepi._numerics.matrices import Matrix, leading_to, read_links
 from jaxepi._numerics.schedules import AbstractSchedule, Numbers
-from jaxepi._numerics.text import warn
 from jaxepi.models.flows import Flow, Rule
 from jaxepi.models.rates import AbstractRate, Rate, RateLike, as_rate, general
 from jaxepi.models.transitions import AbstractTransition, read_states
@@ -126,7 +125,9 @@ class Death(AbstractTransition):
 
     Args:
         source: the state that they leave, or several. Deaths from one state add up.
-        rate: per person and unit time, in any form that a `Transition` takes.
+        rate: per person and unit time, in any form that a `Transition` takes. A stay
+            that several states share is a lifespan, so the ways between those states
+            need `same_stay`.
 
     Examples:
         >>> print(je.SI(0.3).with_transitions(je.Death(["S", "I"], 0.02)).equations())
@@ -141,12 +142,6 @@ class Death(AbstractTransition):
     def __init__(self, source: str | Sequence[str], rate: RateLike):
         self.source = read_states(source, "source of Death", weighted=False)
         self.rate = as_rate(rate, f"The rate of {self}")
-        if general(self.rate)._is_stay and len(self.source) > 1:
-            warn(
-                f"{self} has a length of stay, which starts anew in each state, so it is "
-                "no lifespan. For that, let people age by Travel, and die in the last "
-                "group."
-            )
 
     def __str__(self) -> str:
         return f"Death from {', '.join(self.source)}"

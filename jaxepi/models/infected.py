@@ -2,13 +2,10 @@
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-
-from jaxepi._numerics.text import warn
 
 Pair = tuple[Any, Any]  # A source and a target: each a state, or None for outside.
 
@@ -32,7 +29,6 @@ class Cases:
     infections: tuple[Pair, ...]
     doubt_of_r0: str | None
     doubt_of_counts: str | None
-    diseases: tuple[str, ...] = ()  # A state of each that was derived.
 
     def certain(self, analysis: str) -> "Cases":
         """Itself, or an error that asks for the infected states."""
@@ -40,12 +36,6 @@ class Cases:
             raise ValueError(
                 f"{analysis} needs to know which states are infected: {doubt}. Name them "
                 'all, as in Model(..., infected=["E", "I"]).'
-            )
-        if len(self.diseases) > 1:
-            warn(
-                f"{' and '.join(self.diseases)} spread each by itself, and {analysis} "
-                "takes all for diseases. To confirm that, or to leave out fear, say, "
-                "pass Model(..., infected=[...])."
             )
         return self
 
@@ -109,7 +99,7 @@ def read_cases(
             between - infected - at_risk,
             "is missing, but lies between one case and the next",
         )
-        also, apart = None, []
+        also = None
         if contacts + responsive and not set(entering) & {*contacts, *responsive}:
             doubt = doubt or "no contact leads into those that are named"
     else:
@@ -126,11 +116,9 @@ def read_cases(
         lost = any(
             x.source in c and x.target not in c for x in second for c in diseases
         )
-        lost |= any(
-            x.source in a and x.target in b
-            for x in contacts
-            for a, b in itertools.permutations(apart, 2)
-        )
+        if len(apart) > 1:  # Contagious fear looks just like a second strain.
+            names = " and ".join(min(c, key=states.index) for c in apart)
+            doubt = doubt or f"{names} spread each by itself, and one may be no disease"
         if len(curable) > 1 or lost:
             doubt = doubt or "two things spread, and one may be no disease"
         later = reachable(infected, paths)
@@ -147,8 +135,7 @@ def read_cases(
         )
         also = also or (None if infected else "nothing in the model spreads by contact")
     ordered = tuple(s for s in states if s in infected)
-    names = tuple(min(c, key=states.index) for c in apart)
-    return Cases(ordered, tuple(dict.fromkeys(infections)), doubt, also, names)
+    return Cases(ordered, tuple(dict.fromkeys(infections)), doubt, also)
 
 
 def _self_sustaining(

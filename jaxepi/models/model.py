@@ -1,5 +1,6 @@
 """A disease: its states and the transitions between them."""
 
+import difflib
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -7,13 +8,14 @@ import equinox as eqx
 import numpy as np
 
 from jaxepi._numerics.arrays import is_traced
+from jaxepi._numerics.axes import Axis, require_known_order
 from jaxepi._numerics.display import Sheet, printed
+from jaxepi._numerics.labels import SortedKeys
 from jaxepi._numerics.names import unknown
-from jaxepi._numerics.schedules import states_read
-from jaxepi._numerics.text import warn
+from jaxepi._numerics.schedules import AbstractSchedule, states_read
 from jaxepi.models.equations import equations
 from jaxepi.models.flows import Flow, Levels, Pulse
-from jaxepi.models.infected import Cases, Link, read_cases
+from jaxepi.models.infected import Cases, Link, reachable, read_cases
 from jaxepi.models.layout import Layout
 from jaxepi.models.noise import Drift, noise_names, noises_in, with_copies_numbered
 from jaxepi.models.phases import Phases, laid_out
@@ -78,6 +80,7 @@ class Model(eqx.Module):
             states = _named_by(transitions)
             first = [s for s in states if s not in self.reservoirs][:1]
             states = tuple(dict.fromkeys([*first, *states]))
+            _refuse_misspelling(transitions, states, (), self.reservoirs)
         self.states = tuple(states)
 
     def __check_init__(self) -> None:
@@ -111,7 +114,7 @@ class Model(eqx.Module):
                 f'The name "{name}" of a noise is taken. Pass another name=.'
             )
         _stages(flows_of(self)[0], states)
-        _warn_of_misspelling(self)
+        _refuse_restarted_lifespans(self.transitions)
 
     def _sheet(self) -> Sheet:
         head = f"Model with the states {', '.join(self.states)}"
@@ -148,7 +151,9 @@ class Model(eqx.Module):
         """
         named = _named_by(x for x in transitions if isinstance(x, AbstractTransition))
         states = tuple(dict.fromkeys(self.states + named))
-        return self._with(self.transitions + transitions, states)
+        model = self._with(self.transitions + transitions, states)
+        _refuse_misspelling(model.transitions, states, self.states, self.reservoirs)
+        return model
 
     def with_states(self, *states: str) -> "Model":
         """This model with more states, which nothing enters or leaves.
@@ -224,6 +229,25 @@ def names_of(model: Model) -> tuple[str, ...]:
     return model.states + tuple(x.name for x in switches_of(model))
 
 
+def check_site_order(model: Model, axes: Sequence[Axis]) -> None:
+    """Refuse plain arrays by group, if JAX may have put the groups in another order."""
+    if not any(isinstance(axis.labels, SortedKeys) for axis in axes):
+        return
+    flows, pulses = flows_of(model)
+    named = [(x.amount, f"The amount of {x.rule.name}") for x in pulses]
+    named += [(x.sigma, f"sigma of {name}") for name, x in noises_of(model)]
+    for rule, rate, weights, *_ in flows:
+        named += zip(weights or (), rule.weight_names, strict=False)
+        if not isinstance(rate.value, AbstractSchedule):
+            named.append((rate.value, rule.rate_name))
+        elif (table := getattr(rate.value, "values", None)) is not None and table.shape[
+            1:
+        ]:
+            named.append((table, rule.rate_name))  # Its first axis is that of time.
+    for x, name in named:
+        require_known_order(x, axes, name)
+
+
 def cases_of(model: Model) -> Cases:
     """Pass a model whose functions are programs, to tell which states they read."""
     states, names, (flows, pulses) = model.states, names_of(model), flows_of(model)
@@ -276,18 +300,60 @@ def _named_by(transitions: Iterable[AbstractTransition]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(ends))
 
 
-def _warn_of_misspelling(model: Model) -> None:
-    """A list of those who die or travel can name a new state, which nothing else uses."""
-    rules = [x.rule for x in _declared(model.transitions)]
-    joined = [x for x in rules if x.source and x.target and x.source != x.target]
-    used = {s for x in joined for s in (*x[1:3], *x.by)} | {*model.reservoirs}
-    known = {str(s).strip().casefold(): s for s in used}
-    for rule in rules:
-        state = str(rule.source or rule.target)
-        if state not in used and (near := known.get(state.strip().casefold())):
-            warn(
-                f'{rule.name} names "{state}", which is a new state. Did you mean "{near}"?'
+def _refuse_misspelling(
+    transitions: Iterable[AbstractTransition],
+    states: Sequence[str],
+    listed: Sequence[str],
+    reservoirs: Sequence[str],
+) -> None:
+    """Refuse a state that a transition brings in, if it looks like a slip for another.
+
+    Names alone do not tell, since "S" and "s" may be people and mosquitoes. A slip also
+    leaves a loose end: a state that nobody can enter, or a dead end beside its twin.
+    """
+    rules = [x.rule for x in _declared(transitions)]
+    links = [x[1:3] for x in rules if x.source and x.target and x.source != x.target]
+    joined, left = {s for link in links for s in link}, {a for a, _ in links}
+    entered = {x.target for x in rules if x.source != x.target} | {*states[:1]}
+    at_risk = {x.source for x in rules if x.by}
+    sound = {*listed, *reservoirs, *(s for x in rules for s in x.by)}
+    folded = {s: s.strip().casefold() for s in states}
+    for state in (s for s in reversed(states) if s not in sound):
+        twins = [s for s in states if s != state and folded[s] == folded[state]]
+        if state not in joined:
+            twins = [s for s in twins if s in joined | sound]
+            if state not in entered:
+                twins += difflib.get_close_matches(state, map(str, joined), cutoff=0.85)
+        elif state in entered and state in left:
+            twins = []
+        elif state in entered | at_risk:
+            beside = reachable([state], [*links, *((b, a) for a, b in links)])
+            twins = [s for s in twins if s in beside]
+        if twins:
+            name = next(x.name for x in rules if state in x[1:3])
+            raise ValueError(
+                f'{name} names "{state}", which is a new state. Did you mean '
+                f'"{twins[0]}"? If not, list it in states=, or add it first by with_states.'
             )
+
+
+def _refuse_restarted_lifespans(transitions: Sequence[AbstractTransition]) -> None:
+    """Refuse one stay for several states, if a change between them would restart it."""
+    rules = [x.rule for x in _declared(transitions)]
+    changes = [x for x in rules if x.source and x.target and x.source != x.target]
+    links = [x[1:3] for x in changes]
+    for part in transitions:
+        own = [x.rule for x in _declared([part]) if isinstance(x, Flow) and x.is_stay]
+        if len(states := {x.source for x in own if x.source}) < 2:
+            continue
+        later = reachable(states, links)
+        for rule in (x for x in changes if x.source in later and not x.same_stay):
+            if states & reachable([str(rule.target)], links):
+                raise ValueError(
+                    f"{own[0].name} has a length of stay, and {rule.name} would start it "
+                    "anew. For a lifespan, give such changes same_stay=True, or let people "
+                    "age by Travel. For a stay in each state, declare a Death for each."
+                )
 
 
 def _stages(flows: Sequence[Flow], states: Sequence[str]) -> tuple[int, ...]:

@@ -14,7 +14,6 @@ from jaxepi._numerics.functions import Force
 from jaxepi._numerics.labels import read_labelled, unlabelled
 from jaxepi._numerics.matrices import Matrix, read_map
 from jaxepi._numerics.schedules import Numbers, as_pytree
-from jaxepi._numerics.text import warn
 from jaxepi.models.flows import Flow, Levels, Pulse, Rule, level_faults, pulse_faults
 from jaxepi.models.rates import Hazard, Rate, RateLike, as_rate, general, rate_faults
 
@@ -229,7 +228,8 @@ class Move(AbstractTransition):
     Args:
         source: the state that people leave, or several.
         target: the state that they enter, or one for each source.
-        at: the time, or a list of times. The same move is made at each.
+        at: the time, or a list of times. The same move is made at each. An array of as
+            many amounts as times must have labels, to show that it is by group.
         count: how many move, or all of `source` if it holds fewer. A total, or an array
             of the population's shape.
         fraction: instead of `count`, each person's chance of moving. A number, or an
@@ -295,9 +295,10 @@ class Move(AbstractTransition):
             and isinstance(amount, jax.Array)
             and amount.shape == self.at.shape
         ):
-            warn(
-                f"{self} has as many amounts as times, and takes one for each group. "
-                "To confirm that, give them by label; or declare a Move for each time."
+            raise ValueError(
+                f"{self} has {self.at.size} amounts and as many times, so they could be "
+                "for each time or for each group. Declare a Move for each time; or give "
+                "the groups' amounts by label, as in {0: 100, 1: 300}."
             )
         self._to = None if to is None else read_map(to, f"to of {self}", along)
 

@@ -375,15 +375,59 @@ def test_bad_input_is_named(message):
         BAD[message]()
 
 
+CLOSED = je.SIR(1, 1)
+
+
 @pytest.mark.parametrize(
-    ("make", "message"),
+    ("make", "meant"),
     [
-        (lambda: je.SI(1).with_transitions(je.Death(["S", "i"], 1)), 'you mean "I"'),
-        (lambda: je.SI(1).with_transitions(je.Birth("s", 1)), 'you mean "S"'),
-        (lambda: je.Death(["S", "I"], je.Erlang(0.1, 3)), "no lifespan"),
-        (lambda: je.Move("S", "V", at=[1, 2], count=[5, 6]), "one for each group"),
+        (lambda: [je.Death(["S", "i"], 1)], "I"),
+        (lambda: [je.Birth("s", 1)], "S"),
+        (lambda: [je.Travel("R ", np.ones((2, 2)))], "R"),
+        (lambda: [je.Transition("i", "D", 1)], "I"),
+        (lambda: [je.Move("S", "r", at=1, count=1)], "R"),
+        (lambda: [je.Infection("s", "I", 1)], "S"),
+        (lambda: [je.Transition("I", "Treated", 1), je.Death("Treatd", 1)], "Treated"),
     ],
 )
-def test_a_likely_mistake_is_warned_of(make, message):
-    with pytest.warns(RuntimeWarning, match=message):
-        make()
+def test_a_misspelt_state_is_refused_unless_it_is_listed(make, meant):
+    rules = [*CLOSED.transitions, *make()]
+    with pytest.raises(ValueError, match=f'you mean "{meant}"') as error:
+        CLOSED.with_transitions(*make())
+    with pytest.raises(ValueError, match=f'you mean "{meant}"'):
+        je.Model(*rules)
+    slip = str(error.value).split('"')[1]
+    je.Model(*rules, states=CLOSED.with_states(slip).with_transitions(*make()).states)
+
+
+def test_two_species_may_differ_only_in_case():
+    rules = [je.Infection("s", "i", 1, by="I"), je.Transition("i", "r", 1)]
+    rules += [
+        je.Birth("e", 1, by="s"),
+        je.Transition("e", "s", 1),
+        je.Death(["s", "V"], 1),
+    ]
+    assert len(je.SEIR(1, 1, 1).with_transitions(*rules).states) == 9
+
+
+def test_plain_amounts_that_may_be_for_the_times_are_refused():
+    for kind in "count", "fraction":
+        with pytest.raises(ValueError, match="for each time or for each group"):
+            jax.eval_shape(
+                lambda x, k=kind: je.Move("S", "V", at=[1, 2], **{k: x}), np.ones(2)
+            )
+        je.Move("S", "V", at=[1, 2], **{kind: {0: 1, 1: 0}})
+
+
+def test_a_stay_that_states_share_is_a_lifespan_or_refused():
+    death = je.Death(["S", "R"], je.Erlang(0.5, 3))
+    for changes in (
+        [je.Transition("S", "R", 1)],
+        [je.Move("R", "S", at=1, count=1)],
+        CLOSED.transitions,
+    ):
+        with pytest.raises(ValueError, match="For a lifespan"):
+            je.Model(*changes, death)
+    model = je.Model(je.Transition("S", "R", 1, same_stay=True), death)
+    run = je.simulate(model, je.WellMixed(1), {}, [0, 2])
+    assert_allclose(run["S"][-1] + run["R"][-1], np.exp(-3) * (1 + 3 + 9 / 2), 1e-4)

@@ -93,8 +93,8 @@ def test_fear_that_spreads_by_itself():
         je.Infection("S", "F", 2),
         je.Transition("F", "S", 0.2),
     ]
-    with pytest.warns(RuntimeWarning, match=f"I and F spread.*{ASKS}"):
-        assert_allclose(je.r0(je.Model(*rules), TOWN), 10, 1e-5)
+    with pytest.raises(ValueError, match=f"I and F spread.*{ASKS}"):
+        je.r0(je.Model(*rules), TOWN)
     assert_allclose(je.r0(je.Model(*rules, infected=["I"]), TOWN), 2.4, 1e-5)
     rules[2] = je.Infection("S", "F", 2, by=["F", "I"])
     with pytest.raises(ValueError, match=ASKS):
@@ -112,7 +112,6 @@ def test_a_case_who_catches_fear_is_no_new_case():
     assert_allclose(je.final_size(run), run["R"][-1], 1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:.*spread each by itself")
 def test_two_diseases_count_each_infection():
     rules = []
     for x in "SIR":
@@ -122,7 +121,7 @@ def test_two_diseases_count_each_infection():
             je.Transition("I" + x, "R" + x, 0.1),
             je.Transition(x + "I", x + "R", 0.1),
         ]
-    model = je.Model(*rules)
+    model = je.Model(*rules, infected=["IS", "II", "IR", "SI", "RI"])
     alone = [
         optimize.brentq(lambda z, r=r: z - 1 + 0.995 * np.exp(-r * z), 0.1, 1)
         for r in (3, 2)
@@ -201,7 +200,6 @@ def growth(states, rules, rates):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*spread each by itself")
 @pytest.mark.parametrize("seed", range(2))
 def test_r0_is_above_one_exactly_where_the_linearised_equations_grow(seed):
     rng, verdicts = np.random.default_rng(seed), []
