@@ -146,9 +146,14 @@ class AbstractByGroup(AbstractLikelihood):
         object.__setattr__(self, "_labels", tuple(found))
 
 
+def has_labels(likelihood: object) -> bool:
+    """Whether any of its parameters still waits to be matched by label."""
+    return isinstance(likelihood, AbstractByGroup) and bool(likelihood._labels)
+
+
 def in_order_of(likelihood: Any, aligned: Callable[[Any], Array]) -> Any:
     """With its labelled parameters matched to the groups."""
-    if not isinstance(likelihood, AbstractByGroup) or not likelihood._labels:
+    if not has_labels(likelihood):
         return likelihood
     likelihood = copy.copy(likelihood)
     for name, labels in likelihood._labels:

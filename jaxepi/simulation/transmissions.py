@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxepi._numerics.arrays import as_float, as_size, is_traced
 from jaxepi._numerics.compiling import compiled_small
 from jaxepi._numerics.faults import Faults, enforce, require
-from jaxepi._numerics.guards import epsilon, nan_where
+from jaxepi._numerics.guards import nan_where
 from jaxepi._numerics.names import one_of
 from jaxepi._numerics.settings import quiet_about_nan, usual_settings
 from jaxepi.methods.shared.method import Setting
@@ -262,7 +262,7 @@ def _cohort_rt(cases: CaseList, ts: Array, pooled: bool) -> Array:
     # A step's end and a saved time may round apart, by two floats at most. In float64
     # they may have been float32 before, which matters only where that is a small gap.
     blur = jnp.minimum(slack(ts), 1e-3 * jnp.diff(ts).min())
-    blur = jnp.maximum(blur, 2 * epsilon() * abs(ts))
+    blur = jnp.maximum(blur, 2 * abs(jnp.spacing(ts)))
 
     def sums(time: Array, moved: Array, x: Array) -> Array:
         after = jnp.searchsorted(ts + blur, time)
