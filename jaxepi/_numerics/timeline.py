@@ -67,19 +67,26 @@ def require_in_time(x: object, name: str) -> None:
 
 def in_time(x: object, name: str) -> Array:
     """Return the numbers of a series whose rows will be paired with a plain array's."""
-    require_in_time(table := from_xarray(x), name)
-    if hasattr(table, "axes") and dates_of(table) is None:
-        labels = table.axes[0].tolist()
-        # Text that starts with the year, such as "2024-W05", sorts as its time does.
-        by_year = all(re.match(r"\d{4}", str(y)) for y in labels)
-        in_order = by_year and table.axes[0].is_monotonic_increasing
-        if any(isinstance(y, str) for y in labels) and not in_order:
-            raise ValueError(
-                f"The rows of {name} have {listed(labels)}, which match nothing. Parse "
-                "and sort them if they are dates. Otherwise give a dict of series by "
-                "label, or a plain array in the right order."
-            )
+    require_in_time(x, name)
+    _refuse_names(x, name)
     return as_float(x, name)
+
+
+def _refuse_names(x: object, name: str) -> None:
+    """Refuse an index that does not show the order of its times, such as "3/1/24"."""
+    if not hasattr(table := from_xarray(x), "axes"):
+        return
+    if dates_of(table) is not None or numbers_of(table) is not None:
+        return
+    labels = table.axes[0].tolist()
+    # Text that starts with the year, such as "2024-W05", sorts as its time does.
+    by_year = all(re.match(r"\d{4}", str(y)) for y in labels)
+    if not (by_year and table.axes[0].is_monotonic_increasing):
+        raise ValueError(
+            f"The rows of {name} have {listed(labels)}, which match nothing. Parse and "
+            "sort them if they are dates. Otherwise give a series for each label, or a "
+            "plain array in the right order."
+        )
 
 
 def shared_dates(series: Iterable[object], name: str) -> np.ndarray | None:
@@ -106,6 +113,7 @@ def in_proportion(times: np.ndarray, gaps: ArrayLike = 1.0) -> np.ndarray:
 
 def require_even_dates(x: object, name: str) -> None:
     """Refuse rows whose dates, or whose numbers, do not rise evenly."""
+    _refuse_names(x, name)
     if (index := numbers_of(x)) is not None and not (
         even := in_proportion(index)
     ).all():

@@ -10,7 +10,13 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxepi._numerics.arrays import as_scalar
 from jaxepi._numerics.axes import Axis, aligned
-from jaxepi._numerics.faults import enforce, merge, require, require_non_negative
+from jaxepi._numerics.faults import (
+    enforce,
+    merge,
+    raise_known,
+    require,
+    require_non_negative,
+)
 from jaxepi._numerics.guards import divide
 from jaxepi._numerics.labels import Labelled, as_dict, is_numbering, read_labelled
 from jaxepi._numerics.schedules import Numbers
@@ -71,6 +77,7 @@ def allocate(
         require_non_negative(sizes, "An entry in sizes"),
         require((budget > 0) & (budget < sizes.sum()), budget, message),
     )
+    raise_known(faults)
     shares = enforce(_shares(x, budget, sizes), faults)
     if not labelled:
         return shares

@@ -51,6 +51,9 @@ ORDERED = EVEN | {"fit": fitted, "score": lambda x: je.score(np.ones((2, 4)), x)
 @pytest.mark.parametrize("name", ORDERED)
 def test_rows_out_of_order_or_with_a_gap_are_refused(name):
     rng = np.random.default_rng(0)
+    if name != "score":  # Its rows may be places.
+        with pytest.raises(ValueError, match="Parse and sort them if they are dates"):
+            ORDERED[name](pd.Series(COUNTS, DAYS.strftime("%d/%m/%Y")))
     for index in INDICES.values():
         series = pd.Series(COUNTS, index)
         for rows in [3, 2, 1, 0], [*rng.permutation([1, 2, 3]), 0]:
