@@ -215,7 +215,9 @@ def test_numbers_that_may_be_ids_are_not_taken_for_indices():
 
 def test_a_list_of_names_is_refused_with_the_remedy():
     with pytest.raises(TypeError, match="To name people"):
-        je.simulate(je.SI(0.1), je.Graph.cycle(["a", "b", "c"]), {"I": ["a"]}, [0, 1])
+        je.simulate(
+            je.SI(0.1), je.Graph.cycle(["a", "b", "c"]), {"I": ["a"]}, [0, 1], je.ODE()
+        )
 
 
 def test_each_group_may_have_its_own_share_reported():
