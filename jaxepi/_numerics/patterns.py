@@ -12,6 +12,13 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxepi._numerics.arrays import as_float, is_traced, library_for
 from jaxepi._numerics.autodiff import refuse_gradient
+from jaxepi._numerics.calendar import (
+    AbstractDated,
+    Epoch,
+    Kept,
+    changed,
+    period_remainders,
+)
 from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.compiling import compiled_small
 from jaxepi._numerics.faults import Faults, merge, raise_known, require
@@ -24,9 +31,11 @@ T = TypeVar("T")
 MOST_JUMPS = 10**7  # In one run. Stopping at so many takes about a minute.
 
 
-class AbstractPattern(AbstractSchedule):
+class AbstractPattern(AbstractSchedule, AbstractDated):
     """A sum over spells of time, which may repeat from t = 0 with a period."""
 
+    _remainders: eqx.AbstractVar[Kept]
+    _phase: eqx.AbstractVar[Array | None]  # Where the pattern stands at the run's zero.
     _repeats: ClassVar[bool] = True
 
     @abc.abstractmethod
@@ -42,13 +51,16 @@ class AbstractPattern(AbstractSchedule):
         return _value_at(self, jnp.asarray(t, float))
 
     def _at(self, t: Array, totals: Mapping[str, Array]) -> Array:
-        return self(t)
+        return self(self._own_time(t))
+
+    def _own_time(self, t: Array) -> Array:
+        return t if self._phase is None else t + self._phase
 
     def _over_step(
         self, clock: Clock, dt: float | Array, totals: Mapping[str, Array]
     ) -> Array:
         """The mean over the step. A jump within rounding of an end is at it."""
-        t, rounding = clock.now(dt), clock.rounding(dt)
+        t, rounding = self._own_time(clock.now(dt)), clock.rounding(dt)
         starts, ends, period = self._spells()
 
         def covered(since: Array, length: Array | float) -> Array:
@@ -71,8 +83,9 @@ class AbstractPattern(AbstractSchedule):
         starts, ends, period = self._spells()
         jumps = jnp.concat([starts, ends])
         if period is not None:
-            rounds = jnp.floor(t / period) + jnp.arange(-1, 2)
+            rounds = jnp.floor(self._own_time(t) / period) + jnp.arange(-1, 2)
             jumps = rounds[:, None] * period + jumps
+            jumps = jumps if self._phase is None else jumps - self._phase
         return lax.stop_gradient(jumps.min(where=jumps > t, initial=jnp.inf))
 
 
@@ -106,6 +119,8 @@ class Periodic(AbstractPattern):
 
     durations: Float[Array, " parts"]
     values: Float[Array, "parts *shape"]
+    _remainders: Kept = eqx.field(default=None, repr=False)
+    _phase: Array | None = eqx.field(default=None, repr=False)
 
     def __init__(
         self, durations: ArrayLike | Sequence[Any], values: ArrayLike | Sequence[Any]
@@ -121,6 +136,10 @@ class Periodic(AbstractPattern):
             self.durations, "Periodic has no gradient in its durations. Use Steps."
         )
         raise_known(self._known()[1])
+        self._remainders = period_remainders(durations)
+
+    def _since(self, epoch: Epoch) -> "Periodic":
+        return changed(self, _phase=epoch.phase(self._spells()[2], self._remainders))
 
     def _known(self) -> tuple[Array, Faults]:
         ok = (self.durations > 0) & jnp.isfinite(self.durations)
@@ -143,6 +162,17 @@ class Spells(AbstractPattern):
     slots: Int[Array, " spells"]  # In order.
     period: Float[Array, ""] | None
     size: int = eqx.field(static=True)
+    # Those of the period; or else of the starts and then the ends.
+    _remainders: Kept = eqx.field(default=None, repr=False)
+    _phase: Array | None = eqx.field(default=None, repr=False)
+
+    def _since(self, epoch: Epoch) -> "Spells":
+        if self.period is not None:
+            return changed(self, _phase=epoch.phase(self.period, self._remainders))
+        starts, ends = epoch.since(
+            jnp.stack([self.starts, self.ends]), self._remainders
+        )
+        return changed(self, starts=starts, ends=ends)
 
     def _spells(self) -> tuple[Array, Array, Array | None]:
         return lax.stop_gradient((self.starts, self.ends, self.period))

@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi._numerics.arrays import as_float, as_scalar
+from jaxepi._numerics.calendar import AbstractDated, Epoch, Kept, changed, remainders_of
 from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.faults import (
     Faults,
@@ -21,7 +22,7 @@ from jaxepi._numerics.faults import (
     require,
     require_non_negative,
 )
-from jaxepi._numerics.guards import with_value
+from jaxepi._numerics.guards import epsilon, with_value
 from jaxepi._numerics.labels import Labelled, read_labelled, unlabelled
 from jaxepi._numerics.programs import Program
 from jaxepi._numerics.rows import with_axes_last
@@ -78,7 +79,7 @@ class Constant(AbstractSchedule):
         return self.value, merge()
 
 
-class Steps(AbstractSchedule):
+class Steps(AbstractSchedule, AbstractDated):
     """A function of time that is constant between jumps, such as a rate under a lockdown.
 
     No method misses a jump, and results are differentiable in the times as well as the
@@ -97,9 +98,11 @@ class Steps(AbstractSchedule):
 
     times: Float[Array, " jumps"]
     values: Float[Array, "jumps+1 *shape"]
+    _remainders: Kept = eqx.field(default=None, repr=False)
 
     def __init__(self, times: Numbers, values: Numbers):
         self.times, self.values = _read_table("Steps", times, values, extra=1)
+        self._remainders = remainders_of(times)
         raise_known(known_values(self)[1])
 
     def __call__(self, t: ArrayLike) -> Array:
@@ -127,8 +130,11 @@ class Steps(AbstractSchedule):
     def _jumps(self) -> Array:
         return self.times
 
+    def _since(self, epoch: Epoch) -> "Steps":
+        return changed(self, times=epoch.since(self.times, self._remainders))
 
-class Knots(AbstractSchedule):
+
+class Knots(AbstractSchedule, AbstractDated):
     """A function of time that is linear between knots, and constant beyond them.
 
     Its values can be fitted, which gives a rate of infection that changes smoothly.
@@ -147,11 +153,12 @@ class Knots(AbstractSchedule):
     times: Float[Array, " knots"]
     values: Float[Array, "knots *shape"]
     log: bool = eqx.field(static=True)
+    _remainders: Kept = eqx.field(default=None, repr=False)
     _drifts: ClassVar[bool] = True
 
     def __init__(self, times: Numbers, values: Numbers, *, log: bool = False):
         self.times, self.values = _read_table("Knots", times, values, extra=0)
-        self.log = log
+        self.log, self._remainders = log, remainders_of(times)
         if len(self.times) < 2:
             raise ValueError(f"Knots has times {times}. Give at least two.")
         raise_known(known_values(self)[1])
@@ -176,6 +183,9 @@ class Knots(AbstractSchedule):
     def _ceiling(self, t: Array, stop: Array, totals: Mapping[str, Array]) -> Array:
         return jnp.maximum(self(t), self(stop))
 
+    def _since(self, epoch: Epoch) -> "Knots":
+        return changed(self, times=epoch.since(self.times, self._remainders))
+
 
 # A user's rate function is traced at each call, and finds this part traced already.
 @functools.partial(jax.jit, static_argnames="log")
@@ -191,16 +201,26 @@ def _interpolated(times: Array, values: Array, t: ArrayLike, log: bool) -> Array
     return before + share * (after - before)
 
 
-class AbstractFunction(AbstractSchedule):
+class AbstractFunction(AbstractSchedule, AbstractDated):
     """A user's function, the times at which it is known to jump, and any bound on it."""
 
     fn: eqx.AbstractVar[Any]
     jumps: eqx.AbstractVar[Array]
     bound: eqx.AbstractVar[Array | None]
+    _remainders: eqx.AbstractVar[Kept]
+    _epoch: eqx.AbstractVar[
+        Array | None
+    ]  # What the function's time is at the run's zero.
     _drifts: ClassVar[bool] = True
     _is_function: ClassVar[bool] = True
 
     def _at(self, t: Array, totals: Mapping[str, Array]) -> Array:
+        if self._epoch is not None:
+            # Rounding must not carry the time over a jump that is still to come.
+            jump = self._epoch + self.jumps.min(where=self.jumps > t, initial=1e38)
+            t = with_value(
+                t, jnp.minimum(t + self._epoch, jump - epsilon() * abs(jump))
+            )
         people = {state: n.astype(float) for state, n in totals.items()}
         value = self.fn(t, people) if self._responds else self.fn(t)
         return as_float(value, "The value of a rate")
@@ -212,6 +232,11 @@ class AbstractFunction(AbstractSchedule):
         value = self._at(t, totals)
         return (
             value if self.bound is None else jnp.broadcast_to(self.bound, value.shape)
+        )
+
+    def _since(self, epoch: Epoch) -> Self:
+        return changed(
+            self, jumps=epoch.since(self.jumps, self._remainders), _epoch=epoch.t
         )
 
     def _bound(self) -> Array | float:
@@ -245,6 +270,8 @@ class Responsive(AbstractFunction):
     fn: Callable[[Array, Mapping[str, Array]], Any]
     jumps: Float[Array, " jumps"]
     bound: Float[Array, ""] | None
+    _remainders: Kept = eqx.field(default=None, repr=False)
+    _epoch: Array | None = eqx.field(default=None, repr=False)
     _responds: ClassVar[bool] = True
 
     def __init__(
@@ -257,7 +284,7 @@ class Responsive(AbstractFunction):
         if not callable(fn):
             raise TypeError(f"Responsive got {fn!r}. Pass a function of (t, totals).")
         self.fn = as_pytree(fn)
-        self.jumps = _read_jumps(jumps)
+        self.jumps, self._remainders = _read_jumps(jumps), remainders_of(jumps)
         self.bound = None if bound is None else _read_bound(bound)
 
 
@@ -276,6 +303,8 @@ class Timed(AbstractFunction):
     fn: Callable[[Array], Any]
     jumps: Float[Array, " jumps"]
     bound: Float[Array, ""] | None = None
+    _remainders: Kept = eqx.field(default=None, repr=False)
+    _epoch: Array | None = eqx.field(default=None, repr=False)
 
 
 def Bounded(fn: Callable[[Array], Any], bound: ArrayLike) -> Timed:
@@ -299,9 +328,12 @@ def Bounded(fn: Callable[[Array], Any], bound: ArrayLike) -> Timed:
     """
     if not callable(fn):
         raise TypeError(f"Bounded got {fn!r}. Pass a function of time.")
-    return Timed(
-        as_pytree(fn), _read_jumps(getattr(fn, "jumps", ())), _read_bound(bound)
-    )
+    return _timed(fn, "jumps", _read_bound(bound))
+
+
+def _timed(fn: Callable[[Array], Any], name: str, bound: Array | None = None) -> Timed:
+    jumps = getattr(fn, "jumps", ())
+    return Timed(as_pytree(fn), _read_jumps(jumps, name), bound, remainders_of(jumps))
 
 
 Schedule: TypeAlias = Array | AbstractSchedule
@@ -313,8 +345,7 @@ def as_schedule(x: Any, name: str) -> Schedule:
     if isinstance(x, AbstractSchedule):
         return x
     if callable(x):
-        jumps = _read_jumps(getattr(x, "jumps", ()), f"jumps of {name}")
-        return Timed(as_pytree(x), jumps)
+        return _timed(x, f"jumps of {name}")
     return read_labelled(x, name)
 
 

@@ -38,7 +38,11 @@ FORMS: Forms = {
         "Infection", "source target rate by infectiousness force layer same_stay"
     ),
     Threshold: Stored("Threshold", "source target by at_least"),
-    Move: Stored("Move", "source target at count fraction to=_to"),
+    Move: Stored(
+        "Move",
+        "source target at count fraction to=_to remainders=_remainders",
+        version_1="source target at count fraction _to",
+    ),
     Birth: Stored("Birth", "target rate into=_into by weights"),
     Inflow: Stored("Inflow", "target rate into=_into"),
     Death: Stored("Death", "source rate"),
@@ -67,12 +71,36 @@ FORMS: Forms = {
         derived="_identity",
         version_1="rate sigma name dt reversion",
     ),
-    Steps: Stored("Steps", "times values"),
-    Knots: Stored("Knots", "times values log"),
-    Periodic: Stored("Periodic", "durations values"),
-    Spells: Stored("Spells", "starts ends slots period size"),
-    Timed: Stored("Timed", "fn jumps bound"),
-    Responsive: Stored("Responsive", "fn jumps bound"),
+    Steps: Stored(
+        "Steps", "times values remainders=_remainders", version_1="times values"
+    ),
+    Knots: Stored(
+        "Knots", "times values log remainders=_remainders", version_1="times values log"
+    ),
+    Periodic: Stored(
+        "Periodic",
+        "durations values remainders=_remainders",
+        derived="_phase",
+        version_1="durations values",
+    ),
+    Spells: Stored(
+        "Spells",
+        "starts ends slots period size remainders=_remainders",
+        derived="_phase",
+        version_1="starts ends slots period size",
+    ),
+    Timed: Stored(
+        "Timed",
+        "fn jumps bound remainders=_remainders",
+        derived="_epoch",
+        version_1="fn jumps bound",
+    ),
+    Responsive: Stored(
+        "Responsive",
+        "fn jumps bound remainders=_remainders",
+        derived="_epoch",
+        version_1="fn jumps bound",
+    ),
     Force: Stored("Force", "fn"),
     Matrix: Stored(
         "Matrix",

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxepi._numerics.arrays import as_float, constant, is_traced, on_host
+from jaxepi._numerics.calendar import period_remainders, remainders_of
 from jaxepi._numerics.guards import epsilon
 from jaxepi._numerics.labels import in_order
 from jaxepi._numerics.patterns import Spells
@@ -100,12 +101,14 @@ def read_spells(
     # A contact that begins before the pair's last has ended only prolongs it.
     fresh = np.ones(len(slots), bool)
     fresh[1:] = (np.diff(slots) > 0) | (np.diff(starts) > duration * (1 + 1e-6))
+    spells = np.stack([starts[fresh], starts[np.roll(fresh, -1)] + duration])
     return Spells(
-        as_float(starts[fresh], "times"),
-        as_float(starts[np.roll(fresh, -1)] + duration, "times"),
+        as_float(spells[0], "times"),
+        as_float(spells[1], "times"),
         jnp.asarray(slots[fresh]),
         None if period is None else as_float(period, "period"),
         len(edges.ends),
+        remainders_of(spells) if period is None else period_remainders(period),
     )
 
 

@@ -104,7 +104,7 @@ def simulate_long(
         }
 
     def first() -> State:
-        return method.init(model, population, init, instants[0], key=key)
+        return advance(method, model, population, init, times.span(0, 1), key)
 
     like, origin = eqx.filter_eval_shape(first), {}
     one = jax.tree.leaves(eqx.filter_eval_shape(record, like))
@@ -182,6 +182,12 @@ def _restored(
     rows = jax.tree.map(lambda x: jax.ShapeDtypeStruct((done, *x.shape), x.dtype), one)
     contents = fields, rows
     wanted = _named(*contents)
+    if header["version"] == 1:  # Its times have no remainders.
+        arrays |= {
+            k: np.zeros(x.shape, x.dtype)
+            for k, x in wanted.items()
+            if "/remainders/" in k
+        }
     ours, theirs = jax.tree.map(lambda x: f"{x.dtype}{x.shape}", (wanted, arrays))
     if ours == theirs:
         fields, saved = jax.tree.structure(contents).unflatten(map(arrays.get, wanted))

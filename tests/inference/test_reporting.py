@@ -1,6 +1,5 @@
 """Delays, weekdays and incomplete counts, and Rt from counts alone."""
 
-
 import jax
 import numpy as np
 import pandas as pd

@@ -9,9 +9,11 @@ from typing import Any, ClassVar, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxepi._numerics.batching import block_width
+from jaxepi._numerics.calendar import Epoch, counted_from
 from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.compiling import compiled
 from jaxepi._numerics.faults import Faults, enforce, merge
@@ -32,6 +34,7 @@ from jaxepi.methods.shared.checks import (
     repeated_move_faults,
 )
 from jaxepi.methods.shared.dynamics import Dynamics
+from jaxepi.methods.shared.epoch import on_calendar, run_on_calendar, state_since
 from jaxepi.methods.shared.noise import LONGEST_PERIOD, NoisePath, default_period
 from jaxepi.methods.shared.recorder import Detail, Recorder, Trajectory
 from jaxepi.methods.shared.register import Register
@@ -117,7 +120,11 @@ class AbstractMethod(eqx.Module):
             raise TypeError(
                 f"{type(self).__name__} has no step of its own. Pass `until`."
             )
-        one = Times(jnp.stack([state.t, state.t + length]), jnp.ones(1, int), 1, True)
+        ends, remainders = jnp.stack([state.t, state.t + length]), None
+        if own := parts_of(state).remainders:
+            later, rest = on_calendar(own.t + length, state.t)
+            ends, remainders = jnp.stack([state.t, later]), jnp.stack([own.t, rest])
+        one = Times(ends, jnp.ones(1, int), 1, True, remainders, far=own is not None)
         return advance(self, model, population, state, one, key)
 
     def _for_model(self, model: Model) -> "AbstractMethod":
@@ -226,6 +233,25 @@ class Setting:
         model, population = convert(*parts, self.mixing.sites)
         return self.replace(model=model, population=population)
 
+    @property
+    def epoch(self) -> Array:
+        return lax.stop_gradient(self.times.ts[0])
+
+    def since_start(self) -> "Setting":
+        """With every time counted from the `epoch`. Call it once it is `converted`."""
+        times, start = self.times, self.start
+        epoch = Epoch(self.epoch, times.remainder_at)
+        ts = (times.ts - epoch.t) + (
+            0 if times.remainders is None else times.remainders
+        )
+        if isinstance(start, State):
+            start = state_since(start, epoch.t, ts[0])
+        model, population = counted_from((self.model, self.population), epoch)
+        times = Times(ts, times.steps, times.most, times.even)
+        return self.replace(
+            model=model, population=population, start=start, times=times, tabulated=None
+        )
+
     def faults(self, dynamics: Dynamics, whole: bool) -> Faults:
         """Check whatever does not change during a run."""
         start = start_faults(self.start, self.times.ts[0], dynamics, whole)
@@ -233,13 +259,15 @@ class Setting:
 
     def faults_before(self, whole: bool) -> Faults:
         """`faults`, and those of the method's kind of time."""
-        dynamics, ts = self.dynamics(), self.times.ts
-        faults = self.faults(dynamics, whole)
+        own = self.since_start() if self.times.far else self
+        table, ts = own.dynamics().table, own.times.ts
+        faults = self.faults(self.dynamics(), whole)
         if self.dt is None:
-            ages = age_faults(dynamics.table, ts, self.clock().origin)
-            return merge(faults, self.noise(dynamics.table).faults(ts), ages)
-        clock = Clock.starting(ts[0])
-        return merge(faults, repeated_move_faults(dynamics.table, clock, self.dt))
+            ages = age_faults(table, ts, own.clock().origin)
+            return merge(faults, own.noise(table).faults(ts), ages)
+        return merge(
+            faults, repeated_move_faults(table, Clock.starting(ts[0]), self.dt)
+        )
 
     def run(self, checked: bool = True) -> Result:
         """One trial and its checks; unless `checked`, only those that it makes on its way.
@@ -247,7 +275,11 @@ class Setting:
         _check_single(self.start)
         setting = self.converted()
         before = setting.faults_before(self.method.whole_people) if checked else merge()
-        trajectory, during = self.method._solve(setting)
+        if not setting.times.far:
+            trajectory, during = self.method._solve(setting)
+        else:
+            trajectory, during = self.method._solve(setting.since_start())
+            trajectory = run_on_calendar(trajectory, setting.epoch)
         return trajectory._replace(cases=cases_of(setting.model)), merge(before, during)
 
 
@@ -290,6 +322,8 @@ def read_setting(
     layout = dataclasses.replace(layout, dt=method._dt, mean_field=independent)
     known = isinstance(ts, Times)
     times, faults = (ts, merge()) if known else read_times(ts, method._dt)
+    if isinstance(init, State) and (own := parts_of(init).remainders):
+        times = times.after(init.t, own.t)
     if method._dt is None and len(times.ts) > 1:
         check_noise_jumps(model, layout, times.ts)
         parts, jumps = with_jumps_checked(parts, times.ts)

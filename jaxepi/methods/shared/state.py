@@ -45,6 +45,14 @@ class Tangents(NamedTuple):
     score: Float[Array, ""]
 
 
+class Instants(NamedTuple):
+    """The times in a state: its own, its clock's origin, and when each switch turned on."""
+
+    t: Float[Array, "*trials"]
+    origin: Float[Array, "*trials"]
+    since: Float[Array, "*trials switches"] | None
+
+
 class Parts(eqx.Module):
     """What a `State` holds. A method fills in the extra parts that it needs."""
 
@@ -59,6 +67,7 @@ class Parts(eqx.Module):
     tangents: Tangents | None = None
     memory: Memory | None = None
     due: Any = None  # A filter's reports that are on their way, by series.
+    remainders: Instants | None = None  # What rounding took from times far from zero.
 
 
 class State(eqx.Module):

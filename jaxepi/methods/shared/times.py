@@ -17,6 +17,7 @@ from jaxepi._numerics.arrays import (
     on_host,
     to_jax,
 )
+from jaxepi._numerics.calendar import FAR
 from jaxepi._numerics.faults import Faults, any_failed, merge, raise_known, require
 from jaxepi._numerics.memory import require_memory
 
@@ -33,6 +34,8 @@ class Times(eqx.Module):
     even: bool = eqx.field(static=True, default=False)
     # What rounding took from each time, where that would show in the gaps.
     remainders: Float[Array, " times"] | None = None
+    # Whether they start so far from zero that a run counts time from the first.
+    far: bool = eqx.field(static=True, default=False)
 
     def span(self, first: Any, count: int) -> "Times":
         """`count` of the times in a row, from the one with the index `first`."""
@@ -41,7 +44,18 @@ class Times(eqx.Module):
             return None if x is None else lax.dynamic_slice_in_dim(x, first, size)
 
         ts, steps = part(self.ts, count), part(self.steps, count - 1)
-        return Times(ts, steps, self.most, self.even, part(self.remainders, count))
+        return Times(
+            ts, steps, self.most, self.even, part(self.remainders, count), self.far
+        )
+
+    def after(self, t: Array, remainder: Array) -> "Times":
+        """For going on from a state at `t`, far from zero. If the first time was given as
+        that float, the state knows it better."""
+        rest = jnp.zeros_like(self.ts) if self.remainders is None else self.remainders
+        t, remainder = (x.ravel()[0] for x in (t, remainder))
+        first = jnp.where((rest[0] == 0) & (self.ts[0] == t), remainder, rest[0])
+        rest = rest.at[0].set(first)
+        return Times(self.ts, self.steps, self.most, self.even, rest, True)
 
     def remainder_at(self, t: Array) -> Array:
         """That of the saved time which equals `t`, or else zero."""
@@ -85,10 +99,13 @@ def read_times(ts: Any, dt: float | None) -> tuple[Times, Faults]:
         ),
     )
     raise_known(faults)
+    far = known and cast.dtype == np.float32 and bool(abs(cast[0]) >= FAR)
+    remainders = to_jax((exact - cast).astype(cast.dtype)) if far else None
     if dt is None:
-        remainders, coarse = _remainders(exact, cast)
+        own, coarse = _remainders(exact, cast)
         raise_known(coarse)
-        return Times(to_jax(cast), remainders=remainders), merge(faults, coarse)
+        own = remainders if own is None else own
+        return Times(to_jax(cast), remainders=own, far=far), merge(faults, coarse)
     position = (exact - exact[0]) / dt
     ticks = xp.round(position)
     near = abs(position - ticks) <= xp.minimum(slack(exact, exact[0], dt) / dt, 0.25)
@@ -112,7 +129,7 @@ def read_times(ts: Any, dt: float | None) -> tuple[Times, Faults]:
         return Times(to_jax(cast), jnp.where(any_failed(faults), 0, steps)), faults
     most = int(steps.max(initial=1))
     even = bool((steps == most).all())
-    return Times(to_jax(cast), to_jax(steps), most, even), faults
+    return Times(to_jax(cast), to_jax(steps), most, even, remainders, far), faults
 
 
 def _remainders(exact: Any, cast: Any) -> tuple[Array | None, Faults]:
