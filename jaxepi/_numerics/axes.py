@@ -54,7 +54,7 @@ class AbstractAligned(eqx.Module):
     """A part of a model that has its meaning only once the sites are known."""
 
     @abc.abstractmethod
-    def aligned(self, axes: Sequence[Axis]) -> "AbstractAligned": ...
+    def aligned(self, axes: Sequence[Axis]) -> "AbstractAligned | Array": ...
 
 
 def axis_number(axes: Sequence[Axis], along: Any, where: str) -> int:

@@ -5,18 +5,20 @@ then counts time from its own start, the *epoch*, where floats are fine enough f
 """
 
 import abc
-from collections.abc import Callable, Sequence
+import copy
+from collections.abc import Sequence
 from typing import NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxepi._numerics.arrays import constant, is_traced
 from jaxepi._numerics.axes import AbstractAligned, Axis
-from jaxepi._numerics.guards import epsilon, is_float32
+from jaxepi._numerics.guards import epsilon, is_float32, with_value
 
 T = TypeVar("T")
 FAR = 1024.0  # From here on, float32 times are over 1e-4 apart.
@@ -54,21 +56,40 @@ def period_remainders(durations: object) -> Remainders | None:
     return Remainders(both.tobytes()) if both[1] else None
 
 
-class Epoch(NamedTuple):
-    """The start of a run, and the remainder of each of its saved times."""
+def with_remainders(differences: Array, kept: Kept) -> Array:
+    """Differences between rounded times, with what rounding took from those added back."""
+    if kept is None:
+        return differences
+    kept = kept.aligned(()) if isinstance(kept, Remainders) else kept
+    if is_traced((differences, kept)):
+        # Were it a constant, XLA would add it to the times first, where it rounds away.
+        kept = lax.optimization_barrier(lax.stop_gradient(kept))
+    return differences + kept.reshape(differences.shape)
 
-    t: Float[Array, ""]
-    remainder_at: Callable[[Array], Array]
+
+class Epoch(NamedTuple):
+    """A run's saved times, of which the first is the epoch; and each one since then."""
+
+    ts: Float[Array, " times"]
+    elapsed: Float[Array, " times"]
+    blurred: bool  # Whether they had been rounded before the run got them.
+
+    @property
+    def t(self) -> Float[Array, ""]:
+        return lax.stop_gradient(self.ts[0])
 
     def since(self, times: Array, kept: Kept = None) -> Array:
         """The times from the epoch on. One that rounds to a saved time is that time, unless
-        its own remainder tells them apart."""
-        saved = self.remainder_at(times)
-        if kept is None:
-            return (times - self.t) + saved
-        own = jnp.reshape(kept, times.shape)  # pyright: ignore[reportArgumentType]
-        same = abs(own - saved) < epsilon() / 32 * abs(self.t)
-        return (times - self.t) + jnp.where(same & (saved != 0), saved, own)
+        the remainders of both tell them apart."""
+        i = jnp.searchsorted(lax.stop_gradient(self.ts), lax.stop_gradient(times))
+        own, same = with_remainders(times - self.t, kept), self.ts[i] == times
+        if kept is not None:
+            close = abs(own - self.elapsed[i]) < epsilon() / 32 * abs(self.t)
+            same = same & (close | self.blurred)
+        # Only a finite time may pass through `with_value`.
+        return jnp.where(
+            same, with_value(jnp.where(same, own, 0), self.elapsed[i]), own
+        )
 
     def phase(self, period: Array, kept: Kept) -> Array:
         """How far the epoch is into a period that repeats from zero."""
@@ -76,7 +97,10 @@ class Epoch(NamedTuple):
         if kept is None:
             return phase
         high, low = jnp.asarray(kept)
-        lost = jnp.where(abs(high - period) < 1e-5 * period, (high - period) + low, 0)
+        lost = with_remainders(high - period, low)
+        lost = jnp.where(
+            abs(lost) < 1e-5 * period, lost, 0
+        )  # Unless the period was replaced.
         return phase - (self.t - phase) / period * lost
 
 
@@ -95,14 +119,16 @@ def counted_from(tree: T, epoch: Epoch) -> T:
     )
 
 
+def has_remainders(tree: object) -> bool:
+    leaves = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Remainders))
+    return any(isinstance(x, Remainders) for x in leaves)
+
+
 def changed(part: T, **fields: object) -> T:
     """A module with other values in these fields, which may have held None."""
-    return eqx.tree_at(
-        lambda x: [getattr(x, name) for name in fields],
-        part,
-        [*fields.values()],
-        is_leaf=lambda x: x is None,
-    )
+    part = copy.copy(part)
+    vars(part).update(fields)
+    return part
 
 
 def _is_dated(x: object) -> bool:

@@ -150,7 +150,7 @@ def raise_known(faults: Faults) -> None:
 def warn_of(faults: Faults) -> None:
     """Warn of any failure: now if it is known, or else as the program runs.
 
-    A search tries points that nobody will see, so there the warning is `held_back`.
+    A search tries points that nobody will see, so it gives no warning.
     """
 
     def report(faults: Faults) -> None:
@@ -159,9 +159,7 @@ def warn_of(faults: Faults) -> None:
 
     if not is_traced(faults):
         report(faults)
-    elif searching.value:
-        _held_back.get([]).extend(faults)
-    else:
+    elif not searching.value:
         first = earliest(jax.tree.map(jnp.ravel, lax.stop_gradient(faults)))
         failed, first = highest_in_batch(any_failed(first), first)
         lax.cond(failed, lambda: jax.debug.callback(report, first), lambda: None)
@@ -180,7 +178,7 @@ def deferred(faults: Faults) -> Faults:
 
 @contextlib.contextmanager
 def held_back() -> Iterator[list[Any]]:
-    """The warnings that a search which is traced meanwhile cannot give."""
+    """The checks that were `deferred` while a search was traced."""
     token = _held_back.set(messages := [])
     try:
         yield messages

@@ -34,8 +34,9 @@ MOST_JUMPS = 10**7  # In one run. Stopping at so many takes about a minute.
 class AbstractPattern(AbstractSchedule, AbstractDated):
     """A sum over spells of time, which may repeat from t = 0 with a period."""
 
-    _remainders: eqx.AbstractVar[Kept]
-    _phase: eqx.AbstractVar[Array | None]  # Where the pattern stands at the run's zero.
+    _remainders: Kept = eqx.field(default=None, repr=False, kw_only=True)
+    # Where the pattern stands at the run's zero.
+    _phase: Array | None = eqx.field(default=None, repr=False, kw_only=True)
     _repeats: ClassVar[bool] = True
 
     @abc.abstractmethod
@@ -119,8 +120,6 @@ class Periodic(AbstractPattern):
 
     durations: Float[Array, " parts"]
     values: Float[Array, "parts *shape"]
-    _remainders: Kept = eqx.field(default=None, repr=False)
-    _phase: Array | None = eqx.field(default=None, repr=False)
 
     def __init__(
         self, durations: ArrayLike | Sequence[Any], values: ArrayLike | Sequence[Any]
@@ -155,16 +154,16 @@ class Periodic(AbstractPattern):
 
 
 class Spells(AbstractPattern):
-    """An array of `size` slots, each 1 during its spells and 0 otherwise."""
+    """An array of `size` slots, each 1 during its spells and 0 otherwise.
+
+    Its remainders are those of the period; or else of the starts, and then the ends.
+    """
 
     starts: Float[Array, " spells"]
     ends: Float[Array, " spells"]
     slots: Int[Array, " spells"]  # In order.
     period: Float[Array, ""] | None
     size: int = eqx.field(static=True)
-    # Those of the period; or else of the starts and then the ends.
-    _remainders: Kept = eqx.field(default=None, repr=False)
-    _phase: Array | None = eqx.field(default=None, repr=False)
 
     def _since(self, epoch: Epoch) -> "Spells":
         if self.period is not None:
@@ -184,11 +183,14 @@ class Spells(AbstractPattern):
         return jnp.minimum(sums, 1)
 
 
-def with_jumps_checked(tree: T, ts: Float[Array, " times"]) -> tuple[T, Faults]:
+def with_jumps_checked(
+    tree: T, ts: Float[Array, " times"], far: bool
+) -> tuple[T, Faults]:
     """Refuse patterns that repeat too fast for a method that stops at each jump.
 
     A traced pattern is refused only after the run, which must therefore end. So it is
-    returned with NaN for its period, which leaves it no jumps.
+    returned with NaN for its period, which leaves it no jumps. A run that starts `far` from
+    zero counts time from its start.
     """
     found = []
 
@@ -205,6 +207,7 @@ def with_jumps_checked(tree: T, ts: Float[Array, " times"]) -> tuple[T, Faults]:
             return x
         xp = library_for(lengths, ts)
         own, times = xp.asarray(lengths), xp.asarray(ts)
+        times = times - times[0] if far else times
         # Other checks name a length that is not positive, or a time that is not finite.
         blurred = (own > 0) & (own <= 4 * epsilon() * abs(times).max())
         many = (own > 0) & ((times[-1] - times[0]) * jumps > MOST_JUMPS * own.sum())

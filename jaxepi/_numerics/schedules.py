@@ -12,7 +12,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxepi._numerics.arrays import as_float, as_scalar
-from jaxepi._numerics.calendar import AbstractDated, Epoch, Kept, changed, remainders_of
+from jaxepi._numerics.calendar import (
+    AbstractDated,
+    Epoch,
+    Kept,
+    changed,
+    remainders_of,
+    with_remainders,
+)
 from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.faults import (
     Faults,
@@ -23,7 +30,7 @@ from jaxepi._numerics.faults import (
     require_non_negative,
 )
 from jaxepi._numerics.guards import epsilon, with_value
-from jaxepi._numerics.labels import Labelled, read_labelled, unlabelled
+from jaxepi._numerics.labels import Labelled, SortedKeys, read_labelled, unlabelled
 from jaxepi._numerics.programs import Program
 from jaxepi._numerics.rows import with_axes_last
 
@@ -171,7 +178,10 @@ class Knots(AbstractSchedule, AbstractDated):
         return self(t)
 
     def _known(self) -> tuple[Array, Faults]:
-        faults = _time_faults("Knots", self.times, jnp.diff(self.times) > 0)
+        elapsed = self.times
+        if self._remainders is not None:
+            elapsed = with_remainders(self.times - self.times[0], self._remainders)
+        faults = _time_faults("Knots", self.times, jnp.diff(elapsed) > 0)
         if self.log:
             message = "Knots with log=True has the value <value>. Make all positive."
             faults = merge(faults, require(self.values > 0, self.values, message))
@@ -184,7 +194,8 @@ class Knots(AbstractSchedule, AbstractDated):
         return jnp.maximum(self(t), self(stop))
 
     def _since(self, epoch: Epoch) -> "Knots":
-        return changed(self, times=epoch.since(self.times, self._remainders))
+        times = epoch.since(self.times, self._remainders)
+        return changed(self, times=times, _remainders=None)
 
 
 # A user's rate function is traced at each call, and finds this part traced already.
@@ -207,10 +218,9 @@ class AbstractFunction(AbstractSchedule, AbstractDated):
     fn: eqx.AbstractVar[Any]
     jumps: eqx.AbstractVar[Array]
     bound: eqx.AbstractVar[Array | None]
-    _remainders: eqx.AbstractVar[Kept]
-    _epoch: eqx.AbstractVar[
-        Array | None
-    ]  # What the function's time is at the run's zero.
+    _remainders: Kept = eqx.field(default=None, repr=False, kw_only=True)
+    # What the function's time is at the run's zero.
+    _epoch: Array | None = eqx.field(default=None, repr=False, kw_only=True)
     _drifts: ClassVar[bool] = True
     _is_function: ClassVar[bool] = True
 
@@ -270,8 +280,6 @@ class Responsive(AbstractFunction):
     fn: Callable[[Array, Mapping[str, Array]], Any]
     jumps: Float[Array, " jumps"]
     bound: Float[Array, ""] | None
-    _remainders: Kept = eqx.field(default=None, repr=False)
-    _epoch: Array | None = eqx.field(default=None, repr=False)
     _responds: ClassVar[bool] = True
 
     def __init__(
@@ -303,8 +311,6 @@ class Timed(AbstractFunction):
     fn: Callable[[Array], Any]
     jumps: Float[Array, " jumps"]
     bound: Float[Array, ""] | None = None
-    _remainders: Kept = eqx.field(default=None, repr=False)
-    _epoch: Array | None = eqx.field(default=None, repr=False)
 
 
 def Bounded(fn: Callable[[Array], Any], bound: ArrayLike) -> Timed:
@@ -333,7 +339,9 @@ def Bounded(fn: Callable[[Array], Any], bound: ArrayLike) -> Timed:
 
 def _timed(fn: Callable[[Array], Any], name: str, bound: Array | None = None) -> Timed:
     jumps = getattr(fn, "jumps", ())
-    return Timed(as_pytree(fn), _read_jumps(jumps, name), bound, remainders_of(jumps))
+    return Timed(
+        as_pytree(fn), _read_jumps(jumps, name), bound, _remainders=remainders_of(jumps)
+    )
 
 
 Schedule: TypeAlias = Array | AbstractSchedule
@@ -379,6 +387,16 @@ def read_values(values: Numbers, name: str) -> Any:
     array = read_labelled(values, name)
     if isinstance(array, Labelled) and len(array.shape) == 2:
         return Labelled(array.values, array.labels, name)
+    keys = array.labels if isinstance(array, Labelled) else ()
+    if (
+        isinstance(keys, SortedKeys)
+        and isinstance(keys[0], str)
+        and len(array.shape) == 1
+    ):
+        raise ValueError(
+            f"{name} is a dict of JAX arrays, whose keys {list(keys)} JAX sorts under jit, "
+            "grad, vmap or a fit. Pass a list, in the order of time."
+        )
     return array if len(array.shape) > 1 else unlabelled(array)
 
 

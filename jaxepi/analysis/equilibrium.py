@@ -49,7 +49,11 @@ class Equilibrium(eqx.Module):
         title += f", with a period of {number(self.period)}" * bool(
             self.period < np.inf
         )
-        return Sheet(title, [(s, self[s]) for s in parts_of(self.state).layout.states])
+        return Sheet(
+            title,
+            [(s, self[s]) for s in parts_of(self.state).layout.states],
+            whole=True,
+        )
 
     @property
     def eigenvalues(self) -> Complex[Array, " unknowns"]:

@@ -39,7 +39,9 @@ class LockdownEffect(NamedTuple):
         grid = np.meshgrid(self.scales, self.starts, indexing="ij")
         columns = map(np.ravel, [*grid, *self.peak[:2], *self.total[:2]])
         header = "scale", "start", "change in peak", "error", "change in total", "error"
-        return Sheet("LockdownEffect", [*zip(*columns, strict=True)], header)
+        return Sheet(
+            "LockdownEffect", [*zip(*columns, strict=True)], header, whole=True
+        )
 
 
 @usual_settings

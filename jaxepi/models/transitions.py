@@ -9,6 +9,7 @@ import jax
 from jaxtyping import Array, Float, Real
 
 from jaxepi._numerics.arrays import as_float, as_people, is_traced
+from jaxepi._numerics.calendar import AbstractDated, Epoch, Kept, changed, remainders_of
 from jaxepi._numerics.faults import raise_known, require_non_negative
 from jaxepi._numerics.functions import Force
 from jaxepi._numerics.labels import read_labelled, unlabelled
@@ -218,7 +219,7 @@ class Threshold(AbstractChange):
         return [Flow(_rule(self, self.by, threshold=True), Hazard(self.at_least))]
 
 
-class Move(AbstractTransition):
+class Move(AbstractTransition, AbstractDated):
     """A move at set times, such as an import, a vaccination day or the school year's start.
 
     It happens just after any count that is saved at its time, so a move at t = 10 is
@@ -251,6 +252,7 @@ class Move(AbstractTransition):
     count: Real[Array, "*#shape"] | None
     fraction: Float[Array, "*#shape"] | None
     _to: Matrix | None = None
+    _remainders: Kept = eqx.field(default=None, repr=False)
 
     def __init__(
         self,
@@ -280,6 +282,7 @@ class Move(AbstractTransition):
         if to is None and along is not None:
             raise TypeError(f"along of {self} is the axis of to=. Pass that too.")
         self.at = as_float(at, f"at of {self}")
+        self._remainders = remainders_of(at)
         if self.at.ndim > 1 or not self.at.size:
             raise ValueError(
                 f"at of {self} is {at}. Give a time, or a flat list of them."
@@ -305,6 +308,9 @@ class Move(AbstractTransition):
     def __str__(self) -> str:
         ends = (x if isinstance(x, tuple) else [x] for x in (self.source, self.target))
         return "Move " + " -> ".join(", ".join(map(str, x)) for x in ends)
+
+    def _since(self, epoch: Epoch) -> "Move":
+        return changed(self, at=epoch.since(self.at, self._remainders))
 
     @property
     def _pairs(self) -> list[tuple[str, str]]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxepi._numerics.arrays import as_float
+from jaxepi._numerics.arrays import as_float, as_numbers
 from jaxepi._numerics.display import Sheet, printed, value_text
 from jaxepi._numerics.faults import raise_known
 from jaxepi._numerics.labels import SortedKeys, in_order, order_lost, split_labels
@@ -129,13 +129,13 @@ class Layers(AbstractTunedPopulation):
         lengths = in_order(
             *split_labels(durations, "durations"), [*layers], "durations"
         )
-        lengths = as_float(lengths, "durations")
+        lengths = as_numbers(lengths, "durations")
         if lengths.shape not in ((), (len(layers),)):
             raise ValueError(
                 f"durations has shape {lengths.shape}. Give one number, or one for each "
                 f"of the {len(layers)} layers."
             )
-        lengths = jnp.broadcast_to(lengths, (len(layers),))
+        lengths = lengths + np.zeros(len(layers))
         turns = zip(layers, np.eye(len(layers)), strict=True)
         return cls(layers, {name: Periodic(lengths, on) for name, on in turns})
 

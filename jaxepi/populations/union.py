@@ -108,7 +108,9 @@ def read_spells(
         jnp.asarray(slots[fresh]),
         None if period is None else as_float(period, "period"),
         len(edges.ends),
-        remainders_of(spells) if period is None else period_remainders(period),
+        _remainders=remainders_of(spells)
+        if period is None
+        else period_remainders(period),
     )
 
 

@@ -156,12 +156,16 @@ def test_labelled_guesses_of_every_form():
 
 
 @pytest.mark.slow
-def test_a_labelled_dispersion_goes_with_its_series():
+def test_a_labelled_dispersion_goes_with_its_series(tmp_path):
     seen, k = {"b": [1, 30, 2], "a": [9, 10, 11]}, {"b": 0.5, "a": 50.0}
     fit = fitted(seen, je.Positive(np.ones(3)), je.NegativeBinomial(k))
     m = np.asarray(fit.params)
     wanted = sum(stats.nbinom.logpmf(seen[s], k[s], k[s] / (k[s] + m)).sum() for s in k)
     assert_allclose(fit.log_likelihood, wanted, 1e-4)
+    fit.save(path := tmp_path / "fit.npz")
+    with pytest.raises(ValueError, match="likelihood=likelihood"):
+        je.Fit.load(path)
+    je.Fit.load(path, lambda m: {"a": m, "b": m}, likelihood=je.NegativeBinomial(k))
 
 
 @pytest.mark.slow

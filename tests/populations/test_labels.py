@@ -189,6 +189,32 @@ def test_a_dict_that_jax_has_sorted_is_never_paired_with_a_plain_array():
         layers(through_jax(sizes))
 
 
+@pytest.mark.parametrize("kind", ["Groups", "Strata"])
+def test_groups_that_jax_has_sorted_take_values_by_label_only(kind):
+    sizes = through_jax(by_label(SIZES, "cab"))
+    town = je.Groups(sizes, np.eye(3)) if kind == "Groups" else je.Strata(sizes, "age")
+
+    def start(init, *more):
+        model = je.SIR(0.1, 0.1).with_transitions(*more)
+        return jax.eval_shape(lambda: je.Recurrence(1).init(model, town, {"I": init}))
+
+    for use in (
+        start,
+        lambda x: start(1, je.Transition("S", "R", x)),
+        lambda x: start(1, je.Transition("S", "R", je.Erlang(x, 2))),
+        lambda x: start(1, je.Transition("S", "R", je.Steps([1], [x, x]))),
+        lambda x: start(1, je.Transition("S", "R", lambda t: x)),
+        lambda x: start(1, je.Infection("S", "I", 0.1, by={"I": x})),
+        lambda x: start(1, je.Move("S", "R", at=1, fraction=x)),
+    ):
+        use(series(GAMMA))
+        with pytest.raises(ValueError, match="JAX sorts"):
+            use(GAMMA)
+    start(1, je.Transition("S", "R", je.Steps([1, 2], GAMMA)))
+    with pytest.raises(ValueError, match="JAX sorts"):
+        je.Steps([1], through_jax({"before": 1.0, "after": 0.0}))
+
+
 def test_turns_and_weights_are_matched_by_label():
     layers = {k: je.Groups([1], [[x]]) for k, x in zip("ab", (1, 2), strict=True)}
     turns = je.Layers.in_turns(layers, pd.Series({"b": 9, "a": 1}))

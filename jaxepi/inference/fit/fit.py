@@ -17,6 +17,7 @@ from jaxepi._numerics.faults import (
     any_failed,
     enforce,
     held_back,
+    mark_failed,
     merge,
     raise_known,
     require,
@@ -188,7 +189,7 @@ def _solve(
     if throw:
         raise_known(faults)
     most = max_steps * ~any_failed(faults)  # Bad data get no search.
-    with held_back() as warnings:
+    with held_back() as unchecked:
         if key is None:
             problem = for_default_search(blank, functions, tree)
         else:
@@ -228,12 +229,20 @@ def _solve(
         result = _checked(
             result, found, faults, lambda: functions.predict(guess, *keys)
         )
-    if warnings and not is_traced(result) and np.isfinite(found.loss):
-        # Only for those warnings, at the optimum. XLA drops the rest of the work.
-        jax.jit(lambda: (functions.predict(result.params, *keys), None)[1])()
+    if unchecked and (throw if is_traced(result) else np.isfinite(found.loss)):
+        result = _with_checks_of(result, functions.predict(result.params, *keys))
     if not is_traced(result) and found.status != Status.CONVERGED.value:
         warn(result._complaint())
     return result
+
+
+def _with_checks_of(result: Fit, predicted: PyTree) -> Fit:
+    """The result, tied to a prediction, so that XLA keeps the checks that go with it."""
+    if not is_traced(result):
+        return result
+    failed = jnp.array([jnp.isnan(x).all() for x in jax.tree.leaves(predicted)]).any()
+    marked = mark_failed((result.params, result.loss), failed)
+    return eqx.tree_at(lambda x: (x.params, x.loss), result, marked)
 
 
 def _best(ends: Found, points: Point | None) -> tuple[Found, Point | None]:

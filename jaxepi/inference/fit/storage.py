@@ -28,7 +28,12 @@ from jaxepi.inference.fit.curvature import Optimum, optimum_at
 from jaxepi.inference.fit.problem import Functions, Problem
 from jaxepi.inference.fit.search.default import for_default_search
 from jaxepi.inference.fit.space import Space, read_guess
-from jaxepi.inference.likelihoods import LeastSquares, NegativeBinomial, Poisson
+from jaxepi.inference.likelihoods import (
+    LeastSquares,
+    NegativeBinomial,
+    Poisson,
+    has_labels,
+)
 from jaxepi.inference.reports import BetaBinomial, Binomial, RoundedNormal
 
 if TYPE_CHECKING:
@@ -254,7 +259,7 @@ def _described(x: Any) -> Any:
         return [type(x).__name__, [*map(_described, x)]]
     if type(x) is dict and all(type(k) in (str, int) for k in x):
         return ["dict", [[k, _described(item)] for k, item in x.items()]]
-    if type(x) in _LIKELIHOODS.values():
+    if type(x) in _LIKELIHOODS.values() and not has_labels(x):
         return [type(x).__name__, [*map(_described, jax.tree.leaves(x))]]
     return ["object", type(x).__name__]
 

@@ -1,12 +1,14 @@
-"""Taking a state to a clock that starts at the epoch, and back: see `_numerics/calendar`."""
+"""Taking a state to a clock that starts at the epoch, and back. See `calendar.py`."""
 
 import dataclasses
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
+from jaxepi._numerics.calendar import with_remainders
 from jaxepi._numerics.clock import Clock
 from jaxepi.methods.shared.recorder import Trajectory
 from jaxepi.methods.shared.state import Instants, State, parts_of
@@ -28,14 +30,18 @@ def placed_at(
 
 def since_epoch(now: Instants, remainders: Instants | None, epoch: Array) -> Instants:
     now = jax.tree.map(lambda t: t - epoch, now)
-    return now if remainders is None else jax.tree.map(jnp.add, now, remainders)
+    return now if remainders is None else jax.tree.map(with_remainders, now, remainders)
 
 
 def on_calendar(now: T, epoch: Array) -> tuple[T, T]:
     """Times from the epoch as those of the calendar, and their remainders."""
     # XLA would otherwise cancel the epoch, and find that nothing was rounded.
-    rounded = jax.lax.optimization_barrier(jax.tree.map(lambda t: t + epoch, now))
-    return rounded, jax.tree.map(lambda t, x: t - (x - epoch), now, rounded)
+    rounded = jax.tree.map(lambda t: t + epoch, now)
+    exact, held = (
+        lax.stop_gradient(now),
+        lax.optimization_barrier(lax.stop_gradient(rounded)),
+    )
+    return rounded, jax.tree.map(lambda t, x: t - (x - epoch), exact, held)
 
 
 def state_since(state: State, epoch: Array, t: Array) -> State:

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from jaxepi._numerics.arrays import is_traced
 from jaxepi._numerics.batching import block_width
-from jaxepi._numerics.calendar import Epoch, counted_from
+from jaxepi._numerics.calendar import counted_from, has_remainders
 from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.compiling import compiled
 from jaxepi._numerics.faults import Faults, enforce, merge
@@ -43,7 +44,13 @@ from jaxepi.methods.shared.start import Start, check_sampled, read_start, start_
 from jaxepi.methods.shared.state import State, parts_of
 from jaxepi.methods.shared.times import Times, read_times
 from jaxepi.models.layout import Layout
-from jaxepi.models.model import Model, cases_of, layout_of, with_stages
+from jaxepi.models.model import (
+    Model,
+    cases_of,
+    check_site_order,
+    layout_of,
+    with_stages,
+)
 from jaxepi.models.table import Table
 from jaxepi.populations.base import AbstractPopulation, mixing_of, prepared
 from jaxepi.populations.structure import AbstractMixing
@@ -240,10 +247,8 @@ class Setting:
     def since_start(self) -> "Setting":
         """With every time counted from the `epoch`. Call it once it is `converted`."""
         times, start = self.times, self.start
-        epoch = Epoch(self.epoch, times.remainder_at)
-        ts = (times.ts - epoch.t) + (
-            0 if times.remainders is None else times.remainders
-        )
+        epoch = times.epoch(self.dt)
+        ts = epoch.elapsed
         if isinstance(start, State):
             start = state_since(start, epoch.t, ts[0])
         model, population = counted_from((self.model, self.population), epoch)
@@ -315,6 +320,7 @@ def read_setting(
     check_sites(model, layout := layout_of(model), mixing)
     check_state(layout, mixing, whole)
     start = read_start(init, layout, mixing, whole)
+    check_site_order(model, mixing.sites.axes)
     parts = mixing.sites.aligned((model, population, start))
     if any(layout.noise_shapes):
         check_noise_shapes(layout := layout_of(parts[0]), mixing)
@@ -324,9 +330,15 @@ def read_setting(
     times, faults = (ts, merge()) if known else read_times(ts, method._dt)
     if isinstance(init, State) and (own := parts_of(init).remainders):
         times = times.after(init.t, own.t)
+    elif (
+        not (known or isinstance(init, State))
+        and is_traced(ts)
+        and has_remainders((model, population))
+    ):
+        times = dataclasses.replace(times, far=True, blurred=True)
     if method._dt is None and len(times.ts) > 1:
         check_noise_jumps(model, layout, times.ts)
-        parts, jumps = with_jumps_checked(parts, times.ts)
+        parts, jumps = with_jumps_checked(parts, times.ts, times.far)
         faults = merge(faults, jumps)
     return Setting(method, *parts, times, None, layout), faults
 

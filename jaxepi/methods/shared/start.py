@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from jaxepi._numerics.arrays import as_float, as_people, count_limit, is_traced, on_host
 from jaxepi._numerics.autodiff import refuse_gradient
+from jaxepi._numerics.axes import require_known_order
 from jaxepi._numerics.faults import (
     Faults,
     for_each,
@@ -204,6 +205,8 @@ def _read_amount(amount: Any, name: str, sites: Sites, whole: bool) -> Array:
         x = jnp.asarray(x) if is_traced(x) else on_host(x, name)
         if not (sites.labels or sites.strata) or split_table(amount, name)[2] is None:
             sites.check_shape(x.shape, name)
+        if split_table(amount, name)[2] is None:
+            require_known_order(x, sites.axes, name)
         is_mask = whole and x.dtype == bool and x.ndim
         return jnp.asarray(x) if is_mask else number(x, name)
 

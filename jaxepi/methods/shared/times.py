@@ -1,5 +1,6 @@
 """Reading the times at which a run is saved."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,7 +18,7 @@ from jaxepi._numerics.arrays import (
     on_host,
     to_jax,
 )
-from jaxepi._numerics.calendar import FAR
+from jaxepi._numerics.calendar import FAR, Epoch, with_remainders
 from jaxepi._numerics.faults import Faults, any_failed, merge, raise_known, require
 from jaxepi._numerics.memory import require_memory
 
@@ -36,6 +37,7 @@ class Times(eqx.Module):
     remainders: Float[Array, " times"] | None = None
     # Whether they start so far from zero that a run counts time from the first.
     far: bool = eqx.field(static=True, default=False)
+    blurred: bool = eqx.field(static=True, default=False)  # If so: given as float32.
 
     def span(self, first: Any, count: int) -> "Times":
         """`count` of the times in a row, from the one with the index `first`."""
@@ -44,8 +46,8 @@ class Times(eqx.Module):
             return None if x is None else lax.dynamic_slice_in_dim(x, first, size)
 
         ts, steps = part(self.ts, count), part(self.steps, count - 1)
-        return Times(
-            ts, steps, self.most, self.even, part(self.remainders, count), self.far
+        return dataclasses.replace(
+            self, ts=ts, steps=steps, remainders=part(self.remainders, count)
         )
 
     def after(self, t: Array, remainder: Array) -> "Times":
@@ -54,8 +56,15 @@ class Times(eqx.Module):
         rest = jnp.zeros_like(self.ts) if self.remainders is None else self.remainders
         t, remainder = (x.ravel()[0] for x in (t, remainder))
         first = jnp.where((rest[0] == 0) & (self.ts[0] == t), remainder, rest[0])
-        rest = rest.at[0].set(first)
-        return Times(self.ts, self.steps, self.most, self.even, rest, True)
+        return dataclasses.replace(self, remainders=rest.at[0].set(first), far=True)
+
+    def epoch(self, dt: float | None) -> Epoch:
+        elapsed = with_remainders(
+            self.ts - lax.stop_gradient(self.ts[0]), self.remainders
+        )
+        if dt is not None and self.steps is not None:
+            elapsed = elapsed[0] + jnp.pad(self.steps.cumsum(), (1, 0)) * dt
+        return Epoch(self.ts, elapsed, self.blurred)
 
     def remainder_at(self, t: Array) -> Array:
         """That of the saved time which equals `t`, or else zero."""
@@ -101,11 +110,14 @@ def read_times(ts: Any, dt: float | None) -> tuple[Times, Faults]:
     raise_known(faults)
     far = known and cast.dtype == np.float32 and bool(abs(cast[0]) >= FAR)
     remainders = to_jax((exact - cast).astype(cast.dtype)) if far else None
+    blurred = far and getattr(ts, "dtype", None) == np.float32
     if dt is None:
         own, coarse = _remainders(exact, cast)
         raise_known(coarse)
         own = remainders if own is None else own
-        return Times(to_jax(cast), remainders=own, far=far), merge(faults, coarse)
+        return Times(to_jax(cast), remainders=own, far=far, blurred=blurred), merge(
+            faults, coarse
+        )
     position = (exact - exact[0]) / dt
     ticks = xp.round(position)
     near = abs(position - ticks) <= xp.minimum(slack(exact, exact[0], dt) / dt, 0.25)
@@ -129,7 +141,9 @@ def read_times(ts: Any, dt: float | None) -> tuple[Times, Faults]:
         return Times(to_jax(cast), jnp.where(any_failed(faults), 0, steps)), faults
     most = int(steps.max(initial=1))
     even = bool((steps == most).all())
-    return Times(to_jax(cast), to_jax(steps), most, even, remainders, far), faults
+    return Times(
+        to_jax(cast), to_jax(steps), most, even, remainders, far, blurred
+    ), faults
 
 
 def _remainders(exact: Any, cast: Any) -> tuple[Array | None, Faults]:

@@ -43,6 +43,7 @@ from jaxepi.methods.chain.method import Chain
 from jaxepi.methods.recurrence import Recurrence
 from jaxepi.methods.shared.checks import check_noise, law_faults
 from jaxepi.methods.shared.discrete import first_clock, traced_step_faults
+from jaxepi.methods.shared.epoch import instants_of, on_calendar, placed_at
 from jaxepi.methods.shared.method import AbstractMethod, Init, Setting, read_setting
 from jaxepi.methods.shared.pacing import pace_faults, values_at
 from jaxepi.methods.shared.placement import for_solves
@@ -223,8 +224,15 @@ def _filtered(
     smooth: bool,
 ) -> tuple[KalmanFiltered, Faults]:
     ts = setting.times.ts
-    first, before, checks = _first(setting, seen, earlier, spread)
-    last, records = forward(setting, seen, first, checks, smooth)
+    own = setting.since_start() if setting.times.far else setting
+    first, checks = _first(own, seen, earlier, spread)
+    first = dataclasses.replace(first, t=ts[0])
+    last, records = forward(own, ts, seen, first, checks, smooth)
+    if setting.times.far:
+        now = instants_of(last.t, last._clock, last._switches)
+        now, _ = on_calendar(now, setting.epoch)
+        clock, switches = placed_at(now, last._clock, last._switches)
+        last = dataclasses.replace(last, _clock=clock, _switches=switches)
     beliefs = prepend(first, records.belief)
     beliefs = backward(beliefs, records.link) if records.link else beliefs
     saved = jax.vmap(lambda x: x._saved(x._centre))(beliefs)
@@ -235,7 +243,12 @@ def _filtered(
         run_of(ts, saved, last.mean, cases_of(setting.model)),
         by_series(seen.keys, expected), last, beliefs, None,
     )  # fmt: skip
-    return found, merge(before, records.faults)
+    return found, merge(
+        setting.faults_before(whole=False),
+        traced_step_faults(setting.times)[1],
+        *(require_non_negative(sd, f'spread["{name}"]') for name, sd in spread.items()),
+        records.faults,
+    )
 
 
 def _first(
@@ -243,8 +256,8 @@ def _first(
     seen: Observations,
     earlier: Belief | None,
     spread: dict[str, Array],
-) -> tuple[Belief, Faults, Faults]:
-    """The belief at the start; the faults there; and those that each step looks for."""
+) -> tuple[Belief, Faults]:
+    """The belief at the start, and the faults that each step looks for."""
     system, layout, start = (
         MeanField(setting.dynamics(), False),
         setting.layout,
@@ -295,9 +308,4 @@ def _first(
         memory._replace(noise=None), mixing.people(), layout, mixing.sites,
         setting.method.whole_people,
     )  # fmt: skip
-    faults = merge(
-        setting.faults_before(whole=False),
-        traced_step_faults(setting.times)[1],
-        *(require_non_negative(sd, f'spread["{name}"]') for name, sd in spread.items()),
-    )
-    return belief, faults, checks
+    return belief, checks

@@ -48,14 +48,22 @@ class Record(NamedTuple):
 
 
 def forward(
-    setting: Setting, seen: Observations, first: Belief, faults: Faults, linked: bool
+    setting: Setting,
+    ts: Array,
+    seen: Observations,
+    first: Belief,
+    faults: Faults,
+    linked: bool,
 ) -> tuple[Belief, Record]:
-    """The last belief, and a record for each interval. `faults` has the steps' checks."""
+    """The last belief, and a record for each interval. `faults` has the steps' checks.
+
+    `ts` are the times as the user counts them, which the setting may not.
+    """
     times = setting.times
 
     @jax.checkpoint
     def interval(belief: Belief, i: Array) -> tuple[Belief, Record]:
-        x, t = belief._centre, times.ts[i + 1]
+        x, t = belief._centre, ts[i + 1]
         ones = jax.tree.map(jnp.ones_like, x)
         kept, _ = ravel_pytree(ones._replace(flows=0 * x.flows))  # Flows start anew.
         now = Moments(
@@ -63,7 +71,7 @@ def forward(
             jnp.diag(kept) if linked else None, belief._clock, belief._switches, faults,
         )  # fmt: skip
         if times.steps is None:
-            now = integrated(setting, now, times.ts[i], t)
+            now = integrated(setting, now, times.ts[i], times.ts[i + 1])
         else:
             now = predicted(setting, now, times.steps[i])
         belief = dataclasses.replace(
