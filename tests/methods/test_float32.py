@@ -122,6 +122,7 @@ CUT_OFF = {
             pytest.param(*case, marks=slow)
             for case in [
                 ("one way", je.ODE()),
+                ("one way", je.ODE(diffrax.Euler(), dt0=0.25)),
                 ("closed border", je.ODE()),
                 ("closed border", je.Recurrence(0.5)),
                 ("component", je.ODE()),

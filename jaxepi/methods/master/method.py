@@ -107,7 +107,7 @@ class MasterEquation(AbstractMethod):
         return eqx.tree_at(lambda m: m._space, self, space, is_leaf=lambda x: x is None)
 
     def _solve(self, setting: Setting) -> Result:
-        def system(setting: Setting, _: bool = False) -> Exact:
+        def system(setting: Setting) -> Exact:
             return Exact(setting.dynamics(), space_of(setting.method))
 
         refuse_whole_gradient(setting.dynamics(), setting.start, "MasterEquation")

@@ -39,6 +39,7 @@ class Exact(AbstractSystem):
     """Kolmogorov's forward equations. `Unknowns.joint` is the distribution."""
 
     space: AbstractSpace
+    has_counts: ClassVar[bool] = False
     moves_written_out: ClassVar[float] = math.inf  # Each has tables of its own.
 
     @property

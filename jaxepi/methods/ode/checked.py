@@ -92,10 +92,10 @@ class Checked(diffrax.AbstractWrappedSolver):
             dense = dense | {"y0": y0, "y1": y1}
         else:
             y1, error, dense, state, result = self.solver.step(terms, t0, t1, y0, *rest)
+        if forward and checks.guarded:
+            y1, error, changed = checks.guarded(t0, y0, y1, error, args)
         if not forward or error is None:
             return y1, error, dense, (state, number + 1, changed), result
-        if checks.guarded:
-            y1, error, changed = checks.guarded(t0, y0, y1, error, args)
         if checks.hides:
             error = jnp.where(checks.hides(t0, t1, y0, args), jnp.inf, error)
         if checks.margins:

@@ -33,10 +33,10 @@ WIDE = 256
 def integrate(
     ode: Any,
     setting: Setting,
-    system: Callable[[Setting, bool], AbstractSystem],
+    system: Callable[[Setting], AbstractSystem],
     mean_field: bool,
 ) -> Result:
-    """`system(setting, whether to guard underflow)` gives the equations. Those of the
+    """`system(setting)` gives the equations. Those of the
     `mean_field` have a faster loop in a kernel, and for one group under a wide `vmap`."""
     plain = type(ode.solver) is diffrax.Tsit5 and ode.stepsize_controller is None
     plain, places = plain and mean_field and not setting.layout.switches, setting.places
@@ -44,7 +44,7 @@ def integrate(
     def run(args: Any, reversible: bool, wide: bool = False) -> Result:
         wide = wide or (plain and in_kernel.value and not reversible)
         solver = Solver(args[0], reversible, wide, len(args[1].times.ts) - 1)
-        return _integrate(solver, system(args[1], solver.adaptive), args[1])
+        return _integrate(solver, system(args[1]), args[1])
 
     def each_alone(args: PyTree, reversible: bool) -> Result:
         # A thread has no room for the checkpoints of reverse mode.
@@ -118,7 +118,7 @@ def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Resu
         underflow, (rtol, atol) = stretch.system.underflow(), solver.tolerances()
         before, (after, *rest) = unravel(old)[0], unravel(new)
         values = stretch.values(t, before)
-        if ode.stepsize_controller is None and ode.atol is None and not solver.implicit:
+        if solver.own_controller and ode.atol is None and not solver.implicit:
             # The controller has one `atol`, so a finer one makes the error look larger.
             finer = underflow.tolerance(before.counts, atol, values)
             size = rtol * jnp.maximum(abs(before.counts), abs(after.counts))

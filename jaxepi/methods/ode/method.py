@@ -117,8 +117,8 @@ class ODE(AbstractMethod):
         return for_solves(setting) if usual else Places()
 
     def _solve(self, setting: Setting) -> Result:
-        def system(setting: Setting, guarded: bool) -> AbstractSystem:
-            return closed(self.closure, setting.dynamics(), guarded)
+        def system(setting: Setting) -> AbstractSystem:
+            return closed(self.closure, setting.dynamics())
 
         if isinstance(self.stepsize_controller, diffrax.StepTo) and _has_stops(setting):
             raise ValueError(

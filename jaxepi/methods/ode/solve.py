@@ -37,6 +37,11 @@ class Solver(NamedTuple):
         return isinstance(self.ode.stepsize_controller, kind)
 
     @property
+    def own_controller(self) -> bool:
+        """Whether the steps are adaptive, and left to the default controller."""
+        return self.adaptive and self.ode.stepsize_controller is None
+
+    @property
     def implicit(self) -> bool:
         return isinstance(self.ode.solver, diffrax.AbstractImplicitSolver)
 
@@ -97,7 +102,7 @@ def solve(
         # A user's controller may name times. Otherwise, floats are finest near zero.
         first = jnp.zeros(()) if controller is None else lax.stop_gradient(t0)
         last, unit, finest = first + span, 1.0, epsilon() * span
-    if controller is None and solver.adaptive:
+    if solver.own_controller:
         controller = (Shrinking if may_jump else diffrax.PIDController)(
             *solver.tolerances(),
             norm=_largest,
@@ -138,10 +143,9 @@ def solve(
     # As leaves, since diffrax's BacksolveAdjoint fails on an empty tuple among them.
     args, structure = jax.tree.flatten((t0, length / (last - first), first, args))
     rates, totals, margins, guarded = watched
-    own = ode.stepsize_controller is None and solver.adaptive
     checks = StepChecks(
         number,
-        hides if rates and own else None,
+        hides if rates and solver.own_controller else None,
         totals,
         margin if margins and solver.adaptive else None,
         guard if guarded else None,

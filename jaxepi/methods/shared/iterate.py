@@ -83,7 +83,7 @@ def iterate(system: AbstractSystem, setting: Setting) -> Result:
     most, too_many = traced_step_faults(times)
     # Unbiased rounding costs time. Large arrays of probabilities go without it in a run
     # that is too short to lose much. One that goes on from another may be one of many.
-    large = system.dynamics.mixing.individuals or unknowns.counts is None
+    large = system.dynamics.mixing.individuals or not system.has_counts
     fresh = not isinstance(setting.start, State)
     brief = large and fresh and most * (len(times.ts) - 1) <= _FEW_STEPS
     faults = merge(system.size_faults(unknowns), faults, too_many)

@@ -25,6 +25,7 @@ class AbstractSystem(eqx.Module):
     """A model on a population, as equations for expected values or probabilities."""
 
     dynamics: Dynamics
+    has_counts: ClassVar[bool] = True  # Or else `Unknowns` has probabilities alone.
     moves_written_out: ClassVar[float] = 1
 
     def totals(self, unknowns: Unknowns) -> Array:

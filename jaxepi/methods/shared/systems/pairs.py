@@ -11,7 +11,6 @@ import functools
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,15 +43,13 @@ def read_closure(name: str) -> str:
     return one_of("closure", name, ("independent", "pair"))
 
 
-def closed(closure: str, dynamics: Dynamics, guarded: bool = True) -> AbstractSystem:
+def closed(closure: str, dynamics: Dynamics) -> AbstractSystem:
     """The equations for expected values, under the moment closure of this name."""
-    return (Pairs if closure == "pair" else MeanField)(dynamics, guarded)
+    return Pairs(dynamics) if closure == "pair" else MeanField(dynamics, True)
 
 
 class Pairs(AbstractSystem):
     """Each site's probabilities, and each link's."""
-
-    guards_underflow: bool = eqx.field(static=True)
 
     def __check_init__(self) -> None:
         table, mixing = self.dynamics.table, self.dynamics.mixing
@@ -64,7 +61,7 @@ class Pairs(AbstractSystem):
             )
 
     def underflow(self) -> Underflow:
-        return Underflow(self.dynamics, self.guards_underflow)
+        return Underflow(self.dynamics, True)
 
     def start(self, start: Start) -> tuple[Unknowns, Faults]:
         counts = mean_field.place(start, self.dynamics)

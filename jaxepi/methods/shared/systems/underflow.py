@@ -95,7 +95,7 @@ class Underflow:
         return require(
             ~(self._totals(counts) < -0.01).any(),
             t,
-            f"The infected fell below what {t.dtype} or the solver's atol can hold, and "
+            f"The infected fell below what {t.dtype} or the solver's steps can hold, and "
             f"would return before t = <value>. {remedy} a small rate of imports.",
         )
 
