@@ -54,6 +54,7 @@ benchmark:
 	$(VENV)-benchmark/bin/python -m benchmarks.first_fit
 	$(VENV)-benchmark/bin/python -m benchmarks.measles
 	$(VENV)-benchmark/bin/python -m benchmarks.wide_ode
+	$(VENV)-benchmark/bin/python -m benchmarks.default_step
 	$(VENV)-benchmark/bin/python -m benchmarks.many_states
 	$(VENV)-benchmark/bin/python -m benchmarks.huge_lattice
 	$(PYTHON) -m venv $(VENV)-summer

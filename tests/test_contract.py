@@ -67,16 +67,18 @@ METHODS = {
     "ODE": je.ODE(),
     "Recurrence": je.Recurrence(0.5),
     "Chain": je.Chain(0.5),
+    "Leaps": je.Chain(),
     "Gillespie": je.Gillespie(),
     "PairODE": je.ODE(closure="pair"),
     "PairRecurrence": je.Recurrence(0.5, closure="pair"),
     "Master": je.MasterEquation(),
     "MasterSteps": je.MasterEquation(0.5),
 }
-SAMPLED = {"Chain", "Gillespie"}
+SAMPLED = {"Chain", "Leaps", "Gillespie"}
 PAIRS = [
     *((p, m) for p in POPULATIONS for m in ("ODE", "Recurrence", "Chain")),
     *((p, "Gillespie") for p in POPULATIONS if p != "Walkers"),
+    *((p, "Leaps") for p in ("Walkers", "Layers", "Strata")),
     # A method's two forms share their populations, to keep the compiling short.
     ("Graph", "PairODE"),
     ("Lattice", "PairRecurrence"),
@@ -90,6 +92,7 @@ PAIRS = [
     ("OpenWellMixed", "Master"),
     ("OpenGroups", "MasterSteps"),
 ]
+RECORDED = {("Layers", "Chain"), ("Layers", "Leaps")}
 POPULATIONS["OpenWellMixed"] = POPULATIONS["WellMixed"]
 POPULATIONS["OpenGroups"] = lambda n, c: je.Groups(
     [n, 0], jnp.ones((2, 2)) + c * jnp.eye(2)
@@ -118,7 +121,11 @@ def size(pair):
 
 # Between them, these meet each tuned loop under XLA's default settings, as users do.
 AS_USERS_DO = {
-    *((p, m) for p in ("WellMixed", "Graph", "Lattice") for m in SAMPLED),
+    *(
+        (p, m)
+        for p in ("WellMixed", "Graph", "Lattice")
+        for m in ("Chain", "Gillespie")
+    ),
     ("WellMixed", "ODE"),
     ("Walkers", "Chain"),
     ("Strata", "Recurrence"),
@@ -225,7 +232,7 @@ def run(pair, theta=THETA, ts=TS, init=None, key=KEY, people=None, **options):
     population = POPULATIONS[pair[0]](people or size(pair), theta[6])
     if pair[1] in SAMPLED or is_noisy(pair):
         options["key"] = key
-    if pair == ("Layers", "Chain"):
+    if pair in RECORDED:
         options["transmissions"] = True
     if init is None:
         init = {"I": 1, "E": 1} if "Master" in pair[1] else {"I": theta[7], "E": 2}
@@ -256,7 +263,7 @@ def test_the_flows_account_for_every_change(pair):
     result = reference(pair)
     check_accounts(result, size(pair))
     assert result.flow("S", "E").sum() > 0
-    if pair == ("Layers", "Chain"):
+    if pair in RECORDED:
         assert result.transmissions.count == je.final_size(result)
     assert result["I"].dtype.kind == ("i" if pair[1] in SAMPLED else "f")
 
@@ -267,7 +274,9 @@ def jitted(pair):
     later = jax.jit(lambda theta, ts, init, key: run(pair, theta, ts, init, key))
     if pair[1] == "Gillespie":  # It draws other numbers when it goes on.
         return later(THETA, TS, None, KEY)
-    return later(THETA, TS[2:], run(pair, ts=[0, 0.5, 2.5, 3]).final, KEY)
+    # A leap ends at each saved time, so only whole ones leave the sample as it is.
+    earlier = [0, 1, 2, 3] if pair[1] == "Leaps" else [0, 0.5, 2.5, 3]
+    return later(THETA, TS[2:], run(pair, ts=earlier).final, KEY)
 
 
 @cases()
@@ -356,7 +365,6 @@ def random_model(rng, pair):
 
 
 @cases()
-@pytest.mark.filterwarnings("ignore:In steps of dt")
 def test_random_models_keep_their_accounts(pair):
     """Each pair has a structure of its own, and runs it with several sets of numbers."""
     rng = np.random.default_rng(PAIRS.index(pair))

@@ -3,8 +3,6 @@
 Those for likelihoods and for the builders of graphs are with their own modules.
 """
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +11,6 @@ from numpy.testing import assert_allclose
 from scipy.integrate import odeint
 
 import jaxepi as je
-from jaxepi.methods.shared.method import prepare
 from tests.helpers import KEY, assert_mean
 
 TINY_RUNS = True
@@ -388,26 +385,6 @@ def test_a_failed_member_adds_nothing_to_a_shared_gradient(name):
     assert_allclose(
         slope(0.1, jnp.array([0.5, np.nan, stiff])), slope(0.1, good) / 3, 1e-5
     )
-
-
-@on(*STEPPED)
-def test_steps_that_are_long_for_the_rates_give_a_warning_with_a_dt(name):
-    with pytest.warns(
-        RuntimeWarning, match=r"in I lasts 1\.26 times.*dt=0\.2\)"
-    ) as seen:
-        run(name, je.SIR(1.689, 0.476))
-    assert seen[0].filename == __file__
-    with pytest.warns(RuntimeWarning, match=r"2\.31 times.*dt=0\.05"):
-        prepare(
-            METHODS[name],
-            je.SIR(1, je.Erlang(0.5, 4)),
-            TOWN,
-            {},
-            [0],
-            KEY if name in SAMPLED else None,
-        )
-    with warnings.catch_warnings(action="error"):
-        run(name, je.SIR(5.0, 0.1))
 
 
 def test_a_failed_run_stays_nan_under_exp():

@@ -139,7 +139,7 @@ def test_a_named_step_takes_the_mean_of_any_jumps():
         lambda: je.Graph.complete(200),
         lambda: je.Graph.households(20_000, 1),
         lambda: je.Graph.households(20_000, 3),
-        lambda: je.Graph.from_edges([(0, 20_000)]),
+        lambda: je.Graph.from_edges([(0, 20_000)], num_nodes=20_001),
     ],
 )
 def test_a_graph_is_refused_only_with_less_than_it_takes(build, system, monkeypatch):

@@ -34,7 +34,7 @@ STRAIN = [je.Infection("S", "J", 0.5), je.Transition("J", "R", 0.1)]
         (je.SI(0.3), {}, np.inf),
         (je.SIR(0.3, 0), {}, np.inf),
         (je.SI(0), {}, 0),
-        (je.SIR(0.3, 0.1).with_transitions(*STRAIN), {}, 5),
+        (je.Model(*je.SIR(0.3, 0.1).transitions, *STRAIN, infected=["I", "J"]), {}, 5),
         (BRANCHING, {}, 0.6 * (0.75 / 0.25 + 0.25 * 0.5 / 0.5)),
         (BRANCHING, {"init": {"V": 500}}, 0.33 * (0.75 / 0.25 + 0.25 * 0.5 / 0.5)),
         (je.SIR(je.Steps([5], [0.3, 0.05]), 0.1), {"t": 6}, 0.5),

@@ -96,5 +96,7 @@ def test_isolation_as_a_state_shortens_the_infectious_stay():
         je.Transition("Q", "R", 0.2),
     )
     assert_allclose(
-        je.r0(model, je.Graph.cycle(9)), 2 * 0.6 * (2 + 0.6 * 0.1 * 5), 1e-5
+        je.r0(model, je.Graph.cycle(9), method=je.ODE()),
+        2 * 0.6 * (2 + 0.6 * 0.1 * 5),
+        1e-5,
     )

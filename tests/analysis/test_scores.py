@@ -117,6 +117,6 @@ def test_rt_follows_the_susceptibles_the_drifts_and_a_switch():
     )
     matrices = (5 * rates * run.detail("S"))[..., None] * contacts / sizes
     expected = np.linalg.eigvals(matrices).real.max(-1)
-    assert_allclose(je.rt(model, towns, run), expected, rtol=1e-4)
+    assert_allclose(je.rt(model, towns, run, method=je.ODE()), expected, rtol=1e-4)
     with pytest.raises(ValueError, match="other switches or drifts"):
         je.rt(je.SIR(0.3, je.Erlang(0.2, 2)), towns, run)

@@ -50,7 +50,10 @@ def test_the_gradient_matches_the_exact_one_and_leads_to_its_optimum():
         return je.exact_log_likelihood(*setting(theta), noise(theta), dt=1)
 
     def estimate(theta, key):
-        return je.particle_filter(*setting(theta), noise(theta), key=key).log_likelihood
+        method = je.Chain(1, gradient="score")
+        return je.particle_filter(
+            *setting(theta), noise(theta), method, key=key
+        ).log_likelihood
 
     slope = jax.jit(jax.grad(estimate))
     assert_mean(
@@ -103,7 +106,9 @@ def forward_backward():
 def test_the_filtered_and_the_smoothed_states_are_the_exact_ones():
     def one(key):
         options = {"key": key, "particles": 4000, "trajectories": 50}
-        return je.particle_filter(*setting(THETA), je.Binomial(0.7), **options)
+        return je.particle_filter(
+            *setting(THETA), je.Binomial(0.7), je.Chain(1), **options
+        )
 
     every = [one(key) for key in jax.random.split(KEY, 60)]
     found = jax.tree.map(lambda *xs: np.stack(xs), *every)

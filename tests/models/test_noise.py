@@ -178,7 +178,9 @@ def test_r0_takes_white_noise_at_its_mean_and_a_drift_where_it_stands():
     assert_allclose(je.r0(model, town), 3, 1e-5)
     now = je.simulate(model, town, {"I": 9}, [0, 8], je.Recurrence(1), key=KEY).final
     assert_allclose(
-        je.r0(model, town, now), 3e-3 * now["S"] * np.exp(now["drift"]), 1e-4
+        je.r0(model, town, now, method=je.ODE()),
+        3e-3 * now["S"] * np.exp(now["drift"]),
+        1e-4,
     )
 
 
@@ -220,7 +222,9 @@ def test_a_long_run_keeps_its_noise_in_a_checkpoint(tmp_path):
         ),
         (
             lambda: je.r0(
-                je.SIR(1, 1), je.Layers({"a": je.Graph.cycle(4)}, {"a": je.Drift(1, 1)})
+                je.SIR(1, 1),
+                je.Layers({"a": je.Graph.cycle(4)}, {"a": je.Drift(1, 1)}),
+                method=je.ODE(),
             ),
             "not for a population",
         ),
@@ -229,11 +233,6 @@ def test_a_long_run_keeps_its_noise_in_a_checkpoint(tmp_path):
 def test_what_is_refused(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
-
-
-def test_rates_per_year_get_a_warning_that_names_a_dt():
-    with pytest.warns(RuntimeWarning, match="Give it dt=0.003"):
-        je.ODE().init(je.SIR(je.WhiteNoise(30, 0.1), 20), je.WellMixed(9), {}, key=KEY)
 
 
 @pytest.mark.parametrize(("method", "dt"), METHODS)

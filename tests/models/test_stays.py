@@ -4,7 +4,6 @@ import math
 import pickle
 import re
 import types
-import warnings
 
 import equinox as eqx
 import jax
@@ -59,13 +58,14 @@ def test_phases_have_the_cdf_and_the_mean(name, stepped):
     assert mean == pytest.approx(law.mean() + stepped * h / 2, 1e-3)
 
 
-@pytest.mark.parametrize("phases", [2, 5])
-def test_the_warning_gives_the_error(phases):
-    with pytest.warns(RuntimeWarning, match=f"has {phases} phases") as caught:
-        cdf, _ = phase_law(je.Stay(WEIBULL, phases=phases), None, 0.01)
-    said = float(re.search(r"up to ([\d.]+\d)", str(caught[0].message))[1])
-    error = abs(cdf - WEIBULL.cdf(0.01 * np.arange(2001))).max()
-    assert said == pytest.approx(error, abs=0.002)
+def test_the_refusal_gives_the_error():
+    law = stats.uniform(10, 0.5)
+    with pytest.raises(ValueError, match="has 128 phases") as caught:
+        je.ODE().init(je.SIR(1, je.Stay(law)), je.WellMixed(1), {})
+    said = float(re.search(r"up to ([\d.]+\d)", str(caught.value))[1])
+    cdf, _ = phase_law(je.Stay(law), None, 0.01)
+    error = abs(cdf - law.cdf(0.01 * np.arange(2001))).max()
+    assert said == pytest.approx(error, abs=0.01)
 
 
 class Euler(je.AbstractStepper):
@@ -97,29 +97,27 @@ def alone(n):
 )
 def test_the_time_in_a_stay_follows_its_cdf(method, population):
     laws = {"A": LOG_NORMAL, "B": WEIBULL, "C": 4.0}
-    model = je.Model(*(je.Transition(s, "over", je.Stay(x)) for s, x in laws.items()))
+    sharp = isinstance(method, je.ODE) or getattr(method, "dt", None)
+    stays = {
+        s: je.Stay(x, phases=None if sharp or s != "C" else 128)
+        for s, x in laws.items()
+    }
+    model = je.Model(*(je.Transition(s, "over", x) for s, x in stays.items()))
     size, ts = int(population.sizes.sum()), np.arange(0, 15, 0.5)
     options = {"key": KEY} if method.stochastic else {}
     options |= {"trials": 400} if size == 150 else {}
     init = dict.fromkeys("BC", size // 3 or np.array([1 / 3]))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        warnings.filterwarnings("ignore", SLOW_JAX)
-        run = je.simulate(model, population, init, ts, method, **options)
+    run = je.simulate(model, population, init, ts, method, **options)
     left = {s: 1 - run[s].reshape(-1, len(ts)).mean(0) * 3 / size for s in laws}
     exact = population.individuals and hasattr(method, "dt") and method.dt
     for state in "AB":
         error = abs(left[state] - laws[state].cdf(ts)).max()
         assert error < (0.02 if not exact else 0.006 if method.stochastic else 1e-5)
     error = abs(left["C"] - (ts >= 4))
-    if getattr(method, "dt", None):
-        assert error.max() < 1e-5 and not caught
-    else:  # No chain in continuous time has a jump in its cdf.
+    if sharp:
+        assert error.max() < 1e-5
+    else:  # No row of phases has a jump in its cdf.
         assert error[abs(ts - 4) > 0.8].max() < 0.02
-        (warning,) = caught
-        assert re.search(
-            "C -> over has 128 phases.* up to 0.[45]", str(warning.message)
-        )
 
 
 def percolated(g, beta, stays, rng):
@@ -251,7 +249,7 @@ def test_gradients_are_those_of_the_cdf(method):
 
 @pytest.mark.slow
 @pytest.mark.tiny
-def test_a_fit_finds_the_law_and_warns_where_the_phases_fail_it():
+def test_a_fit_finds_the_law():
     def predict(p):
         return 1000 * recovered(numpyro.Weibull(**p), je.Recurrence(0.125), phases=12)
 
@@ -259,40 +257,44 @@ def test_a_fit_finds_the_law_and_warns_where_the_phases_fail_it():
     seen = 1000 * WEIBULL.cdf([3, 5, 8])
     found = je.fit(predict, guess, seen, je.LeastSquares()).params
     assert found == pytest.approx({"scale": 6, "concentration": 2.2}, 0.03)
-    with pytest.warns(RuntimeWarning) as caught:
-        je.fit(
-            predict,
-            guess,
-            1000 * stats.weibull_min(5, scale=6).cdf([3, 5, 8]),
-            je.LeastSquares(),
-        )
-        jax.effects_barrier()
-    assert any("has 12 phases" in str(x.message) for x in caught)
 
 
 @pytest.mark.slow
 @pytest.mark.tiny
-def test_a_traced_fixed_stay_has_its_mean_its_gradient_and_its_warning():
+def test_a_fit_is_refused_if_the_phases_fail_its_optimum():
+    def predict(sd):
+        return 1000 * recovered(
+            numpyro.LogNormal(np.log(5.0), sd), je.ODE(), phases=None
+        )
+
+    def fitted(sd):
+        seen = 1000 * stats.lognorm(sd, scale=5).cdf([3, 5, 8])
+        return je.fit(predict, je.Positive(0.5), seen, je.LeastSquares()).params
+
+    assert fitted(0.4) == pytest.approx(0.4, 0.05)
+    with pytest.raises(ValueError, match="has 32 phases"):
+        fitted(0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.tiny
+def test_a_traced_fixed_stay_has_its_mean_and_its_gradient():
     @jax.jit
     @jax.value_and_grad
     def r0(length):
         return je.r0(je.SIR(0.5, je.Stay(length, phases=4)), je.WellMixed(10))
 
-    with pytest.warns(RuntimeWarning, match="4 phases.* up to 0.56"):
-        assert_allclose(r0(3.0), [1.5, 0.5], 1e-4)
-        jax.effects_barrier()
+    assert_allclose(r0(3.0), [1.5, 0.5], 1e-4)
 
 
 @pytest.mark.tiny
 def test_anything_with_a_cdf_serves():
     scalar = types.SimpleNamespace(cdf=lambda t: 1 - math.exp(-t / 4))
     ts, steps = np.array([3, 5, 8]), je.Recurrence(1)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "In steps")
-        assert_allclose(recovered(scalar, steps, phases=64), -np.expm1(-ts / 4), 1e-5)
-        days = stats.rv_discrete(values=([3, 8], [0.25, 0.75]))
-        assert_allclose(recovered(days, steps, phases=64), [0.25, 0.25, 1], 1e-5)
-        assert_allclose(recovered(5.25, steps, phases=64), [0, 0.75, 1], 1e-4)
+    assert_allclose(recovered(scalar, steps, phases=64), -np.expm1(-ts / 4), 1e-5)
+    days = stats.rv_discrete(values=([3, 8], [0.25, 0.75]))
+    assert_allclose(recovered(days, steps, phases=64), [0.25, 0.25, 1], 1e-5)
+    assert_allclose(recovered(5.25, steps, phases=64), [0, 0.75, 1], 1e-4)
 
 
 @pytest.mark.tiny
@@ -305,7 +307,7 @@ def test_a_run_goes_on_only_in_the_same_stages():
     assert later["R"][-1] == pytest.approx(float(run["R"][-1]))
     with pytest.raises(ValueError, match="laid out otherwise"):
         je.simulate(model, town, half, [5, 10])
-    assert je.r0(model, town, half) == pytest.approx(
+    assert je.r0(model, town, half, method=je.ODE()) == pytest.approx(
         0.3 * WEIBULL.mean() * float(half["S"]) / 1000, 1e-4
     )
 
@@ -427,11 +429,10 @@ def test_a_cdf_may_be_nan_before_its_support():
         (lambda: je.Stay(5, infectiousness=stats.poisson(3).pmf), "is 0 wherever"),
     ],
 )
-def test_likely_mistakes_are_warned_of(make, message):
-    with pytest.warns(RuntimeWarning, match=message):
+def test_likely_mistakes_are_refused(make, message):
+    with pytest.raises(ValueError, match=message):
         laid_out(make(), 1.0, False)
 
 
-def test_long_steps_are_warned_of():
-    with pytest.warns(RuntimeWarning, match="lasts 1.58 times"):
-        laid_out(je.Stay(stats.expon()), 1.0, True)
+def test_a_fixed_stay_of_many_steps_is_exact_among_groups_too():
+    assert_allclose(phase_law(je.Stay(150), 1.0, 1.0)[0][149:151], [0, 1], atol=1e-6)

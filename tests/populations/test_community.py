@@ -112,7 +112,9 @@ def test_the_mean_field_and_r0_are_those_of_the_dense_matrices():
     ).y
     assert_allclose(run(je.ODE()).detail("Q")[-1], wanted[8:, -1], 1e-4)
     root = linalg.eigvalsh(HOME + WORK + CROWD)[-1]
-    assert je.r0(isolation(), town()) == pytest.approx(0.5 * root / 0.3, 1e-4)
+    assert je.r0(isolation(), town(), method=je.ODE()) == pytest.approx(
+        0.5 * root / 0.3, 1e-4
+    )
     assert_allclose(
         town().at(0).force_of_infection(np.eye(4)[0], 1), (HOME + WORK + CROWD)[0], 1e-6
     )
@@ -227,7 +229,9 @@ def test_a_community_needs_no_matrix_and_even_layers_are_counted_in_bytes():
 def test_the_gradient_in_a_community_is_that_of_its_strength():
     def r0(strength):
         layers = {"home": je.Graph.households(8, 1), "all": je.WellMixed(8)}
-        return je.r0(je.SIR(0.3, 0.1), je.Layers(layers, {"all": strength}))
+        return je.r0(
+            je.SIR(0.3, 0.1), je.Layers(layers, {"all": strength}), method=je.ODE()
+        )
 
     assert jax.jit(jax.grad(r0))(jnp.array(2.0)) == pytest.approx(3 * 7 / 8, 1e-4)
 

@@ -151,14 +151,14 @@ def test_fractions_mix_the_two_nearest_rules():
 
 def test_ode_reads_the_automaton_as_updated_at_random_times():
     lattice, ts = je.Lattice((3, 3), neighbourhood="moore"), np.arange(6)
-    run = je.simulate(automaton(9, 3), lattice, {"I": 9}, ts)
+    run = je.simulate(automaton(9, 3), lattice, {"I": 9}, ts, je.ODE())
     assert_allclose(run["I"], 9 * stats.gamma.sf(ts, 3), rtol=1e-5)
 
 
 def test_ode_fires_a_threshold_once_per_unit_time():
     model = je.Model(je.Threshold("S", "X", by="I", at_least=3), states="SIX")
     lattice, ts = je.Lattice((3, 3), neighbourhood="moore"), np.arange(4)
-    run = je.simulate(model, lattice, {"I": np.full((3, 3), 0.25)}, ts)
+    run = je.simulate(model, lattice, {"I": np.full((3, 3), 0.25)}, ts, je.ODE())
     assert_allclose(
         run["S"], 6.75 * np.exp(-stats.binom.sf(2, 8, 0.25) * ts), rtol=1e-5
     )
@@ -202,16 +202,20 @@ def test_the_automatons_parameters_and_density_are_fitted_by_gradient(method):
         ),
         (
             lambda: je.simulate(
-                je.SI(1), je.Lattice((4, 5)), {"I": jnp.ones((5, 4))}, [0]
+                je.SI(1), je.Lattice((4, 5)), {"I": jnp.ones((5, 4))}, [0], je.ODE()
             ),
             r"\(5, 4\).*\(4, 5\)",
         ),
         (
-            lambda: je.simulate(je.SI(jnp.ones(5)), je.Lattice((5, 5)), {}, [0]),
+            lambda: je.simulate(
+                je.SI(jnp.ones(5)), je.Lattice((5, 5)), {}, [0], je.ODE()
+            ),
             r"\(5,\).*\(5, 5\)",
         ),
         (
-            lambda: je.simulate(je.SI(1), je.Lattice((2, 2)), {"I": {(2, 0): 1}}, [0]),
+            lambda: je.simulate(
+                je.SI(1), je.Lattice((2, 2)), {"I": {(2, 0): 1}}, [0], je.ODE()
+            ),
             r"no site \(2, 0\)",
         ),
     ],

@@ -191,6 +191,7 @@ def test_builders():
                 je.Layers({"a": PAIR}, {"a": lambda t: jnp.cos(t)}),
                 {},
                 [0, 6],
+                je.ODE(),
             ),
             "strength of a is negative",
         ),

@@ -210,4 +210,4 @@ def test_refusals(options, message):
 @pytest.mark.parametrize("options", [{"speed": 2}, {"walls": np.eye(2)}])
 def test_the_well_mixed_limit_ignores_nothing(options):
     with pytest.raises(ValueError, match=r"would ignore.*Use Chain"):
-        je.simulate(je.SI(1), je.Walkers(2, (2, 2), **options), {}, [0, 1])
+        je.simulate(je.SI(1), je.Walkers(2, (2, 2), **options), {}, [0, 1], je.ODE())

@@ -107,7 +107,7 @@ def test_a_pickled_run_is_whole_and_goes_on(name):
 def test_pickled_populations_run():
     *fixed, walkers = pickled("populations")
     for i, population in enumerate(fixed):
-        run = je.simulate(je.SIR(1, 0.3), population, {"I": 3}, cases.TS)
+        run = je.simulate(je.SIR(1, 0.3), population, {"I": 3}, cases.TS, je.ODE())
         assert_as_released(cases.numbers(run), f"population {i}")
     again = je.Walkers(12, (4, 4), walls=np.arange(16).reshape(4, 4) == 5)
     assert eqx.tree_equal(walkers, again)
