@@ -97,7 +97,7 @@ class WhiteNoise(AbstractNoise):
 
     Examples:
         >>> noisy = je.SIR(je.WhiteNoise(0.3, 0.2), 0.1)
-        >>> setting = noisy, je.WellMixed(10**6), {"I": 100}, [0, 1], je.Recurrence()
+        >>> setting = noisy, je.WellMixed(10**6), {"I": 100}, [0, 1], je.Recurrence(1)
         >>> runs = je.simulate(*setting, key=jax.random.key(0), trials=1000)
         >>> print(f"{runs.flow('S', 'I').mean():.0f} ± {runs.flow('S', 'I').std():.0f}")
         30 ± 6
@@ -139,7 +139,7 @@ class Drift(AbstractNoise):
 
     Examples:
         >>> model = je.SIR(je.Drift(0.3, 0.1), 0.1)
-        >>> setting = model, je.WellMixed(10**6), {"I": 100}, [0, 25], je.Recurrence()
+        >>> setting = model, je.WellMixed(10**6), {"I": 100}, [0, 25], je.Recurrence(1)
         >>> runs = je.simulate(*setting, key=jax.random.key(0), trials=1000)
         >>> print(f"{runs['drift'][:, -1].std():.1f}")  # 0.1 times the root of 25.
         0.5

@@ -5,11 +5,12 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from jaxepi._numerics.choose import tally
 from jaxepi._numerics.faults import Faults, merge
-from jaxepi._numerics.guards import log_complement
+from jaxepi._numerics.guards import divide, log_complement
 from jaxepi.populations import neighbours
 from jaxepi.populations.network import GraphMixing
 from jaxepi.populations.sites import Sites
@@ -58,8 +59,8 @@ class Community(AbstractFixedMixing):
             own = neighbours.log_escape_by_counting(_others, chance, carriers)
         elif p.ndim < strength.ndim:
             own = _others(log_complement(chance * strength))
-        else:  # No sum gives a chance that depends on both people. This is its series.
-            own = -sum(chance**k * _others(strength**k) / k for k in range(1, 5))
+        else:
+            own = _log_escape_by_series(chance, strength)
         return own + self.graph.log_escape(p, carriers) if self.graph else own  # pyright: ignore
 
     def largest_chance(self, p: Array, infectiousness: Array) -> Array:
@@ -67,6 +68,23 @@ class Community(AbstractFixedMixing):
         if self.graph is None:
             return own
         return jnp.maximum(own, self.graph.largest_chance(p, infectiousness))
+
+
+def _log_escape_by_series(chance: Array, strength: Array) -> Array:
+    """For each i, the sum of log(1 - chance[i] strength[j]) over everyone else.
+
+    No single sum gives that, but each term of its power series is one. Beyond the fourth,
+    the infectious are taken to be alike, at the strength that gives the fifth term.
+    """
+    *sums, fifth = (_others(strength**k) for k in range(1, 6))
+    typical = lax.stop_gradient(jnp.where(sums[3] > 0, divide(fifth, sums[3]), 0))
+    x = chance * jnp.clip(typical, 0, lax.stop_gradient(strength.max(0)))
+    # Below this the rest of the series is lost in rounding.
+    some = x > 0.05
+    x = jnp.where(some, x, 0.5)
+    rest = -log_complement(x) - sum(x**k / k for k in range(1, 5))
+    rest = jnp.where(some, rest / x**4 * chance**4 * sums[3], 0)
+    return -sum(chance**k * total / k for k, total in enumerate(sums, 1)) - rest
 
 
 def _others(x: Array) -> Array:

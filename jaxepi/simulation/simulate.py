@@ -21,7 +21,6 @@ from jaxepi._numerics.faults import (
     warn_of,
 )
 from jaxepi._numerics.settings import searching, usual_settings
-from jaxepi._numerics.text import warn
 from jaxepi.methods.chain.estimators import with_score_gradient
 from jaxepi.methods.ode.method import ODE
 from jaxepi.methods.shared.method import AbstractMethod, Init, Result, Setting, prepare
@@ -34,8 +33,6 @@ from jaxepi.simulation import sharing
 from jaxepi.simulation.devices import over
 from jaxepi.simulation.result import Run
 from jaxepi.simulation.transmissions import read_room, room_faults
-
-_MOST_LOST = 1e-3
 
 
 @usual_settings
@@ -142,8 +139,6 @@ def simulate(
         ok = to_jax(np.ones(result.final.t.shape, bool))
     else:
         result, ok = _marked(result, faults)
-    if (law := result.snapshots.law) and law.lost is not None:
-        warn_of_loss(law.lost, method)
     if result.transmissions:
         warn_of(room_faults(result.transmissions))
     return Run(setting.times.ts, result.final, ok, result._replace(final=None))
@@ -157,14 +152,6 @@ def _default_method(population: AbstractPopulation) -> AbstractMethod:
             "mean-field equations, which can overstate an outbreak several times."
         )
     return ODE()
-
-
-def warn_of_loss(lost: Any, method: Any) -> None:
-    if not is_traced(lost) and (most := np.max(np.asarray(lost))) > _MOST_LOST:
-        warn(
-            f"MasterEquation dropped a chance of {most:.2g}, of more than cap={method.cap} "
-            "people, so its means are too low. Raise the cap."
-        )
 
 
 @compiled_small

@@ -306,6 +306,19 @@ def test_rt_and_r0_take_the_step_of_the_run(method):
     np.testing.assert_allclose(je.r0(model, town, run.final), expected[-1], 1e-4)
 
 
+@pytest.mark.slow
+def test_a_filter_goes_on_in_the_steps_that_led_to_its_start():
+    model, town = je.SIR(0.9, 0.6), je.WellMixed(10**6)
+    start = je.simulate(model, town, {"I": 10**4}, [0, 1], je.Chain(1), key=KEY).final
+    expected = je.simulate(model, town, start, [1, 5], je.Recurrence(1))["I"][-1]
+    given = model, town, start, [1, 5], {"I": [np.nan]}, je.Poisson()
+    for found in (
+        je.kalman_filter(*given),
+        je.particle_filter(*given, key=KEY, particles=50),
+    ):
+        assert found.mean["I"][-1] == pytest.approx(expected, rel=0.01)
+
+
 @pytest.mark.parametrize(
     "people", [*map(few_people, ["graph", "lattice", "layers"]), je.Walkers(5, (3, 3))]
 )

@@ -98,11 +98,10 @@ def test_a_line_of_births_and_deaths_dies_out_as_kendall_found():
 @slow
 @pytest.mark.parametrize("dt", [None, 0.5])
 def test_the_chance_of_passing_the_cap_is_reported(dt):
-    model, method = je.Model(je.Inflow("S", 2.0)), je.MasterEquation(dt, cap=7)
-    with pytest.warns(RuntimeWarning, match="dropped a chance of 0.11"):
-        run = je.simulate(model, je.WellMixed(1), {}, [0, 2], method)
-    assert_allclose(run.lost, [0, stats.poisson(4).sf(6)], atol=2e-6)
-    law = stats.poisson(4).pmf(np.arange(-1, 7))
+    model, method = je.Model(je.Inflow("S", 2.0)), je.MasterEquation(dt, cap=13)
+    run = je.simulate(model, je.WellMixed(1), {}, [0, 2], method)
+    assert_allclose(run.lost, [0, stats.poisson(4).sf(12)], atol=2e-6)
+    law = stats.poisson(4).pmf(np.arange(-1, 13))
     assert_allclose(je.distribution(run, "S")[-1], law, atol=2e-6)
 
 

@@ -260,3 +260,25 @@ def test_the_gradient_in_a_community_is_that_of_its_strength():
 def test_refusals(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+def test_a_chance_that_depends_on_both_people_is_right_however_high():
+    rng, town = (
+        np.random.default_rng(0),
+        je.Layers(
+            {"none": je.Graph.households(5, 1), "all": je.WellMixed(5)}, {"all": 5}
+        ),
+    )
+    p, strength = rng.uniform(0, 1, (2, 300, 5)) ** 0.3
+    ill = np.array([False, False, True, True, True])
+
+    def escaping(p, strength):
+        model = je.Model(je.Infection("S", "I", je.Prob(p), by={"I": strength}))
+        run = je.simulate(
+            model, town, {"I": ill}, [0, 1], je.Recurrence(1), detail="counts"
+        )
+        return run.detail("S", at=0)[-1]
+
+    strength *= rng.uniform(size=strength.shape) < 0.7
+    expected = (1 - p[:, :1] * strength[:, 2:]).prod(1)
+    assert_allclose(jax.vmap(escaping)(p, strength), expected, atol=0.01)

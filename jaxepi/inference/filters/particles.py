@@ -15,7 +15,7 @@ from jaxepi.inference.filters.bootstrap import Sizes, bootstrap
 from jaxepi.inference.filters.observations import Present, warn_of_unexplained
 from jaxepi.inference.filters.outlook import Outlook
 from jaxepi.inference.filters.result import Filtered, with_outlook
-from jaxepi.inference.filters.swarm import SCORED, read_task
+from jaxepi.inference.filters.swarm import read_task
 from jaxepi.methods.shared.method import AbstractMethod, Init
 from jaxepi.methods.shared.size import check_particles, check_size
 from jaxepi.models.model import Model
@@ -30,7 +30,7 @@ def particle_filter(
     ts: ArrayLike | Sequence[float],
     observed: Any,
     likelihood: Any = None,
-    method: AbstractMethod = SCORED,
+    method: AbstractMethod | None = None,
     *,
     key: PRNGKeyArray,
     particles: int = 1000,
@@ -67,6 +67,8 @@ def particle_filter(
             or a dict with one for each series. By default they are seen exactly, which
             suits only small counts.
         method: `Chain` or `Gillespie`; or `Recurrence` or `ODE`, if the model has noise.
+            The default is `Chain(gradient="score")`, with the step of the run that led to
+            `init`, if that is a state.
         key: a JAX random key.
         particles: how many runs to follow.
         fraction: the share of each true count that is reported on average, for a

@@ -20,12 +20,11 @@ from jaxepi._numerics.settings import in_kernel, reversing
 from jaxepi.inference.filters.observations import Observations, Saved, read_observations
 from jaxepi.methods.chain.method import Chain
 from jaxepi.methods.chain.tabulated import tabulated
-from jaxepi.methods.shared.method import Setting, prepare
+from jaxepi.methods.shared.method import AbstractMethod, Setting, prepare
 from jaxepi.methods.shared.recorder import Trajectory
 from jaxepi.methods.shared.state import State, parts_of, with_due
 from jaxepi.models.model import Model, noises_of
 
-SCORED = Chain(gradient="score")
 _MANY = 256  # Fewer particles run as trials do, and so fill a block under `vmap`.
 
 
@@ -79,7 +78,7 @@ def read_task(
     ts: Any,
     observed: Any,
     likelihood: Any = None,
-    method: Any = SCORED,
+    method: AbstractMethod | None = None,
     *,
     observe: Any = None,
     fraction: Any = 1.0,
@@ -88,6 +87,9 @@ def read_task(
     complete: Any = None,
 ) -> tuple[Task, Faults]:
     """For the arguments of `particle_filter`."""
+    if method is None:
+        dt = parts_of(init).layout.dt if isinstance(init, State) else None
+        method = Chain(dt, gradient="score")
     gradient = getattr(method, "gradient", None)
     random = getattr(method, "stochastic", True) or (
         isinstance(model, Model) and noises_of(model)

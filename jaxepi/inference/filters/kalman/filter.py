@@ -64,7 +64,7 @@ def kalman_filter(
     ts: ArrayLike | Sequence[float],
     observed: Any,
     likelihood: Any,
-    method: AbstractMethod = Chain(),  # noqa: B008 (it is immutable)
+    method: AbstractMethod | None = None,
     *,
     spread: Mapping[str, Any] | None = None,
     smooth: bool = False,
@@ -90,7 +90,9 @@ def kalman_filter(
         observed: as for `particle_filter`. NaN means missing.
         likelihood: as for `particle_filter`, but every series needs one.
         method: `Chain`, whose chance events add to the covariance, or `Recurrence`,
-            in which only the rates are random. Forecasts go on by the same method.
+            in which only the rates are random. Forecasts go on by the same method. The
+            default is the one that led to `init`, if that is a belief; or else `Chain`,
+            with the step of `init`, if that is a state.
         spread: how unsure the start is, as a dict. For a state it has the standard
             deviation of the log of its people in each group, and for a drift that of its x.
         smooth: whether the results for each time use all the data, later ones too.
@@ -116,9 +118,11 @@ def kalman_filter(
         Särkkä, "Bayesian Filtering and Smoothing".
     """
     belief = init if isinstance(init, Belief) else None
-    setting, faults = _read(
-        model, population, belief.mean if belief else init, ts, method
-    )
+    start = belief.mean if belief else init
+    if method is None:
+        kind = Recurrence if belief and not belief._whole else Chain
+        method = kind(parts_of(start).layout.dt if isinstance(start, State) else None)
+    setting, faults = _read(model, population, start, ts, method)
     seen, counted = read_observations(
         setting, observed, likelihood, observe, for_kalman=True,
         fraction=fraction, delay=delay, weekday=weekday, complete=complete,
