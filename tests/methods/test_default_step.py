@@ -316,7 +316,7 @@ def test_a_filter_goes_on_in_the_steps_that_led_to_its_start():
         je.kalman_filter(*given),
         je.particle_filter(*given, key=KEY, particles=50),
     ):
-        assert found.mean["I"][-1] == pytest.approx(expected, rel=0.01)
+        assert found.mean["I"][-1] == pytest.approx(float(expected), rel=0.01)
 
 
 @pytest.mark.parametrize(
