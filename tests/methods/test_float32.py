@@ -186,3 +186,30 @@ def test_groups_that_import_are_never_reached_or_are_done_are_not_refused(method
     setting = je.SIS(beta, 1.0), je.Groups([1e3] * 4, contacts), {"I": [1, 1, 0, 1]}
     run = je.simulate(*setting, [0, 150, 9000], method, detail=True)
     assert (run.detail("I")[-1, :2] > 400).all() and not run.detail("I")[-1, 2:].any()
+
+
+@slow
+@pytest.mark.parametrize("method", [je.ODE(max_steps=10**5), je.Recurrence(0.5)])
+@pytest.mark.parametrize("travel", [False, True])
+def test_a_front_along_a_line_of_groups_is_not_refused(method, travel):
+    def run():
+        links = 0.1 * (np.eye(300, k=1) + np.eye(300, k=-1))
+        model = je.SIS(je.Steps([30, 45, 150, 170], [1, 0, 1, 0, 1]), 0.5)
+        model = model.with_transitions(*[je.Travel(["S", "I"], links)] * travel)
+        line = je.Groups(np.full(300, 1e4), np.eye(300) + 2 * links * (not travel))
+        run = je.simulate(model, line, {"I": np.eye(300)[0]}, [0, 200, 300], method)
+        return np.asarray(run["I"])
+
+    with jax.enable_x64(True):
+        exact = run()
+    assert_allclose(run(), exact, rtol=0.01)
+
+
+@slow
+@pytest.mark.parametrize("method", [je.ODE(), je.Recurrence(0.5)])
+def test_a_trough_among_groups_that_travel_is_refused(method):
+    links = [[0, 0.3, 0], [0.1, 0, 0], [0, 0, 0]]
+    model = je.SIS(paused(np.array([1.0, 1, 0]), 2), 1.0)
+    model = model.with_transitions(je.Travel(["S", "I"], links))
+    with pytest.raises(ValueError, match="float64"):
+        je.simulate(model, je.Groups([1e3] * 3, np.eye(3)), {"I": 9}, [0, 400], method)

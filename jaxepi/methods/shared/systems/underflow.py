@@ -7,7 +7,7 @@ import swamps it. If the epidemic should return, the mark grows, and its sign sh
 the true size was lost. Each site has marks of its own, since one may be cut off.
 
 The far edge of a front is as small, and may fade in a lockdown, but what comes after it
-does not depend on it. So an individual is marked only if its neighbours have no more.
+does not depend on it. So a site is marked only if no other site feeds it more.
 """
 
 from collections.abc import Sequence
@@ -23,6 +23,7 @@ from jaxepi._numerics.guards import divide, non_negative, with_value
 from jaxepi._numerics.rows import sum_into, take
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.people import by_state
+from jaxepi.methods.shared.routing import expected_arrivals
 from jaxepi.methods.shared.systems.unknowns import Unknowns
 
 _MARGIN = 1e5  # Room for rates, and for a solver's error estimates, below a mark.
@@ -54,7 +55,7 @@ class Underflow:
         old, new = self._sizes(before.counts), self._sizes(after.counts)
         # Counts that never were clear of the smallest float lie flat there, like a peak.
         fades = (new > 0) & (new < self.level) & (new < old) & (old > 100 * self.least)
-        fades = self._at_peaks(fades, new, values)
+        fades = self._at_peaks(fades, after.counts, values)
         factor = self._by_stage(jnp.where(fades, divide(4 * self.level, new), 0))
 
         def mark(x: Array, factor: Array) -> Array:
@@ -72,9 +73,11 @@ class Underflow:
         """
         sizes = self._sizes(counts)
         deep = jnp.where(self._totals(counts) < 0, self.level / 10, self.least)
-        deep = self._by_stage(
-            deep * self._at_peaks(sizes > 0, sizes, values).astype(float)
-        )
+        if (
+            self.dynamics.mixing.individuals
+        ):  # Or the edge of a front would set the pace.
+            deep = jnp.where(self._at_peaks(sizes > 0, counts, values), deep, 0)
+        deep = self._by_stage(jnp.where(sizes > 0, deep, 0))
         return jnp.where(deep > 0, deep, atol)
 
     def lifted(self, unknowns: Unknowns) -> Unknowns:
@@ -116,17 +119,25 @@ class Underflow:
         each, ends = x.reshape(len(x), -1), self.dynamics.mixing.links().ends
         return jnp.maximum(each[:, None, ends[:, 0]], each[None, :, ends[:, 1]])
 
-    def _at_peaks(self, mask: Array, sizes: Array, values: Sequence[Array]) -> Array:
-        """The mask, less those individuals whose neighbours have more on average."""
-        mixing = self.dynamics.mixing
-        if not mixing.individuals:
+    def _at_peaks(self, mask: Array, counts: Array, values: Sequence[Array]) -> Array:
+        """The mask, less the sites that are fed by others, through contacts or travel."""
+        mixing, table = self.dynamics.mixing, self.dynamics.table
+        if not mixing.shape:
             return mask
 
         def peaks() -> Array:
-            met = lax.stop_gradient(mixing.at(self.dynamics.own(values)))
-            weight = met.pressure(jnp.ones(mixing.shape))
-            return mask & (
-                jax.vmap(met.pressure)(sizes) <= 1.001 * sizes * weight[None]
-            )
+            dynamics, now, x = lax.stop_gradient((self.dynamics, values, abs(counts)))
+            met, sizes = dynamics.mixing.at(dynamics.own(now)), self._totals(x)
+            people = dynamics.mixing.people().astype(float)
+            around = jax.vmap(met.pressure)(sizes) * people[None]
+            peak = around <= 1.001 * sizes * met.pressure(people)[None]
+            if table.routed:
+                moved = table.at_risk(x) * dynamics.hazards(dynamics.amounts(now, x), x)
+                arrived = expected_arrivals(table, dynamics.link_weights(now), moved)
+                gain = self._totals(table.arrivals(arrived - 1.001 * moved))
+                # By the two tests together, every site might seem fed by another.
+                top = sizes.max(range(1, sizes.ndim), keepdims=True)
+                peak = (peak & (gain <= 0)) | (sizes == top)
+            return mask & peak
 
         return lax.cond(anywhere(mask.any()), peaks, lambda: mask)
