@@ -145,7 +145,9 @@ def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Resu
             return require(~done | (x == 0), x, message)
 
         # A message must not depend on the mode of differentiation.
-        most_steps = solver._replace(reversible=False).max_steps(bool(watched))
+        most_steps = solver._replace(reversible=not solver.adaptive).max_steps(
+            bool(watched)
+        )
         stalled = (
             f"The ODE solver failed before t = <value>, within max_steps={most_steps}. "
             "If a rate is very fast, the model is stiff: pass ODE(diffrax.Kvaerno5()), or "
