@@ -9,6 +9,8 @@ from jaxepi.methods.shared.method import AbstractMethod, Result, Setting
 from jaxepi.methods.shared.systems.pairs import closed, read_closure
 from jaxepi.models.model import Model
 
+_MOST_STEPS = 16**4  # Between two saved times, since a user cannot raise it here.
+
 
 class Recurrence(AbstractDiscreteMethod):
     """Difference equations: each step moves the expected number that `Chain` would.
@@ -43,7 +45,9 @@ class Recurrence(AbstractDiscreteMethod):
     def _for_model(self, model: Model) -> AbstractMethod:
         method = super()._for_model(model)
         return (
-            ODE(closure=self.closure) if method is self and self.dt is None else method
+            ODE(closure=self.closure, max_steps=_MOST_STEPS)
+            if method is self and self.dt is None
+            else method
         )
 
     def _solve(self, setting: Setting) -> Result:

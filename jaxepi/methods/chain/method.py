@@ -16,6 +16,7 @@ from jaxepi._numerics.random import seed_from
 from jaxepi.methods.chain.block import Block
 from jaxepi.methods.chain.estimators import ESTIMATORS, follow
 from jaxepi.methods.chain.leaps import Leaps
+from jaxepi.methods.chain.shadow import Shadow
 from jaxepi.methods.shared.discrete import AbstractDiscreteMethod, first_clock
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.method import Result, Setting
@@ -165,8 +166,7 @@ def _follow_leaps(args: tuple[Setting, Clock, Array], reversible: bool) -> Resul
     fixed = lax.stop_gradient(Dynamics(table, dynamics.mixing, True))
     period = as_block(setting.noise_period(dynamics.table))
     noise = NoisePath(table.noises, seed, None, clock.origin, period=period)
-    estimator = ESTIMATORS[setting.method.gradient](dynamics)
-    leaps = Leaps(
-        Block(fixed, setting.recorder(), None, seed), noise, estimator, reversible
-    )
+    recorder = setting.recorder()
+    shadow = Shadow(ESTIMATORS[setting.method.gradient](dynamics), recorder)
+    leaps = Leaps(Block(fixed, recorder, None, seed), noise, shadow, reversible)
     return first_trial(leaps.run(start, clock, ts))
