@@ -64,8 +64,7 @@ def fields_of(state: State) -> dict[str, list[Any]]:
         "places": jax.tree.leaves(x.places),
         "joint": jax.tree.leaves((x.pairs, x.distribution, tangents, x.memory)),
         "flows": [x.flows[i] for i in alphabetical(x.layout.pairs)],
-        "remainders": jax.tree.leaves(x.remainders),
-    }
+    } | ({"remainders": jax.tree.leaves(x.remainders)} if x.remainders else {})
 
 
 def state_from(fields: Mapping[str, list[Any]], like: State) -> State:
@@ -81,7 +80,7 @@ def state_from(fields: Mapping[str, list[Any]], like: State) -> State:
     leaves = fields["t"] + fields["origin"] + fields["tick"] + joined(fields["people"])
     rest = len(joint) - 1 - len(jax.tree.leaves(x.memory))
     joint = [*joined(joint[:rest]), *joint[rest:]] if x.tangents else joint
-    leaves += [flows, *fields["places"], *joint, *fields["remainders"]]
+    leaves += [flows, *fields["places"], *joint, *fields.get("remainders", ())]
     return jax.tree.unflatten(jax.tree.structure(like), map(jnp.asarray, leaves))
 
 

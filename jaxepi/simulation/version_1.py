@@ -35,7 +35,8 @@ def mismatch(
     """Return why the file is from another call, or None. The arguments are the user's."""
     form, mixing, start = FORMS.get(type(method)), setting.mixing, setting.start
     name = form.name if form else type(method).__name__
-    start = fields_of(start) if isinstance(start, State) else start
+    if isinstance(start, State):
+        start = {k: x for k, x in fields_of(start).items() if k != "remainders"}
 
     def matches(dt: float | None) -> bool:
         stepwise = bool(dt) and method.whole_people and mixing.individuals
@@ -64,7 +65,12 @@ def mismatch(
         return same_kinds and header["setting"] == sha.hexdigest()
 
     if matches(setting.dt):
-        return None
+        aged = any(x.ages for x in flows_of(setting.model)[0])
+        return (
+            "its fixed Stay had phases. To go on, give that phases=128"
+            if aged
+            else None
+        )
     if setting.dt is None and hasattr(method, "dt") and matches(1.0):
         return f"it took steps of 1. To go on from it, pass {name}(1)"
     return "its model, population, init, ts, method, key or precision differs"
