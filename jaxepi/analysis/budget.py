@@ -30,7 +30,8 @@ def allocate(
     """The share of each node or group to vaccinate, so that `budget` people are.
 
     The shares are sigmoid(priority - c), with c set to meet the budget. Optimise the
-    priorities, which are free, and pass the shares as `init` or a `Move`'s fraction.
+    priorities, which are free, and pass the shares as a `Move`'s fraction; or, among
+    individuals, as `init`.
 
     Args:
         priorities: any numbers, of the population's shape.

@@ -26,7 +26,7 @@ _TOLERANCE = 0.02  # Of the cdf. Phases are added until the error is half of thi
 # Few sizes, so that laws which are alike share a compiled program.
 _COUNTS = (1, 2, 3, *(n * 2**k for k in range(13) for n in (4, 6)))
 _USUAL, _MANY = 32, 128  # Phases: for a law that may be traced, and for a sharp one.
-_AGES = 64  # A fixed stay in continuous time has from half as many to this many.
+_AGES, _MOST_AGES = 64, 4096  # The stages of a fixed stay in continuous time.
 HALF_BEAT, WHOLE_BEAT = 1, 2
 _MOST_FITTED = 2048  # The time to fit phases to a law grows with their cube.
 _SHORT = 1e-5  # The chance of a longer stay, beyond which steps are not counted.
@@ -58,13 +58,12 @@ class Phases(AbstractRate):
     def leaving(self, value: Array, stage: Array) -> Array:
         if self._width is None:
             return self.exits[stage]
-        return jnp.where(value == WHOLE_BEAT, self.exits[stage], 0)
+        return jnp.where(value == HALF_BEAT, self.exits[stage], 0)
 
     def advancing(self, value: Array, stage: Array) -> Array:
         if self._width is None:
             return self.onward[stage]
-        beat = jnp.where(stage == 0, HALF_BEAT, WHOLE_BEAT)
-        return jnp.where(value == beat, self.onward[stage], 0)
+        return jnp.where(value == WHOLE_BEAT, self.onward[stage], 0)
 
     def _faults(self, value: Array, name: str) -> Faults:
         message = (
@@ -107,12 +106,15 @@ def laid_out(tree: T, dt: float | None, exact: bool, name: str = "Stay") -> T:
 
 
 def _ages(stay: Stay, name: str) -> Phases:
-    """A waiting room, and then `_AGES` stages that each last a power of two."""
+    """Stages that each last a power of two, and count the whole beats since entering."""
     length = as_numbers(stay.distribution, name)
-    xp, ages = library_for(length), np.arange(_AGES + 1.0)
+    xp, count = library_for(length), _AGES
+    while xp is np and count < min(length, _MOST_AGES):  # So that whole days are beats.
+        count *= 2
+    ages = np.arange(count + 1.0)
     # Powers of two let stays of different lengths, and whole days, share their beats.
     fixed = length if xp is np else jax.lax.stop_gradient(length)
-    fraction, exponent = xp.frexp(fixed / _AGES)
+    fraction, exponent = xp.frexp(fixed / count)
     width = xp.ldexp(xp.ones(()), exponent - (fraction == 0.5))
     # A length between two ages mixes them, which keeps its mean and gives it a slope.
     excess = ages + 1 - length / width
@@ -120,8 +122,10 @@ def _ages(stay: Stay, name: str) -> Phases:
     profile = None
     if stay.infectiousness is not None:
         curve = Curve(stay.infectiousness, f"infectiousness of {name}", False)
-        middles = np.concat([[0.25, 0.75], ages[2:] - 0.5])
-        profile = curve(xp.minimum(middles * width, length * (1 - 1e-4)))
+        # The people in a stage are of that many widths of age, give or take one. A profile
+        # may jump at whole days, so it is read on both sides.
+        sides = (np.maximum(ages + x, 1 / 3) * width for x in (-(12**-0.5), 12**-0.5))
+        profile = sum(curve(xp.minimum(x, length * (1 - 1e-4))) for x in sides) / 2
         _check_profile(profile, name)
     if xp is not np:  # What could not be refused before the run.
         sound = (length > 0) & (profile is None or (profile >= 0).all())

@@ -120,3 +120,9 @@ def test_declared_jumps_layers_and_a_filter_keep_their_hours():
         return je.simulate(*setting)["I"], je.kalman_filter(*setting, *seen).mean["I"]
 
     assert_allclose(infected(START), infected(0), 0.002)
+
+
+def test_a_function_is_refused_where_its_time_would_blur_the_saved_times():
+    model = je.Model(je.Transition("S", "V", lambda t: jnp.cos(t) ** 2))
+    with pytest.raises(ValueError, match=r"function of time.*too coarse"):
+        je.simulate(model, TOWN, {}, 2459000.5 + DAYS, je.Recurrence(1))

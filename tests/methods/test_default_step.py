@@ -160,6 +160,57 @@ def test_chain_feels_short_pulses_and_levels():
     assert_close(run["I"], mean["I"])
 
 
+@pytest.mark.slow
+def test_the_first_to_pass_many_stages_are_not_lost():
+    model = je.Model(je.Transition("E", "I", je.Erlang(1 / 15, 4)))
+    run = je.simulate(model, CITY, {}, range(4), je.Chain(), key=KEY)
+    expected = 1e9 * np.diff(stats.gamma(4, scale=15 / 4).cdf(range(4)))
+    np.testing.assert_allclose(run.flow("E", "I"), expected, 0.03)
+
+
+@pytest.mark.slow
+def test_births_and_deaths_stay_balanced_beside_vectors_that_spread():
+    def model(renewed):
+        return je.Model(
+            je.Infection("S", "I", 1.6, by="Y"),
+            je.Transition("I", "R", 0.8),
+            je.Infection("X", "Y", 1.6, by="I"),
+            je.Birth("X", renewed, by=["X", "Y"]),
+            je.Death(["X", "Y"], renewed),
+            je.Birth("S", 0.05),
+            je.Death(["S", "I", "R"], 0.05),
+            reservoirs=["X", "Y"],
+        )
+
+    setting = model(0.8), je.WellMixed(10**8), {"I": 10**4, "X": 2 * 10**8}
+    ts = [0, 2, 4, *range(10, 401, 10)]
+    runs = je.simulate(*setting, ts, je.Chain(), key=KEY, trials=16)
+    np.testing.assert_allclose(
+        runs["I"].mean(0)[:3], je.simulate(*setting, ts[:3])["I"], 0.015
+    )
+    np.testing.assert_allclose((runs["X"] + runs["Y"]).mean(0), 2e8, 0.005)
+
+
+@pytest.mark.slow
+def test_a_switch_keeps_time_over_many_turns():
+    beta = je.Responsive(lambda t, n: 0.5 - 0.45 * n["shut"])
+    model = je.SIR(beta, 0.2).with_transitions(
+        je.Switch("shut", "I", above=1e7, below=2e6)
+    )
+    setting = model, CITY, {"I": 2 * 10**6}, range(151)
+    runs = je.simulate(*setting, je.Chain(), key=KEY, trials=16)
+    assert_close(runs["I"].mean(0), je.simulate(*setting)["I"], 0.02)
+
+
+@pytest.mark.slow
+def test_kalman_filter_refuses_a_trough_that_it_would_lose():
+    model, ts = je.SIR(je.Steps([200], [0, 1.5]), 0.5), np.arange(0, 401, 10)
+    with pytest.raises(ValueError, match="could never return"):
+        je.kalman_filter(
+            model, CITY, {"I": 100}, ts, {"I": [np.nan] * 40}, je.Poisson()
+        )
+
+
 def test_recurrence_is_the_limit_of_short_steps_at_any_times():
     model = je.Model(je.Transition("A", "B", 700.0), je.Transition("B", "C", 300.0))
     run = je.simulate(
@@ -250,6 +301,15 @@ def test_a_fixed_stay_ends_on_time():
         je.simulate(model, je.WellMixed(1000), {}, [0, 0.01, 0.02, 0.03, 0.04])
 
 
+@pytest.mark.parametrize("method", [slow(je.ODE()), slow(je.Chain())])
+def test_a_long_fixed_stay_delays_a_flow_by_its_length(method):
+    model = je.Model(je.Transition("A", "B", 0.5), je.Transition("B", "C", je.Stay(90)))
+    run = je.simulate(
+        model, CITY, {}, [0, 90, 91, 93], method, key=KEY if method.stochastic else None
+    )
+    np.testing.assert_allclose(run["C"], -1e9 * np.expm1([0, 0, -0.5, -1.5]), 0.005)
+
+
 @pytest.mark.parametrize("method", [je.Recurrence(), slow(je.Chain())])
 def test_a_fixed_stay_has_the_final_size_of_its_mean(method):
     key = KEY if method.stochastic else None
@@ -262,9 +322,9 @@ def test_a_fixed_stay_has_the_final_size_of_its_mean(method):
 
 @pytest.mark.slow
 def test_a_fixed_stay_among_individuals_gives_its_chance_of_infecting():
-    setting = je.SIR(0.5, je.Stay(1.7)), je.Graph.complete(2), {"I": {0: 1}}, [0, 2]
+    setting = je.SIR(0.5, je.Stay(1.7)), je.Graph.complete(2), {"I": {0: 1}}, [0, 1.75]
     runs = je.simulate(*setting, je.Chain(), key=KEY, trials=10_000)
-    assert_mean(runs["S"][:, -1], np.exp(-0.85))
+    assert_mean(runs["S"][:, -1], np.exp(-0.85), expected_se=0.001)
 
 
 @pytest.mark.slow

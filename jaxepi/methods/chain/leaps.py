@@ -70,11 +70,14 @@ class Leaps(NamedTuple):
         none = recorder.no_incidence(float if self.shadow else int, trials)
 
         def interval(now: Progress, until: Array) -> tuple[Progress, Incidence]:
+            # With one leap, a chain of three changes could not be seen at all.
+            longest = lax.stop_gradient(jnp.minimum(until - now.t, 1) / 2)
+
             def going(now: Progress) -> Array:
                 return _is_going(now, until).any()
 
             def leap(now: Progress) -> Progress:
-                return self._leap(now, until)
+                return self._leap(now, until, longest)
 
             now = now._replace(incidence=none)
             if self.reversible:
@@ -115,7 +118,7 @@ class Leaps(NamedTuple):
             score=score
         )
 
-    def _leap(self, now: Progress, until: Array) -> Progress:
+    def _leap(self, now: Progress, until: Array, longest: Time) -> Progress:
         """One leap of each trial. For one that has arrived it has no length."""
         block, t, going = self.block, now.t, _is_going(now, until)
         now = self._moved(now, going)
@@ -129,7 +132,7 @@ class Leaps(NamedTuple):
         unit = pacing.next_unit(carry.clock.origin, t, until)
         span = t, pacing.next_stop(dynamics, self.noise, t, unit)
         step = pacing.choose_step(
-            dynamics, carry.people, totals, contacts, span, _MOST_IN_A_LEAP
+            dynamics, carry.people, totals, contacts, span, _MOST_IN_A_LEAP, longest
         )
         leap = Leap(
             carry.clock.origin, t, jnp.where(going, step.end, t), step.growth, contacts

@@ -55,7 +55,9 @@ class Earlier(NamedTuple):
         return jnp.where(now.driven, self.latest, self.opening) * now.second
 
     def after(self, now: Round, amounts: list[Array], fresh: Array) -> "Earlier":
-        return Earlier(amounts, jnp.where(now.number == 0, fresh, self.opening), fresh)
+        return Earlier(
+            amounts, jnp.where(now.driven | now.second, self.opening, fresh), fresh
+        )
 
 
 class Leap(NamedTuple):
@@ -75,15 +77,15 @@ class Leap(NamedTuple):
     def middle(self, turn: Round) -> Time:
         """The time to which the cases of a round are dated."""
         return jnp.where(
-            turn.beat, self.end, self.start + (turn.second + 0.5) * self.half
+            turn.beat, self.start, self.start + (turn.second + 0.5) * self.half
         )
 
     def with_beats(
         self, table: Table, values: Sequence[Array], turn: Round
     ) -> list[Array]:
         """The schedules' values, with those that move fixed stays on in their round."""
-        since = jnp.where(turn.beat, self.start, self.end)
-        return on_beat(table, values, self.origin, since, self.end)
+        until = jnp.where(turn.beat, self.end, self.start)
+        return on_beat(table, values, self.origin, self.start, until)
 
 
 def order_of_rounds(table: Table) -> Round:
@@ -93,7 +95,7 @@ def order_of_rounds(table: Table) -> Round:
     }
     rounds = [(x, False, False) for x in sorted(kinds)]
     rounds += [(x, True, False) for x in sorted(kinds, reverse=True)]
-    rounds += [(False, False, True)] * has_ages(table)
+    rounds = [(False, False, True)] * has_ages(table) + rounds
     return Round(jnp.arange(len(rounds)), *jnp.array(rounds).T)
 
 
@@ -130,8 +132,14 @@ def round_amounts(
     now = lax.cond(
         turn.driven, lambda: _driven(table, every()), lambda: earlier.amounts
     )
-    gain = turn.second * catching_up(leap.growth * leap.half)
-    ahead = (x + gain * (x - old) for x, old in zip(now, earlier.amounts, strict=True))
+
+    def extrapolated(x: Array, old: Array) -> Array:
+        # Among many people the force's own growth is known. Among few it is mostly chance.
+        grown = lax.stop_gradient(jnp.where(old > 0, divide(x - old, old), jnp.inf))
+        gain = catching_up(jnp.clip(grown, 0, leap.growth * leap.half))
+        return x + turn.second * gain * (x - old)
+
+    ahead = map(extrapolated, now, earlier.amounts)
     return [
         jnp.where(turn.driven & ((y := next(ahead)) >= 0), y, 0)
         if pacing.is_driven(stack)

@@ -1,10 +1,10 @@
 """Fixed stays in continuous time, as a conveyor belt of ages.
 
 No row of exponential phases can make a cdf jump. So a fixed stay has stages of one width,
-and everyone moves on by one stage at each multiple of it, a *whole beat*. Newcomers first
-wait in stage 0, which empties at the *half beats* in between. That rounds the start of a
-stay to the nearest whole beat. Without it every stay would be half a stage too short, and
-R0 with it.
+and everyone moves on by one stage at each multiple of it, a *whole beat*. Those who came
+between two whole beats should leave between two later ones, and all do so at the *half
+beat* in the middle. So the stay has its mean, and the counts are right at each whole beat.
+A beat acts just after its time, as a move does.
 """
 
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ def next_beats(table: Table, origin: Time, t: Time) -> list[Time]:
     """For each stack of fixed stays, the first beat of either kind after `t`."""
     origin, found = lax.stop_gradient(origin), []
     for width in (s.age_widths for s in table.stacks if s.age_widths is not None):
-        beat = origin + (_beats(origin, t, width) + 1) * width / 2
+        beat = origin + (jnp.floor(_beats(origin, t, width)) + 1) * width / 2
         found.append(jnp.where(beat > t, beat, jnp.inf).min(0))
     return found
 
@@ -40,13 +40,15 @@ def on_beat(
     table: Table, values: Sequence[Array], origin: Time, since: Time, t: Time
 ) -> list[Array]:
     """The schedules' values for a step of no length, in which those stays move on that
-    have a beat after `since` and up to `t`."""
+    have a beat at `since`, which is the start of a stretch that ends at `t`."""
     values = list(values)
     for i, stack in enumerate(table.stacks):
         if (width := stack.age_widths) is not None:
-            beats = _beats(origin, t, width)
-            reached = beats > _beats(origin, since, width)
-            kind = jnp.where(beats % 2 == 1, HALF_BEAT, WHOLE_BEAT)
+            beat, later = (jnp.ceil(_beats(origin, x, width)) for x in (since, t))
+            reached, kind = (
+                later > beat,
+                jnp.where(beat % 2 == 1, HALF_BEAT, WHOLE_BEAT),
+            )
             values[i] = jnp.where(reached, kind, 0).astype(float)
     return values
 
@@ -60,8 +62,8 @@ def age_faults(table: Table, ts: Float[Array, " times"], origin: Time) -> Faults
             "Count time from the start of the run, or enable jax_enable_x64."
         )
         lumpy = (
-            f"{name} is a fixed Stay, which ends only at multiples of <value>, and ts "
-            "falls between those. Save at such multiples; or name a step, as in "
+            f"{name} is a fixed Stay, which is followed only at multiples of <value>, and "
+            "ts falls between those. Name a step that divides the gaps of ts, as in "
             "Recurrence(0.1); or accept a spread of lengths, by phases= of Stay."
         )
         place = Clock(origin, ts).position(ts, width)
@@ -80,5 +82,5 @@ def age_faults(table: Table, ts: Float[Array, " times"], origin: Time) -> Faults
 
 
 def _beats(origin: Time, t: Time, width: Array) -> Array:
-    """How many beats of both kinds there have been by `t`, for each width."""
-    return jnp.floor(lax.stop_gradient(Clock(origin, t).position(t, width / 2)))
+    """The time in beats of both kinds, for each width."""
+    return lax.stop_gradient(Clock(origin, t).position(t, width / 2))

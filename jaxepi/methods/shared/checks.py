@@ -20,6 +20,7 @@ from jaxepi._numerics.faults import (
     require_non_negative,
 )
 from jaxepi._numerics.functions import Force
+from jaxepi._numerics.guards import epsilon
 from jaxepi._numerics.rows import with_axes_last
 from jaxepi.methods.shared.dynamics import Dynamics, own_force
 from jaxepi.methods.shared.start import require_whole
@@ -104,6 +105,18 @@ def repeated_move_faults(table: Table, clock: Clock, dt: float) -> Faults:
 
     many = (p for p in table.pulses if p.at.shape[1] > 1)
     return merge(*(for_each([r.name for r in p.rules], check, p.at) for p in many))
+
+
+def blurred_time_faults(dynamics: Dynamics, ts: Array) -> Faults:
+    """A user's function gets the calendar's time, which must resolve the saved times."""
+    gap = (ts[-1] - ts[0]) / max(len(ts) - 1, 1)
+    fine = (len(ts) < 2) | (epsilon() * abs(ts).max() < 0.1 * gap)
+    timed = (s.names[0] for s in dynamics.schedules if s.is_function and not s.steady)
+    message = (
+        "is a function of time, and near t = <value> float32 is too coarse for it. Count "
+        "time from the start of the run, use Steps or Knots, or enable jax_enable_x64."
+    )
+    return merge(*(require(fine, ts[0], f"{name} {message}") for name in timed))
 
 
 def threshold_faults(dynamics: Dynamics) -> Faults:

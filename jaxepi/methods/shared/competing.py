@@ -58,7 +58,10 @@ def in_one_step(
         p = with_axes(sum_into(len(rows), *terms), ndim)
         whole = sum_into(len(stages), (source, p))
         if fresh is not None and level in (SHARES, HAZARDS):
-            p = p * for_newcomers(take(fresh, rows), take(whole, source))
+            share, exponent = take(fresh, rows), take(whole, source)
+            if level == SHARES:  # Of all births, only some add to these parents.
+                exponent = jnp.clip(share / jnp.maximum(1 - share, 0.5), 0, exponent)
+            p = p * for_newcomers(share, exponent)
             whole = sum_into(len(stages), (source, p))
         alone = len({*source}) == len(source)
         if level == HAZARDS:
@@ -91,14 +94,16 @@ def for_newcomers(share: Array, hazard: Array) -> Array:
     return jnp.maximum(1 + share * catching_up(hazard), 0)
 
 
-def catching_up(exponent: Array) -> Array:
+def catching_up(x: Array) -> Array:
     """What a second step must add for each one that the first missed, in a flow that grows
-    or decays by the `exponent` in a step.
+    or decays by the exponent x in a step.
 
-    1 gives the second order. The rest cancels the third order's error in a pure birth
-    process, and nearly so in the mean of a stay. R0 is then some ten times as accurate.
+    1 gives the second order. This is the series of (exp(2x) - 1 - 2x - x**2) / x**2, which
+    makes the mean of a pure birth process exact, so that births and deaths stay balanced.
+    It cancels most of the third order's error in the mean of a stay too.
     """
-    return 1 + 4 / 3 * jnp.minimum(exponent, 0.125)
+    x = jnp.minimum(x, 0.125)
+    return 1 + x * (4 / 3 + x * (2 / 3 + x * 4 / 15))
 
 
 def _share(leave: Array, own: Array, whole: Array) -> Array:

@@ -25,6 +25,7 @@ from jaxepi._numerics.random import read_key, seed_from
 from jaxepi._numerics.settings import usual_settings
 from jaxepi.methods.shared.ages import age_faults
 from jaxepi.methods.shared.checks import (
+    blurred_time_faults,
     check_noise,
     check_noise_shapes,
     check_sites,
@@ -267,6 +268,8 @@ class Setting:
         own = self.since_start() if self.times.far else self
         table, ts = own.dynamics().table, own.times.ts
         faults = self.faults(self.dynamics(), whole)
+        if self.times.far:
+            faults = merge(faults, blurred_time_faults(self.dynamics(), self.times.ts))
         if self.dt is None:
             ages = age_faults(table, ts, own.clock().origin)
             return merge(faults, own.noise(table).faults(ts), ages)

@@ -34,7 +34,10 @@ def default_period(
     """How long a noise with no `dt` holds still in continuous time: a power of two that
     is short beside every stay, and beside the gaps of `ts` unless it divides them."""
     assert table.noises is not None
-    rates = [table.noises.reversions, table.noises.sigmas[: table.noises.drifts] ** 2]
+    rates = [
+        table.noises.reversions,
+        4 * table.noises.numbers()[0][: table.noises.drifts] ** 2,
+    ]
     for stack in (s for s in table.stacks if s.rules[0].source):
         rates.append(stack.typical_rates(ts[0]))
     fastest = jnp.concat([x.ravel() for x in rates]).max(initial=0)

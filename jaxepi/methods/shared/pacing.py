@@ -4,6 +4,7 @@ Each function takes one trial or a block of them, as its `dynamics` has it.
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -34,7 +35,9 @@ _RESPONSE = (
     0.2  # The most that a `Responsive` may change within a step, beside its size.
 )
 _SLIVER = 1e-6  # Of a step: so little that it holds no other jump.
-_FINEST = 16  # How many times shorter a step may be near a level that the people cross.
+_FILLING = 0.4  # The most that may enter a stage within a step, beside those in it.
+# How many times shorter a step may be. A switch's lateness adds up over its turns.
+_FINEST, _FINEST_AT_A_LEVEL = 32, 512
 
 
 class Step(NamedTuple):
@@ -98,12 +101,13 @@ def choose_step(
     contacts: AbstractContacts | None,
     span: tuple[Time, Time],
     most: float,
+    longest: Time | float = math.inf,
 ) -> Step:
     """The first of some equal steps over a `span` with no stop in it.
 
     In each, no hazard and no rate of growth comes to over `most`. This is the rule of Cao,
     Gillespie and Petzold, "Efficient step size selection for the tau-leaping simulation
-    method", but for the states that nothing is driven by.
+    method", which `_finer` applies more loosely to the stages that fill by themselves.
     """
     t, stop = span
     reaches = dynamics.values(totals, _smooth_until, t, stop)
@@ -111,13 +115,11 @@ def choose_step(
     values = values_at(dynamics, totals, (t + stop) / 2)
     amounts = dynamics.amounts(values, people, contacts)
     own, driven, growth = _paces(dynamics, amounts, people, t)
-    count = (stop - t) * jnp.maximum(jnp.maximum(own, driven), growth) / most
-    if dynamics.table.switches or any(s.responds for s in dynamics.schedules):
-        length = (stop - t) / jnp.maximum(count, 1)
-        finer = _near_levels(
-            dynamics, people, totals, values, amounts, (t + stop) / 2, length
-        )
-        count = jnp.where(finer > 1, jnp.maximum(count, 1) * finer, count)
+    pace = jnp.maximum(jnp.maximum(own, driven), growth) / most
+    pace = jnp.maximum(pace, 1 / longest)
+    length = jnp.minimum(stop - t, 1 / pace)
+    finer = _finer(dynamics, people, totals, values, amounts, (t + stop) / 2, length)
+    count = (stop - t) * jnp.where(finer > 1, divide(finer, length), pace)
     count = jnp.clip(jnp.ceil(count * (1 - 1e-5)), 1, MOST_STEPS)
     end = t + jnp.maximum((stop - t) / count, 2 * epsilon() * abs(t))
     end = jnp.where((count > 1) & (end < stop), end, stop)
@@ -189,23 +191,25 @@ def _paces(
         ):
             sources = [rule.source] if rule.source else rule.parents
             flow = hazard * among(sources) if sources else hazard
-            hosts = among([rule.target or rule.source, *rule.by])
+            hosts = [among(x) for x in ([rule.target or rule.source], rule.by) if x]
             if is_coded(people):
                 # One person's hazard matters only as far as it adds to the whole flow.
-                weighted, flow, hosts = (
-                    over_sites(jnp.sum, y) for y in (hazard * flow, flow, hosts)
+                weighted, flow, *hosts = (
+                    over_sites(jnp.sum, y) for y in (hazard * flow, flow, *hosts)
                 )
                 hazard = divide(weighted, flow)
             if rule.by:
                 driven.append(over_sites(jnp.max, jnp.where(flow > 0, hazard, 0)))
-            growth.append(over_sites(jnp.max, flow / jnp.maximum(hosts, 1)))
+            growth.append(
+                over_sites(jnp.max, flow / functools.reduce(jnp.maximum, hosts, 1.0))
+            )
     own, driven, growth = (
         functools.reduce(jnp.maximum, x) for x in (own, driven, growth)
     )
     return own, driven, growth
 
 
-def _near_levels(
+def _finer(
     dynamics: Dynamics,
     people: Array,
     totals: Array,
@@ -214,23 +218,39 @@ def _near_levels(
     t: Time,
     length: Time,
 ) -> Time:
-    """How many times shorter a step must be, if within it the people could turn a switch,
-    or change a `Responsive` much."""
-    table, layout = dynamics.table, dynamics.table.layout
+    """How many times shorter a step of this length must be, for what the people do in it:
+    fill a stage, change a `Responsive` much, or turn a switch."""
+    table, layout, finer = dynamics.table, dynamics.table.layout, jnp.ones(length.shape)
+    responds = any(s.responds for s in dynamics.schedules)
+    if is_coded(people) and not (responds or table.switches):
+        return finer  # Counting individuals by stage would cost more than the step.
+
+    def highest(x: Array) -> Time:
+        return x.reshape(-1, *x.shape[x.ndim - t.ndim :]).max(0, initial=0)
+
     counts = as_counts(people, layout, float)
-    moved = table.at_risk(counts) * dynamics.hazards(amounts, counts)
-    moved = moved.sum(range(1, 1 + len(dynamics.mixing.shape))) * length
+    moved = table.at_risk(counts) * dynamics.hazards(amounts, counts) * length
+    if not is_coded(people):
+        # A step takes nobody more than two stages on, so what leaves a stage that was
+        # empty would be missed.
+        arrived = table.arrivals(moved)
+        passed = np.intersect1d(table.columns[0], np.arange(len(counts)))
+        finer = highest(take(arrived / (counts + 4), passed)) / _FILLING
+    moved = moved.sum(range(1, 1 + len(dynamics.mixing.shape)))
     flows = sum_into(len(layout.pairs), (table.columns[2], moved))
-    finer = jnp.ones(length.shape)
+    if responds:
+        # Less than one person is no change: that much comes all at once, or not at all.
+        later = jnp.maximum(totals + jnp.trunc(net_change(flows, layout)), 0)
+        pairs = zip(
+            values, values_at(dynamics, later, t), dynamics.schedules, strict=True
+        )
+        for now, then, _ in (pair for pair in pairs if pair[2].responds):
+            change = divide(abs(then - now), jnp.maximum(abs(now), abs(then)))
+            finer = jnp.maximum(finer, (highest(change) / _RESPONSE) ** 2)
+    finer = jnp.minimum(finer, _FINEST)
     if switches := table.switches:
         watched = np.isin(layout.ends, np.concat(switches.states)).any(0)
         passing = take(flows, np.flatnonzero(watched)).sum(0)
-        finer = passing / jnp.maximum(switches.margin(totals), 1e-9)
-    # Less than one person is no change: that much comes all at once, or not at all.
-    later = jnp.maximum(totals + jnp.trunc(net_change(flows, layout)), 0)
-    pairs = zip(values, values_at(dynamics, later, t), dynamics.schedules, strict=True)
-    for now, then, _ in (pair for pair in pairs if pair[2].responds):
-        change = divide(abs(then - now), jnp.maximum(abs(now), abs(then)))
-        change = change.reshape(-1, *change.shape[change.ndim - t.ndim :]).max(0)
-        finer = jnp.maximum(finer, (change / _RESPONSE) ** 2)
-    return jnp.minimum(finer, _FINEST)
+        near = passing / jnp.maximum(switches.margin(totals), 0.5)
+        finer = jnp.maximum(finer, jnp.minimum(near, _FINEST_AT_A_LEVEL))
+    return finer

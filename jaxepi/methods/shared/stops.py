@@ -115,19 +115,24 @@ def follow(
         last = jnp.where(end == stop.t, stop.remainder, 0)
         length = (end - c.t) + jnp.where(end > c.t, last - c.remainder, 0)
         stretch = Stretch(now, stop.latest, (c.t + end) / 2)
+        unknowns, incidence = c.unknowns, c.incidence
+        if aged:
+            values = stretch.values(c.t, unknowns)
+            values = on_beat(dynamics.table, values, origin, c.t, end)
+            unknowns, ended = now.step(unknowns, values, 0.0)
+            memory, incidence = (
+                system.seen(unknowns, memory, c.t),
+                recorder.add(incidence, ended),
+            )
+            stretch = Stretch(system.remembering(memory), stop.latest, stretch.middle)
         unknowns, incidence, more, left = advance(
-            stretch, c.unknowns, c.incidence, c.t, length
+            stretch, unknowns, incidence, c.t, length
         )
         if left is not None:
             end = with_value(end - left, jnp.maximum(end - left, c.t))
             last = jnp.where(left > 0, 0, last)
             going = going | (left > 0)
             turns = turns + (left > 0)
-        if aged:
-            values = stretch.values(end, unknowns)
-            values = on_beat(dynamics.table, values, origin, c.t, end)
-            unknowns, ended = now.step(unknowns, values, 0.0)
-            incidence = recorder.add(incidence, ended)
         faults = merge(
             c.faults, check(stretch, end, unknowns), more, chatter(turns, end)
         )

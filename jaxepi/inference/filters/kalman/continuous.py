@@ -107,12 +107,13 @@ def _step(
     end, _, faults = pacing.choose_step(
         fixed, counts, totals, None, (t, stop), _MOST_IN_A_STEP
     )
-    counts, flows = _runge_kutta(now, people.counts, t, end, in_events)
     values = pacing.values_at(now.dynamics, totals, (t + end) / 2)
     if has_ages(table):
-        values = on_beat(table, values, noise.origin, t, end)
-        ended, more = now.step(Unknowns(counts), values, 0.0)
-        counts, flows = ended.counts, flows + more
+        people, ended = now.step(
+            people, on_beat(table, values, noise.origin, t, end), 0.0
+        )
+        incidence = recorder.add(incidence, ended)
+    counts, flows = _runge_kutta(now, people.counts, t, end, in_events)
     memory = system.seen(Unknowns(counts), noise.closed(memory, t, end), end)
     assert memory is not None and incidence.sites is not None
     after = Hidden(x.due, counts, x.flows + incidence.sites + flows, memory.noise)

@@ -27,6 +27,7 @@ from jaxepi.inference.filters.kalman.predict import Moments, predicted
 from jaxepi.inference.filters.kalman.update import evidence
 from jaxepi.inference.filters.observations import HOPELESS, Observations
 from jaxepi.methods.shared.method import Setting
+from jaxepi.methods.shared.systems.underflow import Underflow
 
 
 class Link(NamedTuple):
@@ -59,7 +60,7 @@ def forward(
 
     `ts` are the times as the user counts them, which the setting may not.
     """
-    times = setting.times
+    times, underflow = setting.times, Underflow(setting.dynamics(), True)
 
     @jax.checkpoint
     def interval(belief: Belief, i: Array) -> tuple[Belief, Record]:
@@ -74,6 +75,11 @@ def forward(
             now = integrated(setting, now, times.ts[i], times.ts[i + 1])
         else:
             now = predicted(setting, now, times.steps[i])
+        now = now._replace(
+            faults=merge(
+                now.faults, underflow.fading_faults(x.counts, now.centre.counts, t)
+            )
+        )
         belief = dataclasses.replace(
             belief, t=t, _clock=now.clock, _switches=now.switches
         )

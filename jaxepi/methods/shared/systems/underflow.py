@@ -102,6 +102,19 @@ class Underflow:
             f"would return before t = <value>. {remedy} a small rate of imports.",
         )
 
+    def fading_faults(self, before: Array, after: Array, t: Array) -> Faults:
+        """For counts that can bear no mark: a fault once a site's infected fade away."""
+        if not self.stages.size:
+            return Faults()
+        old, new = (take(x, self.stages).sum(0) for x in (before, after))
+        message = (
+            f"Before t = <value>, the infected fell below what {t.dtype} can hold, so the "
+            "epidemic could never return. Add a small rate of imports, as by an Inflow."
+        )
+        return require(
+            ~((new < self.level) & (new < old) & (old < 1e-3)).any(), t, message
+        )
+
     def _totals(self, counts: Array) -> Array:
         """For each guarded stage, the total of its state at each site."""
         totals = by_state(lax.stop_gradient(counts), self.layout)
