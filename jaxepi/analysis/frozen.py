@@ -3,9 +3,11 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import numpy as np
 from jaxtyping import Array
 
-from jaxepi._numerics.arrays import as_float
+from jaxepi._numerics.arrays import as_float, is_traced
+from jaxepi._numerics.calendar import counted_from
 from jaxepi._numerics.functions import with_programs
 from jaxepi.methods.ode.method import ODE
 from jaxepi.methods.recurrence import Recurrence
@@ -16,7 +18,7 @@ from jaxepi.methods.shared.routing import expected_arrivals
 from jaxepi.methods.shared.start import first_memory
 from jaxepi.methods.shared.state import State, parts_of
 from jaxepi.methods.shared.systems.mean_field import place
-from jaxepi.methods.shared.times import Times
+from jaxepi.methods.shared.times import Times, read_times
 from jaxepi.models.layout import Layout
 from jaxepi.models.memory import Memory
 from jaxepi.models.model import Model, layout_of, with_stages
@@ -56,15 +58,23 @@ def frozen(
 ) -> tuple[Frozen, Array]:
     """With the switches as the first people set them, any drift where it stands, and white
     noise at its mean, unless `memory` has them all; and those people."""
+    now, times = t, setting.times
+    if times.far:  # Their remainder is that of `t`.
+        epoch = dataclasses.replace(times, ts=t[None]).epoch(None)
+        model, population = counted_from((setting.model, setting.population), epoch)
+        now, setting = (
+            epoch.elapsed[0],
+            setting.replace(model=model, population=population),
+        )
     dynamics = setting.dynamics()
-    counts, held = place(setting.start, dynamics), Frozen(dynamics, t, dt)
+    counts, held = place(setting.start, dynamics), Frozen(dynamics, now, dt)
     table = dynamics.table
     if memory is None:
         memory = first_memory(setting.start, table)
         memory = table.seen(memory, held.totals(counts), t, dt)
     if memory and table.noises:
         memory = memory._replace(noise=memory.noise.at[table.noises.drifts :].set(1))
-    return Frozen(dynamics.remembering(memory), t, dt, memory), counts
+    return Frozen(dynamics.remembering(memory), now, dt, memory), counts
 
 
 def read_frozen(
@@ -104,6 +114,11 @@ def read_frozen(
             "high. Count the offspring in simulate(..., transmissions=True); or ask for "
             "the mean field, by method=ODE() or method=Recurrence(dt)."
         )
+    if t is not None and not is_traced(t):
+        own = read_times(np.reshape(t, 1), None)[0]
+        setting = setting.replace(times=dataclasses.replace(own, ts=times.ts))
+    elif t is not None:
+        setting = setting.replace(times=times)
     return setting.replace(method=None).converted(with_programs), when, setting.dt
 
 

@@ -78,8 +78,8 @@ def rt(
             "The run has other switches or drifts than the model. Pass the one that ran."
         )
     saved = Snapshot(people, switches=saved.switches, drifts=saved.drifts)
-    setting = setting.replace(start=None)
-    return enforce(*_rt(setting, saved, parts.layout, run.ts, run.ok, dt))
+    setting, remainders = setting.replace(start=None), saved_in(run).remainders
+    return enforce(*_rt(setting, saved, parts.layout, run.ts, remainders, run.ok, dt))
 
 
 @compiled
@@ -88,14 +88,18 @@ def _rt(
     saved: Snapshot,
     theirs: Layout,
     ts: Array,
+    remainders: Array | None,
     ok: Array,
     dt: float | None,
 ) -> tuple[Array, Faults]:
     layout, shape = setting.layout, (*ok.shape, ts.shape[-1])
-    ts = jnp.expand_dims(ts, tuple(range(ts.ndim - 1, ok.ndim)))
+    more = tuple(range(ts.ndim - 1, ok.ndim))
+    times = jax.tree.map(
+        lambda x: jnp.broadcast_to(jnp.expand_dims(x, more), shape), (ts, remainders)
+    )
 
     def one(parts: Any) -> tuple[Array, Faults]:
-        (people, *_, on, drifts), t, ok = parts
+        (people, *_, on, drifts), (t, rest), ok = parts
         if is_coded(people):
             people = in_states(people, theirs, range(len(layout.states)))
         # No stage makes anyone more or less susceptible, so all go in the first.
@@ -110,14 +114,19 @@ def _rt(
         state = State(
             t, Parts(layout, setting.mixing.sites, Clock(t, 0 * t), people, t[None])
         )
-        own = setting.replace(start=state, times=Times(t[None]))
+        now = (
+            Times(t[None])
+            if rest is None
+            else Times(t[None], remainders=rest[None], far=True)
+        )
+        own = setting.replace(start=state, times=now)
         value, faults = reproduction_number(own, t, dt, False, memory)
         return nan_where(~ok, value), only_if(ok, faults)
 
-    every = saved, jnp.broadcast_to(ts, shape), jnp.broadcast_to(ok[..., None], shape)
+    every = saved, times, jnp.broadcast_to(ok[..., None], shape)
     every = jax.tree.map(lambda x: x.reshape(-1, *x.shape[len(shape) :]), every)
     # Whole batches, since a remainder would be compiled apart.
-    count = len(every[1])
+    count = len(every[2])
     size = max(min(count, _AT_ONCE // every[0].totals[0].size), 1)
     rows = jnp.minimum(jnp.arange(-(-count // size) * size), count - 1).reshape(
         -1, size

@@ -125,7 +125,8 @@ def _ages(stay: Stay, name: str) -> Phases:
         # The people in a stage are of that many widths of age, give or take one. A profile
         # may jump at whole days, so it is read on both sides.
         sides = (np.maximum(ages + x, 1 / 3) * width for x in (-(12**-0.5), 12**-0.5))
-        profile = sum(curve(xp.minimum(x, length * (1 - 1e-4))) for x in sides) / 2
+        younger, older = (curve(xp.minimum(x, length * (1 - 1e-4))) for x in sides)
+        profile = (younger + older) / 2
         _check_profile(profile, name)
     if xp is not np:  # What could not be refused before the run.
         sound = (length > 0) & (profile is None or (profile >= 0).all())

@@ -141,7 +141,11 @@ def simulate(
         result, ok = _marked(result, faults)
     if result.transmissions:
         warn_of(room_faults(result.transmissions))
-    return Run(setting.times.ts, result.final, ok, result._replace(final=None))
+    times = setting.times
+    exact = times.remainders if times.far and not times.blurred else None
+    return Run(
+        times.ts, result.final, ok, result._replace(final=None, remainders=exact)
+    )
 
 
 def _default_method(population: AbstractPopulation) -> AbstractMethod:

@@ -126,3 +126,15 @@ def test_a_function_is_refused_where_its_time_would_blur_the_saved_times():
     model = je.Model(je.Transition("S", "V", lambda t: jnp.cos(t) ** 2))
     with pytest.raises(ValueError, match=r"function of time.*too coarse"):
         je.simulate(model, TOWN, {}, 2459000.5 + DAYS, je.Recurrence(1))
+
+
+@pytest.mark.slow
+def test_rt_and_r0_read_the_right_side_of_a_jump():
+    # Julian days, whose float32 are six hours apart.
+    ts, jumps = 2459000.3 + np.arange(4), 2459000.3 + np.array([1.02, 2])
+    model = je.SIR(je.Steps(jumps, [1.0, 0.5, 0.25]), 0.5)
+    run = je.simulate(model, TOWN, {"I": 1}, ts)
+    assert_allclose(je.rt(model, TOWN, run), [2, 2, 0.5, 0.5], 1e-3)
+    assert_allclose([je.r0(model, TOWN, t=t) for t in ts[1:3]], [2, 0.5], 1e-3)
+    early = je.simulate(model, TOWN, {"I": 1}, ts[:2]).final
+    assert_allclose(je.r0(model, TOWN, early), 2, 1e-3)
