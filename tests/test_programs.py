@@ -106,7 +106,8 @@ def test_events_side_by_side_are_those_of_the_scalar_loop(sites, request, monkey
 def test_the_program_does_not_grow_with_steps_or_trials(pair):
     short, long = (
         ensemble(pair, times).lower(*inputs(trials)).as_text().count("\n")
-        for times, trials in ((10, 20_000), (300, 200_000))
+        # Both have enough steps for the rounding that keeps slow flows.
+        for times, trials in ((500, 20_000), (3000, 200_000))
     )
     assert long <= 1.02 * short
 

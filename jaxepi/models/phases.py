@@ -13,7 +13,7 @@ from jaxepi._numerics import coxian
 from jaxepi._numerics.arrays import as_float, as_numbers, is_traced, library_for
 from jaxepi._numerics.compiling import compiled_small
 from jaxepi._numerics.coxian import Coxian
-from jaxepi._numerics.faults import Faults, require
+from jaxepi._numerics.faults import Faults, any_failed, require
 from jaxepi._numerics.guards import nan_where
 from jaxepi._numerics.memory import TooLarge
 from jaxepi._numerics.programs import Program
@@ -37,7 +37,7 @@ class Phases(AbstractRate):
 
     In a step a stay ends first. The chance of going on is among those who remain.
 
-    With a `_width`, the stages are the ages of a fixed stay in continuous time. People
+    With a `_width`, the stages are the ages of a sharp stay in continuous time. People
     then move only on the beats of `methods/shared/ages.py`, which sets `value` to tell
     which beat it is.
     """
@@ -93,22 +93,30 @@ class Phases(AbstractRate):
 
 def laid_out(tree: T, dt: float | None, exact: bool, name: str = "Stay") -> T:
     """With stages for each `Stay`. If `exact`, there is one for each step, however many;
-    or, in continuous time, a fixed stay gets ages."""
+    or, in continuous time, a stay that is too sharp for phases gets ages."""
 
     def convert(x: Any) -> Any:
         if not isinstance(x, Stay):
             return x
-        if exact and dt is None and x._is_fixed and x.phases is None:
+        may_age = exact and dt is None and x.phases is None
+        if may_age and x._is_fixed:
             return _ages(x, name)
-        return _phases(x, dt, exact and bool(dt), name)
+        found = _phases(x, dt, exact and bool(dt), name)
+        too_sharp = may_age and not is_traced(found) and any_failed(found._misfit(name))
+        return _ages(x, name) if too_sharp else found
 
     return jax.tree.map(convert, tree, is_leaf=lambda x: isinstance(x, Stay))
 
 
 def _ages(stay: Stay, name: str) -> Phases:
     """Stages that each last a power of two, and count the whole beats since entering."""
-    length = as_numbers(stay.distribution, name)
-    xp, count = library_for(length), _AGES
+    cdf = stay._cdf(None, name)
+    if stay._is_fixed:
+        length, count = as_numbers(stay.distribution, name), _AGES
+    else:
+        law = coxian.tabulated(cdf, over_scales(cdf, name))
+        length, count = law.times[(law.values >= 1 - _SHORT).argmax() or -1], 2 * _AGES
+    xp = library_for(length)
     while xp is np and count < min(length, _MOST_AGES):  # So that whole days are beats.
         count *= 2
     ages = np.arange(count + 1.0)
@@ -116,9 +124,15 @@ def _ages(stay: Stay, name: str) -> Phases:
     fixed = length if xp is np else jax.lax.stop_gradient(length)
     fraction, exponent = xp.frexp(fixed / count)
     width = xp.ldexp(xp.ones(()), exponent - (fraction == 0.5))
-    # A length between two ages mixes them, which keeps its mean and gives it a slope.
-    excess = ages + 1 - length / width
-    exits = xp.where(excess > 1, 1, xp.where(excess > 0, excess, 0))
+    # A length between two ages mixes them, which keeps its mean and gives it a slope. So
+    # the share who have left after a stage is the mean of the cdf up to the next age.
+    if stay._is_fixed:
+        excess = ages + 1 - length / width
+        exits = xp.where(excess > 1, 1, xp.where(excess > 0, excess, 0))
+    else:
+        within = (np.arange(32 * len(ages)) + 0.5) / 32 * width
+        left = np.append(1 - cdf(within).reshape(len(ages), -1).mean(1)[:-1], 0)
+        exits = np.clip(1 - left / np.maximum(np.append(1, left[:-1]), 1e-30), 0, 1)
     profile = None
     if stay.infectiousness is not None:
         curve = Curve(stay.infectiousness, f"infectiousness of {name}", False)

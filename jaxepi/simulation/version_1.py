@@ -67,7 +67,7 @@ def mismatch(
     if matches(setting.dt):
         aged = any(x.ages for x in flows_of(setting.model)[0])
         return (
-            "its fixed Stay had phases. To go on, give that phases=128"
+            "its sharp Stay had phases. To go on, give that phases=128"
             if aged
             else None
         )

@@ -80,7 +80,9 @@ def test_r0_of_groups_and_its_gradient():
 def test_r0_of_a_large_graph_is_its_spectral_radius(g):
     radius = eigsh(nx.to_scipy_sparse_array(g, dtype=float), 1, which="LA")[0][0]
     graph = je.Graph.from_networkx(g)
-    both = jax.value_and_grad(lambda beta: je.r0(je.SEIR(beta, 1, 0.5), graph))(0.1)
+    both = jax.value_and_grad(
+        lambda beta: je.r0(je.SEIR(beta, 1, 0.5), graph, method=je.ODE())
+    )(0.1)
     assert_allclose(both, (0.2 * radius, 2 * radius), rtol=1e-4)
 
 

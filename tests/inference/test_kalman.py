@@ -192,7 +192,7 @@ def test_its_bands_cover_the_true_rate_as_often_as_they_say(epidemics):
     @jax.vmap
     def smoothed(counts):
         setting = MODEL, CITY, START, DAYS, {CASES: counts}, SCATTER
-        return je.kalman_filter(*setting, smooth=True, **REPORTING)
+        return je.kalman_filter(*setting, je.Chain(1), smooth=True, **REPORTING)
 
     found = smoothed(epidemics[1])
     sd = jax.vmap(lambda x: x.sd["drift"])(found)

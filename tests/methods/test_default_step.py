@@ -297,7 +297,7 @@ def test_a_fixed_stay_ends_on_time():
     )
     run = je.simulate(model, je.WellMixed(1000), {}, [0, 2.25, 2.5, 6.25, 6.5])
     np.testing.assert_allclose(run["I"], [0, 0, 1000, 1000, 0], atol=0.01)
-    with pytest.raises(ValueError, match=r"fixed Stay.*ts falls between"):
+    with pytest.raises(ValueError, match=r"sharp Stay.*ts falls between"):
         je.simulate(model, je.WellMixed(1000), {}, [0, 0.01, 0.02, 0.03, 0.04])
 
 
@@ -328,6 +328,17 @@ def test_a_fixed_stay_among_individuals_gives_its_chance_of_infecting():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("law", [stats.binom(12, 0.5, loc=1), stats.uniform(10, 0.7)])
+def test_a_law_that_is_too_sharp_for_phases_has_its_cdf_and_its_mean(law):
+    model = je.Model(
+        je.Inflow("A", 1e3), je.Death(["A", "B"], je.Stay(law)), states="BA"
+    )
+    run = je.simulate(model, je.WellMixed(1000), {}, range(16))
+    np.testing.assert_allclose(run["B"] / 1000, law.sf(run.ts), atol=0.1)
+    assert run["A"][-1] == pytest.approx(1e3 * law.mean(), rel=0.002)
+
+
+@pytest.mark.slow
 def test_a_fixed_stay_has_a_slope_in_its_length():
     def held(length):
         model = je.Model(je.Inflow("I", 100.0), je.Death("I", je.Stay(length)))
@@ -342,7 +353,7 @@ def test_a_fixed_stay_has_a_slope_in_its_length():
         (je.Stay(10), je.Gillespie()),
         (je.Stay(10), je.MasterEquation()),
         (je.Stay(10), je.ODE(closure="pair")),
-        (je.Stay(stats.binom(12, 0.5, loc=1)), je.Chain()),
+        (je.Stay(stats.binom(12, 0.5, loc=1)), je.Gillespie()),
     ],
 )
 def test_a_stay_that_its_phases_cannot_follow_is_refused(stay, method):

@@ -61,7 +61,7 @@ def test_phases_have_the_cdf_and_the_mean(name, stepped):
 def test_the_refusal_gives_the_error():
     law = stats.uniform(10, 0.5)
     with pytest.raises(ValueError, match="has 128 phases") as caught:
-        je.ODE().init(je.SIR(1, je.Stay(law)), je.WellMixed(1), {})
+        je.Gillespie().init(je.SIR(1, je.Stay(law)), je.WellMixed(1), {}, key=KEY)
     said = float(re.search(r"up to ([\d.]+\d)", str(caught.value))[1])
     cdf, _ = phase_law(je.Stay(law), None, 0.01)
     error = abs(cdf - law.cdf(0.01 * np.arange(2001))).max()
@@ -333,7 +333,7 @@ def test_a_checkpoint_tells_laws_apart_and_rt_reads_sampled_steps(tmp_path):
         model, everyone, {"I": 1}, [0, 4], je.Chain(1), key=KEY, detail=True
     )
     wanted = 0.1 * WEIBULL.mean() * np.maximum(run["S"] - 1, 0)
-    assert_allclose(je.rt(model, everyone, run), wanted, 1e-3)
+    assert_allclose(je.rt(model, everyone, run, method=je.ODE()), wanted, 1e-3)
 
 
 @pytest.mark.slow

@@ -151,9 +151,9 @@ def test_reseeding_tends_to_the_well_mixed_limit():
     )
     assert_allclose(limit["E"][1], 900 * (1 - (1 - 0.6 / 2000) ** 100), rtol=1e-5)
     assert_mean(runs["E"], limit["E"])
-    curve = je.simulate(je.SI(0.6), walkers, {"I": 100}, [0, 10])["I"][1]
+    curve = je.simulate(je.SI(0.6), walkers, {"I": 100}, [0, 10], je.ODE())["I"][1]
     assert_allclose(curve, 1000 / (1 + 9 * np.exp(-3)), rtol=1e-5)
-    assert_allclose(je.r0(je.SIR(0.6, 0.1), walkers), 3, rtol=1e-4)
+    assert_allclose(je.r0(je.SIR(0.6, 0.1), walkers, method=je.ODE()), 3, rtol=1e-4)
 
 
 def test_a_step_touches_the_grid_only_where_people_are():

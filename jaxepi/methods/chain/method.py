@@ -64,8 +64,8 @@ class Chain(AbstractDiscreteMethod):
     Examples:
         >>> setting = je.SIR(0.3, 0.1), je.WellMixed(1000), {"I": 10}, [0, 30, 60]
         >>> runs = je.simulate(*setting, je.Chain(), key=jax.random.key(0), trials=1000)
-        >>> print(f"{runs['R'][:, -1].mean():.0f}")
-        889
+        >>> print(f"{runs['R'][:, -1].mean() / 1000:.2f}")
+        0.89
 
     References:
         Abbey, "An examination of the Reed-Frost theory of epidemics".

@@ -58,11 +58,11 @@ def age_faults(table: Table, ts: Float[Array, " times"], origin: Time) -> Faults
 
     def check(width: Array, name: str) -> Faults:
         blurred = (
-            f"{name} is a fixed Stay that is too short for {ts.dtype} near t = <value>. "
+            f"{name} is a sharp Stay that is too short for {ts.dtype} near t = <value>. "
             "Count time from the start of the run, or enable jax_enable_x64."
         )
         lumpy = (
-            f"{name} is a fixed Stay, which is followed only at multiples of <value>, and "
+            f"{name} is a sharp Stay, which is followed only at multiples of <value>, and "
             "ts falls between those. Name a step that divides the gaps of ts, as in "
             "Recurrence(0.1); or accept a spread of lengths, by phases= of Stay."
         )

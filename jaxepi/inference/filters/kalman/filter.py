@@ -112,7 +112,7 @@ def kalman_filter(
         ... )
         >>> found = je.kalman_filter(*setting, {("S", "I"): [140, 360]}, je.Poisson())
         >>> print(found.mean["drift"].round(2))
-        [ 0.    0.05 -0.03]
+        [ 0.    0.01 -0.11]
 
     References:
         Särkkä, "Bayesian Filtering and Smoothing".
