@@ -18,6 +18,7 @@ from jaxepi.inference.fit.search.quasi_newton import QuasiNewton
 from jaxepi.inference.fit.search.scoring import Scoring
 from jaxepi.inference.fit.space import Vector
 
+_AT_ONCE = 256  # Starts that take their steps together. Progress shows after each step.
 # A Jacobian costs a run for each parameter in forward mode, or for each observation in
 # reverse mode, and a Hessian one for each pair. Beyond these, gradients are cheaper.
 _MOST_PARAMETERS, _MOST_OBSERVATIONS, _MOST_FOR_HESSIAN = 64, 256, 8
@@ -77,8 +78,11 @@ def descend_from_each(
 
         return for_each(one, starts, restarts, problem=problem)
     search = _scoring(problem, held, 0, length, most)
+    batches = (slice(i, i + _AT_ONCE) for i in range(0, len(starts), _AT_ONCE))
     ends = [
-        (found, x.result) for found, x in search.steered([*starts], [*restarts], bar)
+        (found, x.result)
+        for own in batches
+        for found, x in search.steered([*starts[own]], [*restarts[own]], bar)
     ]
     return jax.tree.map(lambda *xs: np.stack(xs), *ends)
 
