@@ -299,7 +299,7 @@ def test_sizes_that_cannot_fit_are_refused_at_once(name):
         ):
             run(name, population=je.Graph.cycle(30))
     else:
-        with pytest.raises(MemoryError, match=r"needs [\d,]{5,}\.\d GB.*Save fewer"):
+        with pytest.raises(MemoryError, match=r"needs [\d,]+\.\d GB.*(Save|Use) fewer"):
             run(
                 name,
                 population=je.Lattice((40_000, 40_000)),

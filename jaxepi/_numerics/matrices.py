@@ -199,4 +199,6 @@ def _renumbered(
     links: Sparsity, places: tuple[int, ...], size: int
 ) -> tuple[Sparsity, np.ndarray]:
     place = np.array(places, int)
-    return sorted_links(size, place[links.starts], place[links.ends])
+    links, order = sorted_links(size, place[links.starts], place[links.ends])
+    # JAX remembers how it narrowed an array, even once float64 has been switched on.
+    return links, order.astype(np.int32)

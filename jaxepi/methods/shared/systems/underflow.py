@@ -142,8 +142,9 @@ class Underflow:
             dynamics, now, x = lax.stop_gradient((self.dynamics, values, abs(counts)))
             met, sizes = dynamics.mixing.at(dynamics.own(now)), self._totals(x)
             people = dynamics.mixing.people().astype(float)
-            around = jax.vmap(met.pressure)(sizes) * people[None]
-            peak = around <= 1.001 * sizes * met.pressure(people)[None]
+            around = jax.vmap(lambda each: met.pressure(each) * people)(sizes)
+            met_in_all = jnp.broadcast_to(met.pressure(people), people.shape)
+            peak = around <= 1.001 * sizes * met_in_all[None]
             if table.routed:
                 moved = table.at_risk(x) * dynamics.hazards(dynamics.amounts(now, x), x)
                 arrived = expected_arrivals(table, dynamics.link_weights(now), moved)
