@@ -98,9 +98,8 @@ class Epoch(NamedTuple):
             return phase
         high, low = jnp.asarray(kept)
         lost = with_remainders(high - period, low)
-        lost = jnp.where(
-            abs(lost) < 1e-5 * period, lost, 0
-        )  # Unless the period was replaced.
+        # A period that was replaced, as by `eqx.tree_at`, has no use for its remainder.
+        lost = jnp.where(abs(lost) < 1e-5 * period, lost, 0)
         return phase - (self.t - phase) / period * lost
 
 

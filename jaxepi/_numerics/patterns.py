@@ -196,11 +196,9 @@ def with_jumps_checked(
 
     def checked(x: object) -> object:
         if isinstance(x, Periodic):
-            lengths, jumps, name = (
-                x.durations,
-                x.durations.size,
-                "durations of Periodic",
-            )
+            lengths = x.durations
+            jumps = x.durations.size
+            name = "durations of Periodic"
         elif isinstance(x, Spells) and x.period is not None:
             lengths, jumps, name = x.period, 2, "period of the contacts"
         else:

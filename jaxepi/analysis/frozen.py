@@ -62,10 +62,8 @@ def frozen(
     if times.far:  # Their remainder is that of `t`.
         epoch = dataclasses.replace(times, ts=t[None]).epoch(None)
         model, population = counted_from((setting.model, setting.population), epoch)
-        now, setting = (
-            epoch.elapsed[0],
-            setting.replace(model=model, population=population),
-        )
+        now = epoch.elapsed[0]
+        setting = setting.replace(model=model, population=population)
     dynamics = setting.dynamics()
     counts, held = place(setting.start, dynamics), Frozen(dynamics, now, dt)
     table = dynamics.table

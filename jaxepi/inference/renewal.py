@@ -78,10 +78,8 @@ def cori_rt(
         if imported is None
         else as_numbers(matched(imported, "imported", counts, "counts"), "imported")
     )
-    w, levels = (
-        as_numbers(by_lag(serial_interval, "serial_interval"), "serial_interval"),
-        as_numbers(quantiles, "quantiles"),
-    )
+    w = as_numbers(by_lag(serial_interval, "serial_interval"), "serial_interval")
+    levels = as_numbers(quantiles, "quantiles")
     if (
         not local.ndim
         or abroad.shape != local.shape

@@ -201,9 +201,8 @@ def _found(
         if count >= _MANY and not _TOLERANCE < found.error < 1.5 * _TOLERANCE:
             break
     failed = not (stay.phases or is_traced(found)) and found.error > _TOLERANCE
-    if (
-        dt and failed and steps <= _COUNTS[-1]
-    ):  # A stage for each step is costly, but exact.
+    if dt and failed and steps <= _COUNTS[-1]:
+        # A stage for each step is costly, but exact.
         found = coxian.in_steps(
             cdf, profile, next(n for n in _COUNTS if n >= steps), dt
         )

@@ -106,10 +106,8 @@ def _drawn(
     fresh: Array | None = None,
 ) -> Array:
     """What each person does."""
-    (sources, _, pairs, _), nothing = (
-        dynamics.table.columns,
-        _nothing(dynamics.table.layout),
-    )
+    sources, _, pairs, _ = dynamics.table.columns
+    nothing = _nothing(dynamics.table.layout)
 
     def pick(u: Array, codes: Array, own: list[Array], fresh: Array | None) -> Array:
         """One draw for each person picks a way, counted from the end."""

@@ -210,11 +210,9 @@ class Leaps(NamedTuple):
         def one(state: _InLeap, turn: Round) -> tuple[_InLeap, None]:
             now, earlier, shadowed = state
             carry, stream = now.carry, self._stream(now, turn.number)
-            before, values, fresh = (
-                carry.people,
-                values_in(turn, carry.people),
-                earlier.fresh(turn),
-            )
+            before = carry.people
+            values = values_in(turn, carry.people)
+            fresh = earlier.fresh(turn)
             amounts, kept = round_amounts(dynamics, values, before, leap, turn, earlier)
             draws = amounts, leap.length(turn), stream, fresh
             faults = [dynamics.faults(values)] if dynamics.varies else []
@@ -230,10 +228,8 @@ class Leaps(NamedTuple):
                 stayed = before - table.departures(moved.rows)
                 newcomers = share_of_newcomers(table, before, stayed, people)
                 record, faults = None, [*faults, growth]
-            incidence, tangents = (
-                block.recorder.add(now.incidence, block.flows(moved)),
-                now.tangents,
-            )
+            incidence = block.recorder.add(now.incidence, block.flows(moved))
+            tangents = now.tangents
             if self.shadow and tangents and shadowed:
                 drawn = moved, people, fresh
                 tangents, shadowed, more = self.shadow.round(

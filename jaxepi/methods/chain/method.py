@@ -137,11 +137,9 @@ class Chain(AbstractDiscreteMethod):
 
 def _sample_leaps(args: tuple[Setting, Clock, Array]) -> Result:
     setting, clock, seed = args
-    dynamics, recorder, register = (
-        setting.dynamics(),
-        setting.recorder(),
-        setting.register(),
-    )
+    dynamics = setting.dynamics()
+    recorder = setting.recorder()
+    register = setting.register()
 
     def trials(mixing: AbstractMixing, block: PyTree) -> Result:
         table, start, clock, seed, ts, period = block

@@ -90,11 +90,10 @@ class Leap(NamedTuple):
 
 def order_of_rounds(table: Table) -> Round:
     """The rounds of a leap, stacked. A kind of flow that the model lacks gets none."""
-    kinds = {pacing.is_driven(s) for s in table.stacks if s.age_widths is None} or {
-        False
-    }
-    rounds = [(x, False, False) for x in sorted(kinds)]
-    rounds += [(x, True, False) for x in sorted(kinds, reverse=True)]
+    kinds = {pacing.is_driven(s) for s in table.stacks if s.age_widths is None}
+    kinds = sorted(kinds) or [False]
+    rounds = [(x, False, False) for x in kinds]
+    rounds += [(x, True, False) for x in reversed(kinds)]
     rounds = [(False, False, True)] * has_ages(table) + rounds
     return Round(jnp.arange(len(rounds)), *jnp.array(rounds).T)
 
@@ -154,8 +153,6 @@ def share_of_newcomers(
     """For each row, the share of those at risk who came in a round. For a birth, that is
     the change in its parents."""
     born = with_axes(table.columns[0] == len(before), before.ndim)
-    old, now = (
-        jnp.where(born, table.at_risk(before), table.at_risk(stayed)),
-        table.at_risk(after),
-    )
+    old = jnp.where(born, table.at_risk(before), table.at_risk(stayed))
+    now = table.at_risk(after)
     return divide((now - old).astype(float), now.astype(float))

@@ -53,10 +53,8 @@ class Shadow(NamedTuple):
         self, tangents: Tangents, before: Carry, moved: Array, move: OneMove, due: Array
     ) -> tuple[Tangents, Array]:
         """The tangents after a move, and those who moved with theirs."""
-        held, move = (
-            self.counts(before.people, tangents),
-            move._replace(amount=first_trial(move.amount)),
-        )
+        held = self.counts(before.people, tangents)
+        move = move._replace(amount=first_trial(move.amount))
         tangents, more = self.estimator.move(
             tangents, held, first_trial(moved), move, due[0]
         )
@@ -90,9 +88,8 @@ class Shadow(NamedTuple):
         chances = dynamics.joined(amounts, leap.length(turn), held, fresh)
         weights = dynamics.link_weights(values)
         tangents, more = self.estimator.step(tangents, held, moved, chances, weights)
-        newcomers = (
-            earlier.latest
-        )  # Their share has a derivative only if the counts have.
+        # The newcomers' share has a derivative only if the counts have.
+        newcomers = earlier.latest
         if tangents.counts is not None and isinstance(moved, Moved):
             stayed = with_value(held * chances[1], held - table.departures(moved.rows))
             newcomers = share_of_newcomers(

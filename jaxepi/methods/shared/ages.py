@@ -45,10 +45,8 @@ def on_beat(
     for i, stack in enumerate(table.stacks):
         if (width := stack.age_widths) is not None:
             beat, later = (jnp.ceil(_beats(origin, x, width)) for x in (since, t))
-            reached, kind = (
-                later > beat,
-                jnp.where(beat % 2 == 1, HALF_BEAT, WHOLE_BEAT),
-            )
+            reached = later > beat
+            kind = jnp.where(beat % 2 == 1, HALF_BEAT, WHOLE_BEAT)
             values[i] = jnp.where(reached, kind, 0).astype(float)
     return values
 

@@ -37,10 +37,8 @@ def on_calendar(now: T, epoch: Array) -> tuple[T, T]:
     """Times from the epoch as those of the calendar, and their remainders."""
     # XLA would otherwise cancel the epoch, and find that nothing was rounded.
     rounded = jax.tree.map(lambda t: t + epoch, now)
-    exact, held = (
-        lax.stop_gradient(now),
-        lax.optimization_barrier(lax.stop_gradient(rounded)),
-    )
+    exact = lax.stop_gradient(now)
+    held = lax.optimization_barrier(lax.stop_gradient(rounded))
     return rounded, jax.tree.map(lambda t, x: t - (x - epoch), exact, held)
 
 

@@ -43,11 +43,9 @@ def iterate(system: AbstractSystem, setting: Setting) -> Result:
         if table.pulses:
             memory = system.seen(both[0], memory, clock.now(dt), dt)
         now = system.remembering(memory := noise.opened(memory, clock.tick))
-        values, tick, clock = (
-            values_at(both[0], memory, clock),
-            clock.tick,
-            clock.next(),
-        )
+        values = values_at(both[0], memory, clock)
+        tick = clock.tick
+        clock = clock.next()
         if system.dynamics.varies:
             faults = merge(faults, now.faults(values))
         unknowns, flows = now.step(both[0], values, dt, None if brief else tick)

@@ -312,10 +312,8 @@ def read_setting(
     ):
         if not isinstance(value, kind):
             raise TypeError(f"{name} is {value!r:.80}. Pass one such as {example}.")
-    method, mixing = (
-        method._for_model(model),
-        mixing_of(population := prepared(population)),
-    )
+    method, population = method._for_model(model), prepared(population)
+    mixing = mixing_of(population)
     check_time(model, mixing, type(method).__name__, method._dt)
     mixing.check(method.stochastic)
     exact = whole and mixing.individuals if method._dt else method._follows_ages

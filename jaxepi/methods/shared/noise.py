@@ -147,10 +147,8 @@ class NoisePath(NamedTuple):
                 # Periods of different lengths draw different numbers.
                 named, halvings = period, 0
                 if not isinstance(period, float):
-                    named, halvings = (
-                        LONGEST_PERIOD,
-                        jnp.frexp(LONGEST_PERIOD / period)[1] - 1,
-                    )
+                    named = LONGEST_PERIOD
+                    halvings = jnp.frexp(LONGEST_PERIOD / period)[1] - 1
                 labels = numbered([f"{noises.names[i]} {named}" for i in rows])
                 labels = with_axes_last(labels, memory.noise.ndim)
                 number = self._place(t, period)[0]

@@ -27,13 +27,10 @@ from jaxepi.models.stacks import Stack
 from jaxepi.populations.structure import AbstractContacts
 
 Time = Float[Array, "*trials"]
-MOST_STEPS = (
-    16**4
-)  # In one unit of time; and, in reverse mode, between two saved times.
+# In one unit of time; and, in reverse mode, between two saved times.
+MOST_STEPS = 16**4
 _BEND = 0.02  # Of a function of time within a step, beside its size.
-_RESPONSE = (
-    0.2  # The most that a `Responsive` may change within a step, beside its size.
-)
+_RESPONSE = 0.2  # The most change of a `Responsive` within a step, beside its size.
 _SLIVER = 1e-6  # Of a step: so little that it holds no other jump.
 _FILLING = 0.4  # The most that may enter a stage within a step, beside those in it.
 # How many times shorter a step may be. A switch's lateness adds up over its turns.
@@ -140,10 +137,8 @@ def _smooth_until(
     """A time up to which the schedules are nearly linear, so that their middle will do."""
     if schedules.steady:
         return stop
-    at, shortest = (
-        functools.partial(schedules.at, totals=totals),
-        4 * epsilon() * abs(stop),
-    )
+    at = functools.partial(schedules.at, totals=totals)
+    shortest = 4 * epsilon() * abs(stop)
     shortest = jnp.maximum(shortest, 4 * epsilon() * jnp.maximum(abs(t), stop - t))
 
     def samples(end: Array) -> list[Array]:

@@ -60,9 +60,8 @@ class Trajectory(NamedTuple):
     final: Any  # A `State`.
     cases: Any = None  # The model's `Cases`.
     transmissions: Any = None  # A `CaseList`, on request.
-    remainders: Array | None = (
-        None  # Those of the saved times, if they are far from zero.
-    )
+    # Those of the saved times, if they are far from zero.
+    remainders: Array | None = None
 
 
 class Recorder(NamedTuple):

@@ -18,9 +18,8 @@ from jaxepi.models.model import Model, cases_of, flows_of
 from jaxepi.populations.structure import AbstractMixing
 
 NOBODY = -1
-_MOVED = (
-    -2
-)  # Stands for the layer of a case that a `Move` made, until the record closes.
+# Stands for the layer of a case that a `Move` made, until the record closes.
+_MOVED = -2
 _AT_ONCE = 64  # New cases of each trial.
 
 

@@ -120,10 +120,8 @@ def follow(
             values = stretch.values(c.t, unknowns)
             values = on_beat(dynamics.table, values, origin, c.t, end)
             unknowns, ended = now.step(unknowns, values, 0.0)
-            memory, incidence = (
-                system.seen(unknowns, memory, c.t),
-                recorder.add(incidence, ended),
-            )
+            memory = system.seen(unknowns, memory, c.t)
+            incidence = recorder.add(incidence, ended)
             stretch = Stretch(system.remembering(memory), stop.latest, stretch.middle)
         unknowns, incidence, more, left = advance(
             stretch, unknowns, incidence, c.t, length

@@ -128,9 +128,8 @@ def _runge_kutta(
     dynamics, table, length = system.dynamics, system.dynamics.table, end - t
 
     def read(share: Array, _: int, schedules: Schedules, totals: Totals) -> Array:
-        if (
-            schedules.drifts
-        ):  # Just inside the step, since a function may jump at its ends.
+        if schedules.drifts:
+            # Just inside the step, since a function may jump at its ends.
             return schedules.at(t + (0.5 + 0.998 * (share - 0.5)) * length, totals)
         return pacing.value_within(schedules, totals, t, end)
 

@@ -268,10 +268,8 @@ def _first(
         setting.start,
     )
     dt, t, mixing = setting.dt, setting.times.ts[0], setting.mixing
-    clock, people = (
-        first_clock(setting) if dt else setting.clock(),
-        system.start(start)[0],
-    )
+    clock = first_clock(setting) if dt else setting.clock()
+    people = system.start(start)[0]
     t = clock.now(dt) if dt else t
     memory = system.seen(people, system.first_memory(start), t, dt) or Memory()
     now = system.remembering(memory)

@@ -73,9 +73,8 @@ class Underflow:
         """
         sizes = self._sizes(counts)
         deep = jnp.where(self._totals(counts) < 0, self.level / 10, self.least)
-        if (
-            self.dynamics.mixing.individuals
-        ):  # Or the edge of a front would set the pace.
+        if self.dynamics.mixing.individuals:
+            # Or the edge of a front would set the pace.
             deep = jnp.where(self._at_peaks(sizes > 0, counts, values), deep, 0)
         deep = self._by_stage(jnp.where(sizes > 0, deep, 0))
         return jnp.where(deep > 0, deep, atol)
