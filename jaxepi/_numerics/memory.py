@@ -12,8 +12,8 @@ from collections.abc import Iterator
 
 import jax
 
-# Less is never refused. Reading the limits takes about as long as a small simulation.
-SMALL = 2**25
+# Less is never refused. Reading the limits takes a millisecond, which quick runs feel.
+SMALL = 2**28
 _PROC = pathlib.Path("/proc")
 # By the type of a cgroup's file system: its limit on memory, that on swap, and the lines
 # of `memory.stat` that count what the kernel cannot take back, as it can cached files.

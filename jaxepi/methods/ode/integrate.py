@@ -36,8 +36,8 @@ def integrate(
     system: Callable[[Setting], AbstractSystem],
     mean_field: bool,
 ) -> Result:
-    """`system(setting)` gives the equations. Those of the
-    `mean_field` have a faster loop in a kernel, and for one group under a wide `vmap`."""
+    """`system(setting)` gives the equations. Those of the `mean_field` have a faster loop
+    in a kernel, and for one group under a wide `vmap`."""
     plain = type(ode.solver) is diffrax.Tsit5 and ode.stepsize_controller is None
     plain, places = plain and mean_field and not setting.layout.switches, setting.places
 

@@ -24,9 +24,7 @@ class Solver(NamedTuple):
 
     ode: Any
     reversible: bool  # Whether loops must allow a reverse gradient.
-    wide: (
-        bool  # Whether to take the loop of `wide.py`: in a kernel, or for many trials.
-    )
+    wide: bool  # Whether to take the loop of `wide.py`, in a kernel or for many trials.
     intervals: int  # Between the run's saved times.
 
     @property
