@@ -109,8 +109,13 @@ def _drawn(
     sources, _, pairs, _ = dynamics.table.columns
     nothing = _nothing(dynamics.table.layout)
 
-    def pick(u: Array, codes: Array, own: list[Array]) -> Array:
+    def pick(u: Array, codes: Array, own: list[Array], fresh: Array | None) -> Array:
         """One draw for each person picks a way, counted from the end."""
+        if fresh is not None:
+            timed = [way.level == HAZARDS for way in ways]
+            hazard = sum(itertools.compress(own, timed), jnp.zeros(()))
+            factor = for_newcomers(fresh.astype(float), hazard)
+            own = [x * factor if t else x for x, t in zip(own, timed, strict=True)]
         edge, later = 0.0, jnp.zeros(codes.shape, jnp.uint32)
         for chance in one_by_one([way.level for way in ways], own):
             edge = edge + chance
@@ -120,13 +125,9 @@ def _drawn(
     ways = _ways(dynamics.pieces(amounts, dt), sources)
     own = [_own_amount(codes, way, sources) for way in ways]
     if fresh is not None:
-        timed = [way.level == HAZARDS for way in ways]
-        hazard = sum(itertools.compress(own, timed), jnp.zeros(()))
-        factor = for_newcomers(fresh.astype(float), hazard)
-        own = [x * factor if t else x for x, t in zip(own, timed, strict=True)]
         # With all that these are made from, the draw has too many inputs to be vectorised.
-        own = materialise(own, False)
-    later = stream.decide("step", pick, len(ways) + 1, codes, own)
+        own, fresh = materialise((own, fresh), False)
+    later = stream.decide("step", pick, len(ways) + 1, codes, own, fresh)
     taken = jnp.full(later.shape, nothing)
     for i, way in enumerate(ways):
         pair = lookup(codes, sources[way.rows], pairs[way.rows], nothing)
