@@ -52,7 +52,7 @@ def phase_law(stay, dt, h):
 @pytest.mark.parametrize("stepped", [False, True])
 def test_phases_have_the_cdf_and_the_mean(name, stepped):
     law = LAWS[name]
-    h = law.mean() / 200
+    h = float(law.mean()) / 200
     cdf, mean = phase_law(je.Stay(law), h if stepped else None, h)
     assert abs(cdf - law.cdf(h * np.arange(2001))).max() < 0.02
     assert mean == pytest.approx(law.mean() + stepped * h / 2, 1e-3)
