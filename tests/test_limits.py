@@ -157,12 +157,12 @@ def test_a_graph_is_refused_only_with_less_than_it_takes(build, system, monkeypa
 
 @pytest.mark.slow
 def test_near_the_limit_the_working_memory_counts(system):
-    def run():  # Its state has 12 MB, and its solver holds many of them.
-        return je.simulate(SIR, je.Lattice((1000, 1000)), INIT, [0, 0.01], je.ODE())
+    def run():  # Its state has 27 MB, and its solver holds many of them.
+        return je.simulate(SIR, je.Lattice((1500, 1500)), INIT, [0, 0.01], je.ODE())
 
     assert run().ok
-    system("meminfo", "MemAvailable: 60000 kB")
-    with pytest.raises(ValueError, match=r"shape \(1000, 1000\).*61 MB are free"):
+    system("meminfo", "MemAvailable: 150000 kB")
+    with pytest.raises(ValueError, match=r"shape \(1500, 1500\).*154 MB are free"):
         run()
 
 

@@ -134,7 +134,8 @@ def test_the_whole_state_is_resampled_and_a_filter_goes_on_from_another():
     model = je.Model(
         je.Inflow("A", je.Drift(1e4, 0.3)), je.Switch("on", "A", above=25_000)
     )
-    x, options = np.array([0, 0.3, 0.6, 0.8]), {"key": KEY, "particles": 5000}
+    x = np.array([0, 0.3, 0.6, 0.8])
+    options = {"key": KEY, "particles": 5000, "method": je.Chain(1)}
 
     def filtered(init, a, b):
         seen = {(None, "A"): np.round(1e4 * np.exp(x[a:b]))}

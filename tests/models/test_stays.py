@@ -272,8 +272,9 @@ def test_a_fit_is_refused_if_the_phases_fail_its_optimum():
         return je.fit(predict, je.Positive(0.5), seen, je.LeastSquares()).params
 
     assert fitted(0.4) == pytest.approx(0.4, 0.05)
-    with pytest.raises(ValueError, match="has 32 phases"):
-        fitted(0.05)
+    for sharp in (0.12, 0.05):  # Known laws like these get more phases, or ages.
+        with pytest.raises(ValueError, match="has 32 phases"):
+            fitted(sharp)
 
 
 @pytest.mark.slow

@@ -230,7 +230,15 @@ def _solve(
             result, found, faults, lambda: functions.predict(guess, *keys)
         )
     if unchecked and (throw if is_traced(result) else np.isfinite(found.loss)):
-        result = _with_checks_of(result, functions.predict(result.params, *keys))
+
+        def predict(x: Vector) -> PyTree:
+            return functions.predict(space.at(tree, x)[0], *keys)
+
+        # A known law may get more stages than the traced one that was searched. Under a
+        # derivative it is traced too, and yet a failed check is a plain error.
+        x = jnp.asarray(found.x)
+        run = jax.jvp(predict, (x,), (x,)) if problem.forward else jax.vjp(predict, x)
+        result = _with_checks_of(result, run[0])
     if not is_traced(result) and found.status != Status.CONVERGED.value:
         warn(result._complaint())
     return result
