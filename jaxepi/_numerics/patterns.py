@@ -135,7 +135,7 @@ class Periodic(AbstractPattern):
             self.durations, "Periodic has no gradient in its durations. Use Steps."
         )
         raise_known(self._known()[1])
-        self._remainders = period_remainders(durations)
+        self._remainders, self._phase = period_remainders(durations), None
 
     def _since(self, epoch: Epoch) -> "Periodic":
         return changed(self, _phase=epoch.phase(self._spells()[2], self._remainders))

@@ -294,6 +294,7 @@ class Responsive(AbstractFunction):
         self.fn = as_pytree(fn)
         self.jumps, self._remainders = _read_jumps(jumps), remainders_of(jumps)
         self.bound = None if bound is None else _read_bound(bound)
+        self._epoch = None
 
 
 class PlainFunction(eqx.Module):
