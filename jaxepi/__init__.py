@@ -6,7 +6,8 @@ from types import ModuleType as _ModuleType
 from jaxepi import plot
 from jaxepi import released as _released
 from jaxepi._numerics.patterns import Periodic
-from jaxepi._numerics.schedules import Bounded, Knots, Responsive, Steps
+from jaxepi._numerics.rate_functions import Bounded, Responsive
+from jaxepi._numerics.schedules import Knots, Steps
 from jaxepi.analysis.backtest import backtest
 from jaxepi.analysis.budget import allocate
 from jaxepi.analysis.chunks import summarise_trials

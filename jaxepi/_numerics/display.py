@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxepi._numerics.arrays import is_traced
 from jaxepi._numerics.patterns import Periodic
-from jaxepi._numerics.schedules import AbstractSchedule, Knots, Steps, Timed
+from jaxepi._numerics.rate_functions import Timed
+from jaxepi._numerics.schedules import AbstractSchedule, Knots, Steps
 from jaxepi._numerics.text import cells, number, numbers, table, visible
 
 T = TypeVar("T", bound=type)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxepi._numerics.labels import read_labelled
 from jaxepi._numerics.programs import Program
-from jaxepi._numerics.schedules import AbstractFunction
+from jaxepi._numerics.rate_functions import AbstractFunction
 
 T = TypeVar("T")
 

@@ -1,9 +1,9 @@
-"""Numbers that change during a run: with time, or with the state of the epidemic."""
+"""Numbers that change during a run: what every schedule offers, and the tables of times."""
 
 import abc
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxepi._numerics.arrays import as_float, as_scalar
+from jaxepi._numerics.arrays import as_float
 from jaxepi._numerics.calendar import (
     AbstractDated,
     Epoch,
@@ -21,17 +21,9 @@ from jaxepi._numerics.calendar import (
     with_remainders,
 )
 from jaxepi._numerics.clock import Clock
-from jaxepi._numerics.faults import (
-    Faults,
-    enforce,
-    merge,
-    raise_known,
-    require,
-    require_non_negative,
-)
-from jaxepi._numerics.guards import epsilon, with_value
+from jaxepi._numerics.faults import Faults, merge, raise_known, require
+from jaxepi._numerics.guards import with_value
 from jaxepi._numerics.labels import Labelled, SortedKeys, read_labelled, unlabelled
-from jaxepi._numerics.programs import Program
 from jaxepi._numerics.rows import with_axes_last
 
 Numbers: TypeAlias = ArrayLike | Sequence[Any] | Mapping[Any, Any]
@@ -212,154 +204,8 @@ def _interpolated(times: Array, values: Array, t: ArrayLike, log: bool) -> Array
     return before + share * (after - before)
 
 
-class AbstractFunction(AbstractSchedule, AbstractDated):
-    """A user's function, the times at which it is known to jump, and any bound on it."""
-
-    fn: eqx.AbstractVar[Any]
-    jumps: eqx.AbstractVar[Array]
-    bound: eqx.AbstractVar[Array | None]
-    _remainders: Kept = eqx.field(default=None, repr=False, kw_only=True)
-    # What the function's time is at the run's zero.
-    _epoch: Array | None = eqx.field(default=None, repr=False, kw_only=True)
-    _drifts: ClassVar[bool] = True
-    _is_function: ClassVar[bool] = True
-
-    def _at(self, t: Array, totals: Mapping[str, Array]) -> Array:
-        if self._epoch is not None:
-            # Rounding must not carry the time over a jump that is still to come.
-            jump = self._epoch + self.jumps.min(where=self.jumps > t, initial=1e38)
-            t = with_value(
-                t, jnp.minimum(t + self._epoch, jump - epsilon() * abs(jump))
-            )
-        people = {state: n.astype(float) for state, n in totals.items()}
-        value = self.fn(t, people) if self._responds else self.fn(t)
-        return as_float(value, "The value of a rate")
-
-    def _jumps(self) -> Array:
-        return self.jumps
-
-    def _ceiling(self, t: Array, stop: Array, totals: Mapping[str, Array]) -> Array:
-        value = self._at(t, totals)
-        return (
-            value if self.bound is None else jnp.broadcast_to(self.bound, value.shape)
-        )
-
-    def _since(self, epoch: Epoch) -> Self:
-        return changed(
-            self, jumps=epoch.since(self.jumps, self._remainders), _epoch=epoch.t
-        )
-
-    def _bound(self) -> Array | float:
-        return jnp.inf if self.bound is None else self.bound
-
-    @property
-    def _lacks_ceiling(self) -> bool:
-        return self.bound is None and self.fn.reads[0]
-
-
-class Responsive(AbstractFunction):
-    """A rate that responds to the state of the epidemic, as when people take care.
-
-    Args:
-        fn: takes the time and a dict of the people now in each state, summed over the
-            population, as floats. It may be an Equinox module with parameters to fit.
-        jumps: the times at which `fn` is known to jump.
-        bound: the most that `fn` returns. `Gillespie` needs it if `fn` reads the time.
-
-    Examples:
-        >>> careful = je.Responsive(lambda t, n: 0.3 / (1 + n["I"] / 100))
-        >>> setting = je.SIS(careful, 0.1), je.WellMixed(10**6), {"I": 10}, [0, 500]
-        >>> print(je.simulate(*setting)["I"][-1].round())  # Where 0.3 has fallen to 0.1.
-        200.0
-
-    References:
-        Funk, Salathé and Jansen, "Modelling the influence of human behaviour on the
-        spread of infectious diseases: a review".
-    """
-
-    fn: Callable[[Array, Mapping[str, Array]], Any]
-    jumps: Float[Array, " jumps"]
-    bound: Float[Array, ""] | None
-    _responds: ClassVar[bool] = True
-
-    def __init__(
-        self,
-        fn: Callable[[Array, Mapping[str, Array]], Any],
-        *,
-        jumps: Numbers = (),
-        bound: ArrayLike | None = None,
-    ):
-        if not callable(fn):
-            raise TypeError(f"Responsive got {fn!r}. Pass a function of (t, totals).")
-        self.fn = as_pytree(fn)
-        self.jumps, self._remainders = _read_jumps(jumps), remainders_of(jumps)
-        self.bound = None if bound is None else _read_bound(bound)
-        self._epoch = None
-
-
-class PlainFunction(eqx.Module):
-    """Holds a Python function as structure, so that a model's leaves are all arrays."""
-
-    fn: Callable[..., Any] = eqx.field(static=True)
-
-    def __call__(self, *args: Any) -> Any:
-        return self.fn(*args)
-
-
-class Timed(AbstractFunction):
-    """A user's function of time."""
-
-    fn: Callable[[Array], Any]
-    jumps: Float[Array, " jumps"]
-    bound: Float[Array, ""] | None = None
-
-
-def Bounded(fn: Callable[[Array], Any], bound: ArrayLike) -> Timed:
-    """A function of time that never exceeds `bound`, as `Gillespie` needs to know.
-
-    Events are proposed at the bound and then thinned, so a tight one is faster. A value
-    above it is an error.
-
-    Args:
-        fn: a function of time, written with `jax.numpy`.
-        bound: the most that it returns.
-
-    Examples:
-        >>> seasons = je.Bounded(lambda t: 0.3 + 0.1 * jnp.cos(2 * jnp.pi * t / 365), 0.4)
-        >>> setting = je.SIR(seasons, 0.1), je.WellMixed(1000), {"I": 10}, [0, 30, 60]
-        >>> je.simulate(*setting, je.Gillespie(), key=jax.random.key(0))["I"].shape
-        (3,)
-
-    References:
-        Lewis and Shedler, "Simulation of nonhomogeneous Poisson processes by thinning".
-    """
-    if not callable(fn):
-        raise TypeError(f"Bounded got {fn!r}. Pass a function of time.")
-    return _timed(fn, "jumps", _read_bound(bound))
-
-
-def _timed(fn: Callable[[Array], Any], name: str, bound: Array | None = None) -> Timed:
-    jumps = getattr(fn, "jumps", ())
-    return Timed(
-        as_pytree(fn), _read_jumps(jumps, name), bound, _remainders=remainders_of(jumps)
-    )
-
-
 Schedule: TypeAlias = Array | AbstractSchedule
 ScheduleLike: TypeAlias = Numbers | Callable[[Any], Any] | AbstractSchedule
-
-
-def as_schedule(x: Any, name: str) -> Schedule:
-    """A number, an array or a function in the form that a model holds."""
-    if isinstance(x, AbstractSchedule):
-        return x
-    if callable(x):
-        return _timed(x, f"jumps of {name}")
-    return read_labelled(x, name)
-
-
-def as_pytree(fn: Callable[..., Any]) -> Callable[..., Any]:
-    return PlainFunction(fn) if jax.tree_util.all_leaves([fn]) else fn
 
 
 def wrapped(schedule: Schedule) -> AbstractSchedule:
@@ -371,16 +217,6 @@ def known_values(schedule: Schedule) -> tuple[Array, Faults]:
     if isinstance(schedule, jax.Array):
         return schedule, merge()
     return wrapped(unlabelled(schedule))._known()
-
-
-def states_read(schedule: Schedule, states: Sequence[str]) -> tuple[str, ...] | None:
-    """None if it reads no people. Until its function is a `Program`, it may read all."""
-    if not (isinstance(schedule, AbstractFunction) and schedule._responds):
-        return None
-    if not isinstance(schedule.fn, Program):
-        return tuple(states)
-    pairs = zip(sorted(states), schedule.fn.reads[1:], strict=True)
-    return tuple(state for state, read in pairs if read)
 
 
 def read_values(values: Numbers, name: str) -> Any:
@@ -425,12 +261,3 @@ def _read_table(
             f"Give a flat list of times, and {len(when) + extra} values."
         )
     return when, what
-
-
-def _read_jumps(jumps: Numbers, name: str = "jumps") -> Array:
-    return as_float(jumps, name).reshape(-1)
-
-
-def _read_bound(bound: ArrayLike) -> Array:
-    x = as_scalar(bound, "bound")
-    return enforce(x, require_non_negative(x, "bound"))

@@ -14,8 +14,8 @@ from jaxepi._numerics.binomial import binomial
 from jaxepi._numerics.faults import Faults, merge, raise_known, require
 from jaxepi._numerics.guards import non_negative, with_value
 from jaxepi._numerics.random import uniform
+from jaxepi._numerics.rate_functions import as_pytree
 from jaxepi._numerics.saddle_point import deviance, stirling_error
-from jaxepi._numerics.schedules import as_pytree
 from jaxepi.inference.constraints import Positive, UnitInterval, unconstrained
 from jaxepi.inference.likelihoods import (
     AbstractByGroup,

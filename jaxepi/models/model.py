@@ -1,6 +1,5 @@
 """A disease: its states and the transitions between them."""
 
-import difflib
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -12,15 +11,17 @@ from jaxepi._numerics.axes import Axis, require_known_order
 from jaxepi._numerics.display import Sheet, printed
 from jaxepi._numerics.labels import SortedKeys
 from jaxepi._numerics.names import unknown
-from jaxepi._numerics.schedules import AbstractSchedule, states_read
+from jaxepi._numerics.rate_functions import states_read
+from jaxepi._numerics.schedules import AbstractSchedule
 from jaxepi.models.equations import equations
 from jaxepi.models.flows import Flow, Levels, Pulse
-from jaxepi.models.infected import Cases, Link, reachable, read_cases
+from jaxepi.models.infected import Cases, Link, read_cases
 from jaxepi.models.layout import Layout
 from jaxepi.models.noise import Drift, noise_names, noises_in, with_copies_numbered
 from jaxepi.models.phases import Phases, laid_out
+from jaxepi.models.slips import refuse_misspelling, refuse_restarted_lifespans
 from jaxepi.models.summary import Arrow, arrows, in_short
-from jaxepi.models.transitions import AbstractTransition
+from jaxepi.models.transitions import AbstractTransition, declared
 
 
 @printed
@@ -80,7 +81,7 @@ class Model(eqx.Module):
             states = _named_by(transitions)
             first = [s for s in states if s not in self.reservoirs][:1]
             states = tuple(dict.fromkeys([*first, *states]))
-            _refuse_misspelling(transitions, states, (), self.reservoirs)
+            refuse_misspelling(transitions, states, (), self.reservoirs)
         self.states = tuple(states)
 
     def __check_init__(self) -> None:
@@ -95,7 +96,7 @@ class Model(eqx.Module):
         named = [(s, "infected") for s in self.infected or ()]
         named += [(s, "reservoirs") for s in self.reservoirs]
         named += [(s, f"Switch {x.name}") for x in switches for s in x.states]
-        for rule in (x.rule for x in _declared(self.transitions)):
+        for rule in (x.rule for x in declared(self.transitions)):
             own = rule.source, rule.target, *rule.by, *(rule.parents or ())
             named += [(s, rule.name) for s in own]
         for state, where in named:
@@ -114,7 +115,7 @@ class Model(eqx.Module):
                 f'The name "{name}" of a noise is taken. Pass another name=.'
             )
         _stages(flows_of(self)[0], states)
-        _refuse_restarted_lifespans(self.transitions)
+        refuse_restarted_lifespans(self.transitions)
 
     def _sheet(self) -> Sheet:
         head = f"Model with the states {', '.join(self.states)}"
@@ -152,7 +153,7 @@ class Model(eqx.Module):
         named = _named_by(x for x in transitions if isinstance(x, AbstractTransition))
         states = tuple(dict.fromkeys(self.states + named))
         model = self._with(self.transitions + transitions, states)
-        _refuse_misspelling(model.transitions, states, self.states, self.reservoirs)
+        refuse_misspelling(model.transitions, states, self.states, self.reservoirs)
         return model
 
     def with_states(self, *states: str) -> "Model":
@@ -171,7 +172,7 @@ class Model(eqx.Module):
 
 def with_stages(model: Model, dt: float | None, exact: bool = False) -> Model:
     """With each `Stay` in stages, for steps of `dt` or continuous time. See `laid_out`."""
-    flows = [x for x in _declared(model.transitions) if isinstance(x, Flow)]
+    flows = [x for x in declared(model.transitions) if isinstance(x, Flow)]
     if not any(x.rate._has_law for x in flows):
         return model
     infected = cases_of(model).infected
@@ -188,7 +189,7 @@ def with_stages(model: Model, dt: float | None, exact: bool = False) -> Model:
     carried = {s for rule in rules for s in rule[1:3]}
     parts = []
     for part in model.transitions:
-        own = bool(dt) and any(x.rule.source in carried for x in _declared([part]))
+        own = bool(dt) and any(x.rule.source in carried for x in declared([part]))
         parts.append(laid_out(part, dt, exact or own, f"The Stay of {part}"))
     model = eqx.tree_at(lambda x: x.transitions, model, tuple(parts))
     _stages(flows_of(model)[0], model.states)
@@ -200,7 +201,7 @@ def flows_of(model: Model) -> tuple[list[Flow], list[Pulse]]:
     names, every = [name for name, _ in noises_of(model)], []
     for part in model.transitions:
         own = tuple(names.pop(0) for _ in names and noises_in(part))
-        for x in _declared([part]):
+        for x in declared([part]):
             if x.rule.parents is None:
                 x = x._replace(rule=x.rule._replace(parents=living))
             every.append(x._replace(noises=own) if own else x)
@@ -238,11 +239,10 @@ def check_site_order(model: Model, axes: Sequence[Axis]) -> None:
     named += [(x.sigma, f"sigma of {name}") for name, x in noises_of(model)]
     for rule, rate, weights, *_ in flows:
         named += zip(weights or (), rule.weight_names, strict=False)
+        table = getattr(rate.value, "values", None)
         if not isinstance(rate.value, AbstractSchedule):
             named.append((rate.value, rule.rate_name))
-        elif (table := getattr(rate.value, "values", None)) is not None and table.shape[
-            1:
-        ]:
+        elif table is not None and table.shape[1:]:
             named.append((table, rule.rate_name))  # Its first axis is that of time.
     for x, name in named:
         require_known_order(x, axes, name)
@@ -264,7 +264,7 @@ def cases_of(model: Model) -> Cases:
 
 
 def layout_of(model: Model) -> Layout:
-    every, states = _declared(model.transitions), model.states
+    every, states = declared(model.transitions), model.states
     pairs = tuple(dict.fromkeys(x.rule[1:3] for x in every))
     routed = tuple(
         dict.fromkeys(x.rule[1:3] for x in every if x.route and x.rule.source)
@@ -290,70 +290,9 @@ def _listed(states: Iterable[str]) -> tuple[str, ...]:
     return (states,) if isinstance(states, str) else tuple(states)
 
 
-def _declared(transitions: Iterable[AbstractTransition]) -> list[Flow | Pulse]:
-    every = (flow for transition in transitions for flow in transition._flows)
-    return [x for x in every if not isinstance(x, Levels)]
-
-
 def _named_by(transitions: Iterable[AbstractTransition]) -> tuple[str, ...]:
-    ends = (s for x in _declared(transitions) for s in x.rule[1:3] if s is not None)
+    ends = (s for x in declared(transitions) for s in x.rule[1:3] if s is not None)
     return tuple(dict.fromkeys(ends))
-
-
-def _refuse_misspelling(
-    transitions: Iterable[AbstractTransition],
-    states: Sequence[str],
-    listed: Sequence[str],
-    reservoirs: Sequence[str],
-) -> None:
-    """Refuse a state that a transition brings in, if it looks like a slip for another.
-
-    Names alone do not tell, since "S" and "s" may be people and mosquitoes. A slip also
-    leaves a loose end: a state that nobody can enter, or a dead end beside its twin.
-    """
-    rules = [x.rule for x in _declared(transitions)]
-    links = [x[1:3] for x in rules if x.source and x.target and x.source != x.target]
-    joined, left = {s for link in links for s in link}, {a for a, _ in links}
-    entered = {x.target for x in rules if x.source != x.target} | {*states[:1]}
-    at_risk = {x.source for x in rules if x.by}
-    sound = {*listed, *reservoirs, *(s for x in rules for s in x.by)}
-    folded = {s: s.strip().casefold() for s in states}
-    for state in (s for s in reversed(states) if s not in sound):
-        twins = [s for s in states if s != state and folded[s] == folded[state]]
-        if state not in joined:
-            twins = [s for s in twins if s in joined | sound]
-            if state not in entered:
-                twins += difflib.get_close_matches(state, map(str, joined), cutoff=0.85)
-        elif state in entered and state in left:
-            twins = []
-        elif state in entered | at_risk:
-            beside = reachable([state], [*links, *((b, a) for a, b in links)])
-            twins = [s for s in twins if s in beside]
-        if twins:
-            name = next(x.name for x in rules if state in x[1:3])
-            raise ValueError(
-                f'{name} names "{state}", which is a new state. Did you mean '
-                f'"{twins[0]}"? If not, list it in states=, or add it first by with_states.'
-            )
-
-
-def _refuse_restarted_lifespans(transitions: Sequence[AbstractTransition]) -> None:
-    """Refuse one stay for several states, if a change between them would restart it."""
-    rules = [x.rule for x in _declared(transitions)]
-    changes = [x for x in rules if x.source and x.target and x.source != x.target]
-    links = [x[1:3] for x in changes]
-    for part in transitions:
-        own = [x.rule for x in _declared([part]) if isinstance(x, Flow) and x.is_stay]
-        if len(states := {x.source for x in own if x.source}) < 2:
-            continue
-        later = reachable(states, links)
-        for rule in (x for x in changes if x.source in later and not x.same_stay):
-            if states & reachable([str(rule.target)], links):
-                raise ValueError(
-                    f"{own[0].name} has a length of stay, and {rule.name} would start it "
-                    "anew. For a lifespan, give such changes same_stay=True, or let people "
-                    "age by Travel. For a stay in each state, declare a Death for each."
-                )
 
 
 def _stages(flows: Sequence[Flow], states: Sequence[str]) -> tuple[int, ...]:

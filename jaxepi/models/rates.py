@@ -23,12 +23,12 @@ from jaxepi._numerics.guards import reaches
 from jaxepi._numerics.labels import read_labelled, split_table
 from jaxepi._numerics.memory import TooLarge
 from jaxepi._numerics.names import Default
+from jaxepi._numerics.rate_functions import as_schedule
 from jaxepi._numerics.schedules import (
     AbstractSchedule,
     Numbers,
     Schedule,
     ScheduleLike,
-    as_schedule,
     known_values,
 )
 

@@ -16,7 +16,7 @@ from jaxepi._numerics import coxian
 from jaxepi._numerics.arrays import as_float, is_traced, library_for
 from jaxepi._numerics.coxian import SCALES
 from jaxepi._numerics.faults import Faults, raise_known, require, require_non_negative
-from jaxepi._numerics.schedules import PlainFunction, as_pytree
+from jaxepi._numerics.rate_functions import PlainFunction, as_pytree
 from jaxepi._numerics.text import number
 from jaxepi.models.rates import AbstractRate, read_stages
 

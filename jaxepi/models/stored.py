@@ -8,7 +8,8 @@ from jaxepi._numerics.functions import Force
 from jaxepi._numerics.matrices import Matrix
 from jaxepi._numerics.patterns import Periodic, Spells
 from jaxepi._numerics.programs import Program
-from jaxepi._numerics.schedules import Knots, Responsive, Steps, Timed
+from jaxepi._numerics.rate_functions import Responsive, Timed
+from jaxepi._numerics.schedules import Knots, Steps
 from jaxepi._numerics.sparsity import Sparsity
 from jaxepi.models.demography import Birth, Death, Inflow, Travel
 from jaxepi.models.model import Model

@@ -14,7 +14,8 @@ from jaxepi._numerics.faults import raise_known, require_non_negative
 from jaxepi._numerics.functions import Force
 from jaxepi._numerics.labels import read_labelled, unlabelled
 from jaxepi._numerics.matrices import Matrix, read_map
-from jaxepi._numerics.schedules import Numbers, as_pytree
+from jaxepi._numerics.rate_functions import as_pytree
+from jaxepi._numerics.schedules import Numbers
 from jaxepi.models.flows import Flow, Levels, Pulse, Rule, level_faults, pulse_faults
 from jaxepi.models.rates import Hazard, Rate, RateLike, as_rate, general, rate_faults
 
@@ -324,6 +325,12 @@ class Move(AbstractTransition, AbstractDated):
         amount: Any = self.fraction if self.count is None else self.count
         rest = self.at, amount, self.count is not None, self._to
         return [Pulse(Rule(str(self), *pair), *rest) for pair in self._pairs]
+
+
+def declared(transitions: Iterable[AbstractTransition]) -> list[Flow | Pulse]:
+    """Return their flows and moves, without the switches."""
+    every = (flow for transition in transitions for flow in transition._flows)
+    return [x for x in every if not isinstance(x, Levels)]
 
 
 def kind_of(node: Any) -> list[str]:

@@ -15,7 +15,8 @@ from jaxepi._numerics.faults import raise_known
 from jaxepi._numerics.labels import SortedKeys, in_order, order_lost, split_labels
 from jaxepi._numerics.names import one_of
 from jaxepi._numerics.patterns import Periodic
-from jaxepi._numerics.schedules import ScheduleLike, Steps, as_schedule
+from jaxepi._numerics.rate_functions import as_schedule
+from jaxepi._numerics.schedules import ScheduleLike, Steps
 from jaxepi._numerics.stacked import Schedules
 from jaxepi.populations.base import AbstractTunedPopulation
 from jaxepi.populations.edges import number_nodes

@@ -11,7 +11,8 @@ from jaxtyping import Array, ArrayLike, Float, Int, Real
 from jaxepi._numerics.arrays import as_float, as_people, as_shape, as_size
 from jaxepi._numerics.faults import raise_known
 from jaxepi._numerics.names import one_of
-from jaxepi._numerics.schedules import Schedule, ScheduleLike, as_schedule
+from jaxepi._numerics.rate_functions import as_schedule
+from jaxepi._numerics.schedules import Schedule, ScheduleLike
 from jaxepi.populations.base import AbstractTunedPopulation
 from jaxepi.populations.sites import Sites
 from jaxepi.populations.town import Walls

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxepi._numerics.arrays import is_traced
 from jaxepi._numerics.faults import raise_known
-from jaxepi._numerics.schedules import states_read
+from jaxepi._numerics.rate_functions import states_read
 from jaxepi.methods.master import compositions
 from jaxepi.methods.master.groups import Counted
 from jaxepi.methods.master.individuals import Individuals

@@ -265,11 +265,13 @@ class Setting:
 
     def faults_before(self, whole: bool) -> Faults:
         """`faults`, and those of the method's kind of time."""
-        own = self.since_start() if self.times.far else self
-        table, ts = own.dynamics().table, own.times.ts
-        faults = self.faults(self.dynamics(), whole)
+        own, dynamics = self, self.dynamics()
+        faults = self.faults(dynamics, whole)
         if self.times.far:
-            faults = merge(faults, blurred_time_faults(self.dynamics(), self.times.ts))
+            faults = merge(faults, blurred_time_faults(dynamics, self.times.ts))
+            own = self.since_start()
+            dynamics = own.dynamics()
+        table, ts = dynamics.table, own.times.ts
         if self.dt is None:
             ages = age_faults(table, ts, own.clock().origin)
             return merge(faults, own.noise(table).faults(ts), ages)
