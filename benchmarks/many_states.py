@@ -28,7 +28,8 @@ def first_call(strains, where, method):
         "Groups": lambda: je.Groups([400, 600], [[1, 0.5], [0.3, 1]]),
         "Graph": lambda: je.Graph.cycle(1000),
     }[where]()
-    method, init = getattr(je, method)(), {f"I{k}": 2 for k in range(strains)}
+    method = je.Chain(1) if method == "Chain" else getattr(je, method)()
+    init = {f"I{k}": 2 for k in range(strains)}
     key = jax.random.key(0) if method.stochastic else None
     start = time.perf_counter()
     run = je.simulate(je.Model(*rules), population, init, range(31), method, key=key)
