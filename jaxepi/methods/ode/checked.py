@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
+from jaxepi._numerics.fusion import materialise
 from jaxepi._numerics.rounding import add_unbiased
 
 # (totals, args) -> how far each switch is from turning.
@@ -93,7 +94,8 @@ class Checked(diffrax.AbstractWrappedSolver):
         else:
             y1, error, dense, state, result = self.solver.step(terms, t0, t1, y0, *rest)
         if forward and checks.guarded:
-            y1, error, changed = checks.guarded(t0, y0, y1, error, args)
+            # Unless y1 is stored, its rounding is worked out again for each of its uses.
+            y1, error, changed = checks.guarded(t0, y0, materialise(y1), error, args)
         if not forward or error is None:
             return y1, error, dense, (state, number + 1, changed), result
         if checks.hides:
