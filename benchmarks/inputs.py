@@ -80,8 +80,9 @@ def town(scale):
     }
 
 
-def ages():
-    """The sizes of 16 groups, their contacts, and the times of 30 knots of beta."""
+def ages(groups=16):
+    """The sizes of groups, their contacts, and the times of 30 knots of beta."""
     rng = np.random.default_rng(0)
-    sizes = rng.uniform(2e5, 6e5, 16).round()
-    return sizes, rng.uniform(0.2, 1.2, (16, 16)), np.linspace(0, 200, 30)
+    sizes = rng.uniform(2e5, 6e5, groups).round()
+    contacts = rng.uniform(0.2, 1.2, (groups, groups)) * (16 / groups)
+    return sizes, contacts, np.linspace(0, 200, 30)

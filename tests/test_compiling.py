@@ -7,7 +7,6 @@ import subprocess
 import sys
 import textwrap
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +16,7 @@ from numpy.testing import assert_allclose
 
 import jaxepi as je
 from jaxepi._numerics.compiling import MOST_PROGRAMS
+from jaxepi.methods.ode import solve as solving
 from tests.helpers import IN_BED, KEY, compilations, in_bed
 
 TINY_RUNS = True
@@ -24,10 +24,10 @@ TOWN, TS = je.WellMixed(1000), np.arange(4)
 
 
 @pytest.mark.cpu_form
-def test_one_trace_through_diffrax_serves_a_fit_and_all_that_follows(monkeypatch):
-    solves, calls, solve = [], [], diffrax.diffeqsolve
+def test_one_trace_of_the_solver_serves_a_fit_and_all_that_follows(monkeypatch):
+    solves, calls, solve = [], [], solving.runge_kutta
     monkeypatch.setattr(
-        diffrax, "diffeqsolve", lambda *a, **k: solves.append(1) or solve(*a, **k)
+        solving, "runge_kutta", lambda *a, **k: solves.append(1) or solve(*a, **k)
     )
 
     def predict(p):
@@ -174,9 +174,12 @@ def test_threads_keep_the_callers_settings(monkeypatch):
 
 
 @pytest.mark.cpu_form
-def test_the_default_ode_calls_diffrax_and_never_the_host():
+def test_the_default_ode_never_calls_the_host():
     program = jax.jit(
         lambda p: je.fit(in_bed, p, IN_BED, je.Poisson(), throw=False).params
     )
     text = program.lower([je.Positive(1.0), je.Positive(0.3)]).as_text()
+    assert "callback" not in text
+    setting = je.SIR(0.3, 0.1), TOWN, {"I": 1}, TS
+    text = jax.jit(lambda: je.simulate(*setting, throw=False)).lower().as_text()
     assert "diffeqsolve" in text and "callback" not in text

@@ -1,4 +1,4 @@
-"""Making adaptive loops differentiable both ways, and random ones not at all."""
+"""Choosing how derivatives are taken, and refusing those that would be wrong."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -10,72 +10,102 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, PyTree
 
-from jaxepi._numerics.batching import anywhere
-from jaxepi._numerics.settings import reversing, searching, usual_settings
+from jaxepi._numerics.sealed import sealed
+from jaxepi._numerics.settings import derivative_mode, derivatives, usual_settings
 
 T = TypeVar("T")
 
-_FEW_INPUTS = 16
-_BRANCHING = 16
+FEW_INPUTS = 16
 
 
 def both_ways(
-    fn: Callable[[PyTree, bool], T],
+    fn: Callable[[PyTree], T],
     args: PyTree,
     value: Callable[[PyTree], T] | None = None,
+    few: int = FEW_INPUTS,
 ) -> T:
-    """`fn(args, reversible)`, differentiable in forward and in reverse mode.
+    """`fn(args)`, traced anew for its derivatives, which `derivative_mode` then tells it.
 
-    With `reversible=False`, `fn` may use `while_loop`, which is fast but has no reverse
-    mode. That form also serves for gradients in few inputs: its whole Jacobian is
-    taken forward, and a product with a matrix can be reversed. `value(args)` is a faster
-    way to the same result, for when no derivative is taken.
+    Unless that mode is "any", `fn` may use `while_loop`, which has no reverse mode. That
+    form also serves for a gradient in `few` inputs: its whole Jacobian is taken forward,
+    and a product with a matrix can be reversed. `value(args)` is a faster way to the same
+    result, for when no derivative is taken.
     """
-    if searching.value == "forward":
-        return fn(args, False)
-    if reversing.value is not None:  # An outer call has chosen already.
-        return fn(args, reversing.value)
+    if derivative_mode() is not None:  # An outer call has chosen already.
+        return fn(args)
 
     @eqx.filter_custom_jvp
     def call(args: PyTree) -> T:
-        return fn(args, False) if value is None else value(args)
+        with derivatives("none"):
+            return (value or fn)(args)
 
     @call.def_jvp
     @usual_settings
-    def _(primals: Any, tangents: Any) -> Any:
+    def _(primals: PyTree, tangents: PyTree) -> tuple[T, PyTree]:
         varied, fixed = moving(primals[0], tangents[0])
         x, unravel = ravel_pytree(varied)
         dx, _ = ravel_pytree(tangents[0])
-        few = x.size <= _FEW_INPUTS
 
-        def floats(x: Array) -> tuple[PyTree, PyTree]:
-            with reversing(not few):
-                out = fn(eqx.combine(unravel(x), fixed), not few)
-            return eqx.partition(out, eqx.is_inexact_array)
+        def push(x: Array, fixed: PyTree, dx: Array) -> PyTree:
+            def floats(x: Array) -> tuple[PyTree, PyTree]:
+                out = fn(eqx.combine(unravel(x), fixed))
+                return eqx.partition(out, eqx.is_inexact_array)
 
-        def push(dx: Array) -> Any:
             return jax.jvp(floats, (x,), (dx,), has_aux=True)
 
-        if few:
-            out, columns, rest = jax.vmap(push, out_axes=(None, -1, None))(
-                jnp.eye(x.size, dtype=x.dtype)
+        def jacobian(at: PyTree) -> PyTree:
+            each = jax.vmap(lambda dx: push(*at, dx), out_axes=(None, -1, None))
+            with derivatives("any" if derivative_mode() == "any" else "forward"):
+                return each(jnp.eye(x.size, dtype=x.dtype))
+
+        if 0 < x.size <= few:
+            # A second derivative makes the same choice again.
+            out, columns, rest = sealed(
+                both_ways, jacobian, (x, fixed), None, few // x.size
             )
             tangent = jax.tree.map(lambda j: (j * dx).sum(-1), columns)
         else:
-            out, tangent, rest = push(dx)
+            with derivatives("any"):
+                out, tangent, rest = push(x, fixed, dx)
         return eqx.combine(out, rest), tangent
 
     return call(args)
 
 
+def is_differentiated(tree: PyTree) -> Bool[Array, ""]:
+    """Whether a derivative is being taken in any of the floats, for a check to ask.
+
+    The answer is a constant by the time that XLA sees it, so it costs nothing.
+    """
+    return _has_tangent(eqx.filter(tree, eqx.is_inexact_array)) > 0
+
+
+@eqx.filter_custom_jvp
+def _has_tangent(floats: PyTree) -> Array:
+    return jnp.zeros(())
+
+
+@_has_tangent.def_jvp
+def _(primals: PyTree, tangents: PyTree) -> tuple[Array, None]:
+    return jnp.ones(()) * bool(jax.tree.leaves(tangents)), None
+
+
 def isolate_failure(
-    fn: Callable[[PyTree], T], args: PyTree, failed: Callable[[T], Any]
+    fn: Callable[[PyTree], T],
+    args: PyTree,
+    failed: Callable[[T], Array],
+    linearises: bool,
 ) -> T:
     """`fn(args)`, with no derivative where it has `failed`.
 
     A failed run's derivatives are NaN, and zero times NaN would spoil the gradient of a
-    parameter that it shares with others. So it is cut off at its inputs.
+    parameter that it shares with others. So it is cut off at its inputs. Unless `fn`
+    `linearises` under `vmap`, which a `custom_vjp` does not, it is run twice for that.
     """
+    if not linearises:
+        floats, rest = eqx.partition(args, eqx.is_inexact_array)
+        cut = failed(fn(eqx.combine(lax.stop_gradient(floats), rest)))
+        return fn(eqx.combine(_cut_where(floats, cut=cut), rest))
 
     @eqx.filter_custom_jvp
     def call(args: PyTree) -> T:
@@ -97,35 +127,20 @@ def isolate_failure(
     return call(args)
 
 
+@eqx.filter_custom_jvp
+def _cut_where(floats: PyTree, *, cut: Array) -> PyTree:
+    return floats
+
+
+@_cut_where.def_jvp
+def _(primals: PyTree, tangents: PyTree, *, cut: Array) -> tuple[PyTree, PyTree]:
+    return primals[0], jax.tree.map(lambda x: jnp.where(cut, 0, x), tangents[0])
+
+
 def moving(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     """The leaves that have a tangent, and the others."""
     varied = jax.tree.map(lambda _, t: t is not None, primals, tangents)
     return eqx.partition(primals, varied)
-
-
-def repeat(
-    going: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], carry: T, most: int
-) -> T:
-    """A `while_loop` of at least `most` turns if need be, differentiable both ways.
-
-    Nested scans skip what is left over, and reverse mode keeps O(log most) carries.
-    """
-
-    def span(carry: T, length: int) -> T:
-        if length == 1:
-            return lax.cond(going(carry), body, lambda c: c, carry)
-        part = 1
-        while part * _BRANCHING < length:
-            part *= _BRANCHING
-
-        @jax.checkpoint
-        def piece(carry: T, _: None) -> tuple[T, None]:
-            anyone = anywhere(going(carry))  # Keeps a real branch.
-            return lax.cond(anyone, lambda c: span(c, part), lambda c: c, carry), None
-
-        return lax.scan(piece, carry, length=-(-length // part))[0]
-
-    return span(carry, most)
 
 
 def refuse_gradient(tree: T, message: str) -> T:

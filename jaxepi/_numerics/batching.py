@@ -46,13 +46,19 @@ def _(size: int, batched: PyTree, score: Array, payload: PyTree) -> tuple[Any, A
     return out, jax.tree.map(lambda _: False, out)
 
 
+@custom_vmap
 def anywhere(flag: Array) -> Array:
     """`flag`. Under `vmap`, whether it holds for any member, unbatched.
 
     As a loop's condition it spares `vmap` a copy of the whole carry in every turn. The
     body must then leave a member that has finished as it is.
     """
-    return highest_in_batch(flag, None)[0]
+    return flag
+
+
+@anywhere.def_vmap
+def _(size: int, batched: PyTree, flag: Array) -> tuple[Array, bool]:
+    return anywhere(flag.any(0)), False
 
 
 def width(block: PyTree) -> int:

@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 
 from jaxepi._numerics.autodiff import moving
 from jaxepi._numerics.guards import is_float32
+from jaxepi._numerics.sealed import sealed
 from jaxepi._numerics.settings import searching, usual_settings
 
 Work = Callable[[PyTree], tuple[Array, PyTree]]
@@ -55,7 +56,7 @@ def in_float64(fn: Work, args: PyTree) -> tuple[Array, PyTree]:
             slopes, (out, rest) = jacobian(value, has_aux=True)(x)
             return jnp.concat([out[..., None], slopes], axis=-1), rest
 
-        both, rest = in_float64(with_slopes, (varied, fixed))
+        both, rest = sealed(in_float64, with_slopes, (varied, fixed))
         tangent = (both[..., 1:] * ravel_pytree(tangents[0])[0]).sum(-1)
         return (both[..., 0], rest), (tangent, jax.tree.map(lambda _: None, rest))
 

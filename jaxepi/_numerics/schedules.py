@@ -109,7 +109,7 @@ class Steps(AbstractSchedule, AbstractDated):
         return unlabelled(self.values)[jnp.searchsorted(self.times, t, side="right")]
 
     def _at(self, t: Array, totals: Mapping[str, Array]) -> Array:
-        return self(t)
+        return unlabelled(self.values)[_passed(self.times, t)]
 
     def _known(self) -> tuple[Array, Faults]:
         ordered = self.times[1:] >= self.times[:-1]
@@ -167,7 +167,8 @@ class Knots(AbstractSchedule, AbstractDated):
         return _interpolated(self.times, unlabelled(self.values), t, bool(self.log))
 
     def _at(self, t: Array, totals: Mapping[str, Array]) -> Array:
-        return self(t)
+        values, i = unlabelled(self.values), _passed(self.times, t)
+        return _between(self.times, values, t, i, bool(self.log))
 
     def _known(self) -> tuple[Array, Faults]:
         elapsed = self.times
@@ -193,7 +194,20 @@ class Knots(AbstractSchedule, AbstractDated):
 # A user's rate function is traced at each call, and finds this part traced already.
 @functools.partial(jax.jit, static_argnames="log")
 def _interpolated(times: Array, values: Array, t: ArrayLike, log: bool) -> Array:
-    i = jnp.searchsorted(times, t, side="right")
+    return _between(times, values, t, jnp.searchsorted(times, t, side="right"), log)
+
+
+def _passed(times: Array, t: Array) -> Array:
+    """How many of the times are not after `t`. For a few, comparing all spares a loop.
+
+    `__call__` goes without, since checkpoints know a user's function by its operations.
+    """
+    method = "compare_all" if len(times) <= 64 else "scan"
+    return jnp.searchsorted(times, t, side="right", method=method)
+
+
+def _between(times: Array, values: Array, t: ArrayLike, i: Array, log: bool) -> Array:
+    """The value at `t`, which has passed `i` of the knots."""
     a, b = jnp.maximum(i - 1, 0), jnp.minimum(i, len(times) - 1)
     share = (t - times[a]) / jnp.where(a == b, 1, times[b] - times[a])
     share = jnp.where(a == b, 0, share)

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import os
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import jax
 
@@ -15,10 +15,16 @@ F = TypeVar("F", bound=Callable[..., Any])
 # the search can step back, and JAX's persistent cache can keep the program. The value
 # is part of the key of every `jit`, so no trace made under it is used outside it.
 searching = jax.make_user_context(None)
-# Set by `both_ways` while it takes a derivative, to whether loops must have a reverse mode.
-reversing = jax.make_user_context(None)
+# Set by `both_ways` to the derivatives that will be taken of what is traced: "none",
+# "forward" or "any".
+derivatives = jax.make_user_context(None)
 # Set while a function is traced to run as one thread of a kernel.
 in_kernel = jax.make_user_context(False)
+
+
+def derivative_mode() -> Literal["none", "forward", "any"] | None:
+    """Return the derivatives that will be taken of what is traced now, if that is known."""
+    return "forward" if searching.value == "forward" else derivatives.value
 
 
 def kernel_mode() -> str:
@@ -31,7 +37,7 @@ def kernel_mode() -> str:
 
 def present_settings() -> Callable[[], contextlib.AbstractContextManager[None]]:
     """Return a context that brings back the settings under which code is traced now."""
-    states = jax.enable_x64, jax.default_matmul_precision, searching, reversing
+    states = jax.enable_x64, jax.default_matmul_precision, searching, derivatives
     values = [state.value for state in states]
 
     @contextlib.contextmanager

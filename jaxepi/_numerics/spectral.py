@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from jaxepi._numerics.faults import Faults, require
 from jaxepi._numerics.guards import divide, epsilon
+from jaxepi._numerics.sealed import sealed
 from jaxepi._numerics.settings import usual_settings
 
 Map = Callable[[Array], Array]
@@ -51,7 +52,10 @@ def _(primals: Any, tangents: Any) -> Any:
     right, left = _vector(forward, size), _vector(lambda x: transposed(x)[0], size)
     _, change = eqx.filter_jvp(lambda f: _flat(f, shape)(right), (apply,), tangents[:1])
     change = jnp.zeros(size) if change is None else change
-    return _root(apply, shape), (divide(left @ change, left @ right), jnp.zeros(()))
+    return sealed(_root, apply, shape), (
+        divide(left @ change, left @ right),
+        jnp.zeros(()),
+    )
 
 
 def _flat(apply: Map, shape: tuple[int, ...]) -> Map:

@@ -19,6 +19,9 @@ from jaxepi.populations.structure import AbstractFixedMixing, Carriers, scaled
 
 # Counts in one block of trials. The sampler's arrays then stay in the L2 cache.
 _COUNTS_IN_BLOCK = 2**10
+# For so few, calling a library for a product costs more than it saves, and a loop that
+# makes the call cannot be compiled as one function.
+_FEW_GROUPS = 48
 
 
 class AbstractGroupMixing(AbstractFixedMixing):
@@ -112,6 +115,8 @@ class GroupMixing(AbstractMatrixMixing):
         shares = divide(people.reshape(n, -1), self.sizes.reshape(n, -1))
         if contacts.shape[2:] > (1,):
             return (contacts * shares).sum(1)
+        if people.ndim == 1 and n <= _FEW_GROUPS:
+            return (contacts.reshape(n, n).T * shares).sum(0)
         return contacts.reshape(n, n) @ (shares if people.ndim > 1 else shares[:, 0])
 
 

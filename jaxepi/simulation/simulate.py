@@ -178,4 +178,9 @@ def _checked_trial(setting: Setting) -> Result:
 def _isolated_trial(setting: Setting) -> Result:
     if not setting.differentiable:
         return setting.run()
-    return isolate_failure(Setting.run, setting.converted(), lambda x: any_failed(x[1]))
+    return isolate_failure(
+        Setting.run,
+        setting.converted(),
+        lambda x: any_failed(x[1]),
+        setting.has_forward_mode,
+    )

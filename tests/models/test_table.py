@@ -87,8 +87,9 @@ def test_many_stacked_rows_keep_their_own_rates(method, kind):
 
 
 def test_products_that_carry_people_ask_for_full_precision():
+    many = je.Groups(np.full(100, 50), np.ones((100, 100)))
     run = jax.jit(
-        lambda: je.simulate(je.SIR(0.3, 0.1), TWO, {"I": 1}, [0, 1], je.Recurrence(1))
+        lambda: je.simulate(je.SIR(0.3, 0.1), many, {"I": 1}, [0, 1], je.Recurrence(1))
     )
     products = [x for x in run.lower().as_text().splitlines() if "dot_general" in x]
     assert products and all("HIGHEST" in x for x in products)

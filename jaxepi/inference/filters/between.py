@@ -14,21 +14,18 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxepi._numerics.arrays import is_traced
-from jaxepi._numerics.autodiff import both_ways, repeat
+from jaxepi._numerics.autodiff import both_ways
 from jaxepi._numerics.batching import as_block
 from jaxepi._numerics.compiling import compiled_small
 from jaxepi._numerics.faults import Faults, any_failed, earliest, merge, require
+from jaxepi._numerics.repeat import repeat
 from jaxepi._numerics.rows import rows_at
 from jaxepi.inference.filters.corridor import Corridor, corridor
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.method import Setting
 
 _NEVER = -1e30  # The logarithm of 0, with a finite gradient.
-_MOST_TERMS, _MOST_JUMPS = 16**4, 16**2
-_TOO_MANY = (
-    f"Rates jump over {_MOST_JUMPS} times before t = <value>, which is too many for a "
-    "reverse gradient. Add times between the counts, with NaN."
-)
+_MOST_TERMS = 16**4
 _TOO_FAST = (
     "The rates allow some <value> events between two counts, above the limit of "
     f"{_MOST_TERMS:,}. See that they are in the units of ts, or use particle_filter."
@@ -74,18 +71,11 @@ def log_chance(setting: Setting, route: Corridor) -> tuple[Array, Faults]:
     return both_ways(_follow, (setting, route))
 
 
-def _follow(args: Any, reversible: bool) -> tuple[Array, Faults]:
+def _follow(args: tuple[Setting, Corridor]) -> tuple[Array, Faults]:
     setting, route = args
     dynamics, times = setting.dynamics(), setting.times
     block = Dynamics(as_block(dynamics.table), dynamics.mixing, True)
     ts = times.ts if times.remainders is None else times.ts + times.remainders
-
-    def loop(going: Any, body: Any, carry: Any, most: int) -> Any:
-        return (
-            repeat(going, body, carry, most)
-            if reversible
-            else lax.while_loop(going, body, carry)
-        )
 
     def stretch(here: Corridor, until: Array, carry: Any) -> Any:
         logs, t, faults = carry
@@ -113,7 +103,7 @@ def _follow(args: Any, reversible: bool) -> tuple[Array, Faults]:
             return c[0] - 1, _log_sum([logs, *(x - jnp.log(c[0]) for x in ways)])
 
         first = jnp.where(any_failed(faults), 0, terms), logs
-        return loop(lambda c: c[0] > 0, term, first, _MOST_TERMS)[1] - pace, end, faults
+        return repeat(lambda c: c[0] > 0, term, first)[1] - pace, end, faults
 
     def interval(logs: Array, row: Any) -> Any:
         here, t, until = row
@@ -124,10 +114,7 @@ def _follow(args: Any, reversible: bool) -> tuple[Array, Faults]:
             blank = jax.tree.map(
                 jnp.zeros_like, jax.eval_shape(turn, (logs, t, None))[2]
             )
-            logs, t, faults = loop(
-                lambda c: c[1] < until, turn, (logs, t, blank), _MOST_JUMPS
-            )
-            faults = merge(faults, require(t >= until, until, _TOO_MANY))
+            logs, t, faults = repeat(lambda c: c[1] < until, turn, (logs, t, blank))
         return jnp.where(here.fits, logs, _NEVER), faults
 
     first = jnp.zeros(route.fits.shape[1])

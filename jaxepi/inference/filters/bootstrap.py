@@ -69,7 +69,7 @@ def bootstrap(task: Task, sizes: Sizes) -> tuple[Filtered, Faults]:
     if not task.setting.differentiable:
         return filtered(task, sizes)
 
-    def again(task: Task, _: bool) -> Array:
+    def again(task: Task) -> Array:
         values = filtered(task, Sizes(sizes.particles))[0].conditional
         return _gradient_of(values)
 

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxepi._numerics.autodiff import repeat
 from jaxepi._numerics.compiling import compiled
 from jaxepi._numerics.faults import Faults, earliest, enforce, merge
 from jaxepi._numerics.functions import with_programs
 from jaxepi._numerics.guards import is_float32
 from jaxepi._numerics.precision import in_float64
+from jaxepi._numerics.repeat import repeat
 from jaxepi._numerics.settings import quiet_about_nan
 from jaxepi.inference.filters.between import corridor_of, log_chance
 from jaxepi.inference.filters.corridor import Corridor
@@ -36,7 +36,6 @@ from jaxepi.models.model import Model
 from jaxepi.populations.base import AbstractPopulation
 
 _LEAST = 1e-300  # A smaller chance counts as none.
-_ATTEMPTS = 8
 
 
 @quiet_about_nan
@@ -147,7 +146,7 @@ def _filter(rtol: float, setting: Setting, seen: Observations) -> tuple[Array, F
 
         first = (jnp.array(1e-7 * rtol), jnp.array(True))
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, first)[2:])
-        _, _, end, faults = repeat(lambda c: c[1], attempt, first + blank, _ATTEMPTS)
+        _, _, end, faults = repeat(lambda c: c[1], attempt, first + blank)
         weighted = _chances(end) * weights
         possible = weighted.sum() > _LEAST
         total = jnp.where(possible, weighted.sum(), 1)

@@ -16,7 +16,7 @@ from jaxepi._numerics.fusion import materialise
 from jaxepi._numerics.placement import Places, has_kernels, has_places, placed
 from jaxepi._numerics.random import Seeded, seed_from
 from jaxepi._numerics.rows import rows_at
-from jaxepi._numerics.settings import in_kernel, reversing
+from jaxepi._numerics.settings import derivatives, in_kernel
 from jaxepi.inference.filters.observations import Observations, Saved, read_observations
 from jaxepi.methods.chain.method import Chain
 from jaxepi.methods.chain.tabulated import tabulated
@@ -177,7 +177,7 @@ def advanced(
 
     # On a GPU one kernel takes a particle through the interval, and weighs it. With a
     # gradient in the model, the method knows better how to place itself.
-    small = has_kernels() and reversing.value is None
+    small = has_kernels() and derivatives.value is None
     small = small and task_at(None if params is None else params[0]).in_kernel
     # With one clock for all, what depends on the time alone is worked out once.
     time = jax.tree.map(lambda x: x[0], _time(states))

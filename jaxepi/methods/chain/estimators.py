@@ -12,18 +12,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxepi._numerics.autodiff import repeat
 from jaxepi._numerics.batching import as_block, first_trial
+from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.faults import merge
 from jaxepi._numerics.random import Stream
+from jaxepi._numerics.repeat import repeat
 from jaxepi._numerics.rows import take, with_axes, with_axes_last
 from jaxepi.methods.chain.block import Block, Carry
 from jaxepi.methods.chain.counts import Moved
 from jaxepi.methods.shared import sampled
 from jaxepi.methods.shared.checks import threshold_faults
-from jaxepi.methods.shared.discrete import traced_step_faults
 from jaxepi.methods.shared.dynamics import Dynamics
-from jaxepi.methods.shared.method import Result
+from jaxepi.methods.shared.method import Result, Setting
 from jaxepi.methods.shared.noise import NoisePath
 from jaxepi.methods.shared.people import OneMove, as_counts, each_move
 from jaxepi.methods.shared.recorder import Snapshot, Trajectory
@@ -140,12 +140,11 @@ def _tangents(counts: Array, flows: Any) -> tuple[Tangents, Any]:
 ESTIMATORS = {"score": Score, "straight_through": StraightThrough}
 
 
-def follow(args: Any, reversible: bool) -> Result:
+def follow(args: tuple[Setting, Clock, Array]) -> Result:
     """One trial with its tangents. `in_blocks` has no reverse mode, so `vmap` is plain."""
     setting, clock, seed = args
     dynamics = setting.dynamics()
     dt, times = setting.dt, setting.times
-    most, faults = traced_step_faults(setting.times)
     estimator = ESTIMATORS[setting.method.gradient](dynamics)
     recorder = setting.recorder()
     fixed = lax.stop_gradient(dynamics)
@@ -197,11 +196,7 @@ def follow(args: Any, reversible: bool) -> Result:
     def interval(both: Any, steps: Array) -> Any:
         end = both[0].clock.tick[0] + steps
         state = (*both[:2], recorder.no_incidence(float), both[2])
-        if reversible:
-            turn = jax.checkpoint(step)
-            state = repeat(lambda s: s[0].clock.tick[0] < end, turn, state, most)
-        else:
-            state = lax.fori_loop(0, steps, lambda _, s: step(s), state)
+        state = repeat(lambda s: s[0].clock.tick[0] < end, step, state)
         return (*state[:2], state[3]), state[2]
 
     def snapshot(both: Any) -> Snapshot:
@@ -218,7 +213,7 @@ def follow(args: Any, reversible: bool) -> Result:
     people, places, _, _, clock, failed, _ = first_trial(end._replace(scratch=None))
     parts = {"places": places, "tangents": tangents, "memory": remembered(end, own)}
     trajectory = recorder.trajectory(saved, clock.now(dt), clock, people, **parts)
-    return trajectory, merge(faults, threshold_faults(dynamics), failed)
+    return trajectory, merge(threshold_faults(dynamics), failed)
 
 
 def with_score_gradient(trajectory: Trajectory, trials: int | None) -> Trajectory:

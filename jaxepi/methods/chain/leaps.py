@@ -9,11 +9,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxepi._numerics.autodiff import repeat
 from jaxepi._numerics.batching import as_block, each_trial, widen
 from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.faults import any_failed, merge, only_if
 from jaxepi._numerics.random import Stream
+from jaxepi._numerics.repeat import repeat
 from jaxepi.methods.chain import counts, individuals
 from jaxepi.methods.chain.block import Block, Carry
 from jaxepi.methods.chain.rounds import (
@@ -61,7 +61,6 @@ class Leaps(NamedTuple):
     block: Block
     noise: NoisePath
     shadow: Shadow | None = None
-    reversible: bool = False
 
     def run(
         self, start: Start, clock: Clock, ts: Float[Array, "times #trials"]
@@ -79,11 +78,7 @@ class Leaps(NamedTuple):
             def leap(now: Progress) -> Progress:
                 return self._leap(now, until, longest)
 
-            now = now._replace(incidence=none)
-            if self.reversible:
-                now = repeat(going, jax.checkpoint(leap), now, pacing.MOST_STEPS)
-            else:
-                now = lax.while_loop(going, leap, now)
+            now = repeat(going, leap, now._replace(incidence=none))
             short = each_trial(pacing.pace_faults, ~_is_going(now, until), now.t)
             carry = now.carry._replace(faults=merge(now.carry.faults, short))
             return now._replace(carry=carry, t=0 * now.t + until), now.incidence

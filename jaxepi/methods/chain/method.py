@@ -1,6 +1,5 @@
 """The `Chain` method."""
 
-import functools
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -13,6 +12,7 @@ from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.names import one_of
 from jaxepi._numerics.placement import Places, placed
 from jaxepi._numerics.random import seed_from
+from jaxepi._numerics.settings import derivative_mode
 from jaxepi.methods.chain.block import Block
 from jaxepi.methods.chain.estimators import ESTIMATORS, follow
 from jaxepi.methods.chain.leaps import Leaps
@@ -102,11 +102,11 @@ class Chain(AbstractDiscreteMethod):
                 population = refuse_gradient(setting.population, _NO_MOVEMENT)
                 setting = setting.replace(population=population)
 
-            def followed(args: PyTree, reversible: bool) -> Result:
-                fn = functools.partial(
-                    follow if self.dt else _follow_leaps, reversible=reversible
+            def followed(args: PyTree) -> Result:
+                fn = follow if self.dt else _follow_leaps
+                return (
+                    fn(args) if derivative_mode() == "any" else placed(fn, args, places)
                 )
-                return fn(args) if reversible else placed(fn, args, places)
 
             return both_ways(followed, (setting, clock, seed))
         setting = refuse_gradient(setting, _NO_GRADIENT)
@@ -156,7 +156,7 @@ def _sample_leaps(args: tuple[Setting, Clock, Array]) -> Result:
     return in_blocks(trials, mixing, own, setting.side_by_side, setting.needed)
 
 
-def _follow_leaps(args: tuple[Setting, Clock, Array], reversible: bool) -> Result:
+def _follow_leaps(args: tuple[Setting, Clock, Array]) -> Result:
     """One trial with its tangents, as a block of one."""
     setting, dynamics = args[0], args[0].dynamics()
     own = dynamics.table, setting.start, *args[1:], setting.times.ts
@@ -166,5 +166,5 @@ def _follow_leaps(args: tuple[Setting, Clock, Array], reversible: bool) -> Resul
     noise = NoisePath(table.noises, seed, None, clock.origin, period=period)
     recorder = setting.recorder()
     shadow = Shadow(ESTIMATORS[setting.method.gradient](dynamics), recorder)
-    leaps = Leaps(Block(fixed, recorder, None, seed), noise, shadow, reversible)
+    leaps = Leaps(Block(fixed, recorder, None, seed), noise, shadow)
     return first_trial(leaps.run(start, clock, ts))

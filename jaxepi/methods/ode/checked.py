@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from jaxepi._numerics.fusion import materialise
 from jaxepi._numerics.rounding import add_unbiased
@@ -33,6 +33,9 @@ class StepChecks(NamedTuple):
     totals: Callable[[Array], Array]  # The people in each state. It is linear in y.
     margins: Margins | None
     guarded: Guard | None
+    # (a, b, y before, y after, args) -> an error, in tolerances, that stands for that of
+    # the derivatives.
+    overlong: Callable[[Array, Array, Array, Array, PyTree], Array] | None
 
 
 class Checked(diffrax.AbstractWrappedSolver):
@@ -43,6 +46,7 @@ class Checked(diffrax.AbstractWrappedSolver):
 
     solver: diffrax.AbstractSolver
     checks: StepChecks = eqx.field(static=True)
+    tolerances: tuple[ArrayLike, ArrayLike] | None  # For `overlong`: rtol and atol.
 
     # diffrax takes this for the solver that it wraps, and reads or replaces these.
     term_structure = property(lambda self: self.solver.term_structure)  # pyright: ignore
@@ -98,35 +102,48 @@ class Checked(diffrax.AbstractWrappedSolver):
             y1, error, changed = checks.guarded(t0, y0, materialise(y1), error, args)
         if not forward or error is None:
             return y1, error, dense, (state, number + 1, changed), result
+        if checks.overlong and self.tolerances:
+            rtol, atol = self.tolerances
+            scale = atol + rtol * lax.stop_gradient(jnp.maximum(abs(y0), abs(y1)))
+            least = checks.overlong(t0, t1, y0, y1, args) * scale
+            error = jnp.where(least > abs(error), least, error)
         if checks.hides:
             error = jnp.where(checks.hides(t0, t1, y0, args), jnp.inf, error)
         if checks.margins:
-            error = jnp.where(self._may_dip(t0, t1, dense, args), jnp.inf, error)
+            error = jnp.where(
+                may_dip(self, checks, t0, t1, dense, args), jnp.inf, error
+            )
         return y1, error, dense, (state, number + 1, changed), result
 
-    def _may_dip(
-        self, t0: Array, t1: Array, dense: PyTree, args: PyTree
-    ) -> Bool[Array, ""]:
-        """Whether a switch's margin may fall below zero within the step, and come back.
 
-        diffrax finds an event only by the signs at a step's ends. Where a margin turns from
-        falling to rising, it stays above the lower of the tangents at the two sides. As the
-        steps shrink, either that clears zero or a step ends beyond the level.
-        """
-        t0, t1, dense, args = lax.stop_gradient((t0, t1, dense, args))
-        totals = jnp.vectorize(self.checks.totals, signature="(y)->(states)")
-        path = self.interpolation_cls(t0=t0, t1=t1, **jax.tree.map(totals, dense))
+def may_dip(
+    solver: diffrax.AbstractSolver,
+    checks: StepChecks,
+    t0: Array,
+    t1: Array,
+    dense: PyTree,
+    args: PyTree,
+) -> Bool[Array, ""]:
+    """Whether a switch's margin may fall below zero within the step, and come back.
 
-        def margins(part: Array) -> Array:
-            t = t0 + (t1 - t0) * part / _PARTS
-            return self.checks.margins(path.evaluate(t), args)  # pyright: ignore
+    diffrax finds an event only by the signs at a step's ends. Where a margin turns from
+    falling to rising, it stays above the lower of the tangents at the two sides. As the
+    steps shrink, either that clears zero or a step ends beyond the level.
+    """
+    t0, t1, dense, args = lax.stop_gradient((t0, t1, dense, args))
+    totals = jnp.vectorize(checks.totals, signature="(y)->(states)")
+    path = solver.interpolation_cls(t0=t0, t1=t1, **jax.tree.map(totals, dense))
 
-        parts = jnp.arange(_PARTS + 1.0)
-        left, slope = jax.jvp(jax.vmap(margins), (parts,), (jnp.ones_like(parts),))
-        turns = (slope[:-1] < 0) & (slope[1:] > 0)
-        lowest = jnp.minimum(left[:-1] + slope[:-1], left[1:] - slope[1:])
-        dips = (jnp.where(turns, lowest, left[1:]) < 0).any(0)
-        return (dips & (left[-1] >= 0)).any()
+    def margins(part: Array) -> Array:
+        t = t0 + (t1 - t0) * part / _PARTS
+        return checks.margins(path.evaluate(t), args)  # pyright: ignore
+
+    parts = jnp.arange(_PARTS + 1.0)
+    left, slope = jax.jvp(jax.vmap(margins), (parts,), (jnp.ones_like(parts),))
+    turns = (slope[:-1] < 0) & (slope[1:] > 0)
+    lowest = jnp.minimum(left[:-1] + slope[:-1], left[1:] - slope[1:])
+    dips = (jnp.where(turns, lowest, left[1:]) < 0).any(0)
+    return (dips & (left[-1] >= 0)).any()
 
 
 class Shrinking(diffrax.PIDController):

@@ -12,17 +12,19 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from jaxepi._numerics.autodiff import both_ways
+from jaxepi._numerics.autodiff import FEW_INPUTS, both_ways, is_differentiated
 from jaxepi._numerics.batching import each_trial, in_blocks, width
 from jaxepi._numerics.faults import Faults, for_each, merge, require
 from jaxepi._numerics.guards import epsilon, non_negative
-from jaxepi._numerics.placement import Places, placed
-from jaxepi._numerics.settings import in_kernel
+from jaxepi._numerics.placement import Places, has_kernels, placed
+from jaxepi._numerics.settings import derivative_mode, derivatives, in_kernel
+from jaxepi.methods.ode.explicit import Form
 from jaxepi.methods.ode.solve import Solver, Watched, solve
+from jaxepi.methods.ode.unseen import longest_step, unseen_entries
 from jaxepi.methods.shared.method import Result, Setting
 from jaxepi.methods.shared.people import state_totals
 from jaxepi.methods.shared.start import largest_count
-from jaxepi.methods.shared.stops import Stretch, follow
+from jaxepi.methods.shared.stops import Advanced, Stretch, follow
 from jaxepi.methods.shared.systems.base import AbstractSystem, Unknowns
 
 # From this many trials on, the written-out solver repays its compiling. It runs that many
@@ -38,33 +40,45 @@ def integrate(
 ) -> Result:
     """`system(setting)` gives the equations. Those of the `mean_field` have a faster loop
     in a kernel, and for one group under a wide `vmap`."""
-    plain = type(ode.solver) is diffrax.Tsit5 and ode.stepsize_controller is None
-    plain, places = plain and mean_field and not setting.layout.switches, setting.places
+    explicit = (
+        isinstance(ode.solver, diffrax.AbstractERK) and Solver(ode).own_controller
+    )
+    plain = explicit and mean_field and type(ode.solver) is diffrax.Tsit5
+    plain, places = plain and not setting.layout.switches, setting.places
 
-    def run(args: Any, reversible: bool, wide: bool = False) -> Result:
-        wide = wide or (plain and in_kernel.value and not reversible)
-        solver = Solver(args[0], reversible, wide, len(args[1].times.ts) - 1)
-        return _integrate(solver, system(args[1]), args[1])
+    def run(args: tuple[PyTree, Setting], form: Form | None = None) -> Result:
+        mode, (ode, setting) = derivative_mode(), args
+        if ode.adjoint is not None:
+            mode = "any"
+        elif (explicit and mode != "none") or (plain and in_kernel.value):
+            form = "plain"
+        solver = Solver(ode, len(setting.times.ts) - 1, mode, form)
+        return _integrate(solver, system(setting), setting)
 
-    def each_alone(args: PyTree, reversible: bool) -> Result:
+    def each_alone(args: tuple[PyTree, Setting]) -> Result:
         # A thread has no room for the checkpoints of reverse mode.
-        where = Places(False, places.host_beats_xla) if reversible else places
-        return placed(functools.partial(run, reversible=reversible), args, where)
+        reversible = derivative_mode() == "any"
+        return placed(
+            run, args, Places(False, places.host_beats_xla) if reversible else places
+        )
 
-    def side_by_side(args: PyTree) -> Result:
+    def side_by_side(args: tuple[PyTree, Setting]) -> Result:
         arrays, rest = eqx.partition(args, eqx.is_array)
 
-        def trials(_: None, block: Any) -> Result:
-            wide = width(block) >= WIDE
-            return each_trial(lambda x: run(eqx.combine(x, rest), False, wide), block)
+        def trials(_: None, block: PyTree) -> Result:
+            form = "rows" if width(block) >= WIDE else None
+            with derivatives("none"):  # A batching rule is traced later.
+                return each_trial(lambda x: run(eqx.combine(x, rest), form), block)
 
         return in_blocks(trials, None, arrays, args[1].side_by_side, args[1].needed)
 
     if ode.adjoint is not None:
-        return run((ode, setting), True)
+        return run((ode, setting))
     value = functools.partial(placed, side_by_side, places=places)
-    one_group = plain and not setting.mixing.shape
-    return both_ways(each_alone, (ode, setting), value if one_group else None)
+    value = value if plain and not setting.mixing.shape else None
+    # Outside a kernel, retracing the steps is faster than even two columns of a Jacobian.
+    forward = not explicit or (places.kernel and has_kernels())
+    return both_ways(each_alone, (ode, setting), value, FEW_INPUTS if forward else 0)
 
 
 def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Result:
@@ -128,12 +142,31 @@ def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Resu
         after, any_marked = underflow.marked(before, after, values)
         return ravel(after, *rest), error, any_marked
 
+    def bearable(t: Array, old: Array, new: Array, stretch: Stretch) -> Array:
+        t, old, new, stretch = lax.stop_gradient((t, old, new, stretch))
+        (rtol, atol), size = solver.tolerances(), ravel(first).size
+
+        def slope(y: Array) -> Array:
+            unknowns = unravel(jnp.concat([y, old[size:]]))[0]
+            return ravel(
+                stretch.system.change(unknowns, stretch.values(t, unknowns))[0]
+            )
+
+        unseen = unseen_entries(old[:size], new[:size], rtol, atol) & differentiated
+        elapsed = (
+            t - lax.stop_gradient(setting.times.ts[0]) if solver.implicit else None
+        )
+        return longest_step(slope, old[:size], unseen, rtol, solver.order, elapsed)
+
+    # An adjoint of the user's is there for values too.
+    differentiated = ode.adjoint is None or is_differentiated(setting)
     timed = [i for i in watched if not dynamics.schedules[i].steady]
     watch = Watched(
         rates if timed else None,
         totals,
         margins if system.switches else None,
         guarded if underflow.stages.size else None,
+        bearable if solver.adaptive and solver.derivatives != "none" else None,
     )
 
     def check(t: Array, counts: Any, deficit: list[Array], done: Any) -> Faults:
@@ -145,9 +178,9 @@ def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Resu
             return require(~done | (x == 0), x, message)
 
         # A message must not depend on the mode of differentiation.
-        most_steps = solver._replace(reversible=not solver.adaptive).max_steps(
-            bool(watched)
-        )
+        most_steps = Solver(
+            ode, solver.intervals, "none" if solver.adaptive else "any"
+        ).max_steps(bool(watched))
         stalled = (
             f"The ODE solver failed before t = <value>, within max_steps={most_steps}. "
             "If a rate is very fast, the model is stiff: pass ODE(diffrax.Kvaerno5()), or "
@@ -159,11 +192,16 @@ def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Resu
         return merge(*negative, underflow.faults(counts, t), require(done, t, stalled))
 
     def advance(
-        stretch: Stretch, unknowns: Any, incidence: Any, t: Array, length: Array
-    ) -> Any:
+        stretch: Stretch,
+        unknowns: Any,
+        incidence: Any,
+        t: Array,
+        length: Array,
+        step: Array | None,
+    ) -> Advanced:
         y = ravel(unknowns, incidence, no_deficit)
-        end, done, left = solve(
-            solver, field, y, t, length, stretch, bool(watched), watch
+        end, done, left, step = solve(
+            solver, field, y, t, length, stretch, bool(watched), watch, step
         )
         reached, _, deficit = unravel(end)
         sizes = dynamics.mixing.people().astype(float)
@@ -181,10 +219,20 @@ def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Resu
         unknowns = underflow.lifted(unknowns)
         incidence = jax.tree.map(non_negative, incidence)
         faults = check(t + length, reached.counts, deficit, done)
-        return unknowns, incidence, merge(system.size_faults(reached), faults), left
+        return Advanced(
+            unknowns, incidence, merge(system.size_faults(reached), faults), left, step
+        )
 
     faults = check(setting.times.ts[0], first.counts, no_deficit, jnp.array(True))
-    return follow(system, setting, advance, faults, solver.reversible)
+    # A value starts each stretch afresh, so that a run may be cut anywhere and go on alike.
+    remembers = solver.form and solver.derivatives != "none" and ode.dt0 is None
+    return follow(
+        system,
+        setting,
+        advance,
+        faults,
+        jnp.array(jnp.inf, float) if remembers else None,
+    )
 
 
 def _by_size(fn: Any, most: Any, unknowns: Unknowns) -> Unknowns:

@@ -94,7 +94,7 @@ class ODE(AbstractMethod):
 
     def _prepared(self, setting: Setting) -> "ODE":
         """With room for its constant steps. Reverse mode needs that bound in advance."""
-        adaptive = Solver(self, True, False, 1).adaptive
+        adaptive = Solver(self).adaptive
         given = setting.times.ts, self.dt0
         if (
             adaptive

@@ -1,20 +1,20 @@
-"""One call of diffrax, over a stretch of time in which the equations are smooth."""
+"""One call of a solver, over a stretch of time in which the equations are smooth."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import optimistix as optx
 from jax import lax
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from jaxepi._numerics.enclosure import hides_change
 from jaxepi._numerics.guards import divide, epsilon, is_float32
 from jaxepi.methods.ode.checked import Checked, Guard, Margins, Shrinking, StepChecks
-from jaxepi.methods.ode.wide import tsit5
+from jaxepi.methods.ode.explicit import Form, runge_kutta
 
 USUAL_STEPS, MOST_CONSTANT_STEPS = 16**3, 16**6
 
@@ -23,9 +23,9 @@ class Solver(NamedTuple):
     """An `ODE`, and how it is to run."""
 
     ode: Any
-    reversible: bool  # Whether loops must allow a reverse gradient.
-    wide: bool  # Whether to take the loop of `wide.py`, in a kernel or for many trials.
-    intervals: int  # Between the run's saved times.
+    intervals: int = 1  # Between the run's saved times.
+    derivatives: Literal["none", "forward", "any"] | None = "none"
+    form: Form | None = None  # Of the loop in `explicit.py`; None is diffrax's loop.
 
     @property
     def adaptive(self) -> bool:
@@ -43,8 +43,19 @@ class Solver(NamedTuple):
     def implicit(self) -> bool:
         return isinstance(self.ode.solver, diffrax.AbstractImplicitSolver)
 
-    def tolerances(self) -> tuple[Any, Any]:
-        """The default controller's `rtol` and `atol`."""
+    @property
+    def bounded(self) -> bool:
+        """Whether the loop is diffrax's reversible one, whose cost grows with its bound."""
+        return self.derivatives == "any" and self.form is None
+
+    @property
+    def order(self) -> int:
+        return self.ode.solver.order(diffrax.ODETerm(lambda t, y, args: y)) or 1
+
+    def tolerances(self) -> tuple[ArrayLike, ArrayLike]:
+        """The adaptive controller's `rtol` and `atol`."""
+        if (own := self.ode.stepsize_controller) is not None:
+            return own.rtol, own.atol
         rtol, atol = (1e-6, 1e-9) if is_float32() else (1e-9, 1e-12)
         slack = 100 if self.implicit else 1  # Its root finder asks 100 times more.
         atol = slack * atol if self.ode.atol is None else self.ode.atol
@@ -55,12 +66,14 @@ class Solver(NamedTuple):
         """The most steps between two stops: the `ODE`'s own, unless that is the default."""
         if self.ode.max_steps != USUAL_STEPS:
             return int(self.ode.max_steps)
-        if not self.adaptive and not self.reversible:
+        if not self.adaptive and not self.bounded:
             return MOST_CONSTANT_STEPS
         # Each undeclared jump takes some 50 steps to find, so few intervals need more
-        # each. In reverse mode, each factor of 16 doubles the time to trace.
-        whole_run = 0 if not may_jump else 16**4 if self.reversible else 2**18
-        return max(USUAL_STEPS, whole_run // max(self.intervals, 1))
+        # each. In diffrax's reverse mode, each factor of 16 doubles the time to trace.
+        whole_run = 0 if not may_jump else 16**4 if self.bounded else 2**18
+        # A derivative may take shorter steps than the value: see `unseen.py`.
+        usual = USUAL_STEPS * (1 if self.derivatives == "none" or self.bounded else 16)
+        return max(usual, whole_run // max(self.intervals, 1))
 
 
 class Watched(NamedTuple):
@@ -71,6 +84,17 @@ class Watched(NamedTuple):
     totals: Callable[[Array], Array]  # As in `StepChecks`, and so are the next two.
     margins: Margins | None
     guarded: Guard | None
+    # (t, y before, y after, args) -> the longest step that a derivative can bear.
+    bearable: Callable[[Array, Array, Array, PyTree], Array] | None
+
+
+class Solved(NamedTuple):
+    """The end of a stretch."""
+
+    y: Array
+    done: Bool[Array, ""]  # Whether the solver got there.
+    left: Array | None  # The time that is left, if a switch's level came first.
+    step: Array | None  # The length of the step to begin the next stretch with.
 
 
 def solve(
@@ -82,10 +106,9 @@ def solve(
     args: PyTree,
     may_jump: bool,
     watched: Watched,
-) -> tuple[PyTree, Bool[Array, ""], Array | None]:
-    """y at `t0 + length`, and whether the solver got there.
-
-    It stops early where a watched margin falls to zero, and gives the time that is left.
+    step: Array | None,
+) -> Solved:
+    """Go on to `t0 + length`, or to where a watched margin falls to zero.
 
     The solver's own clock is held fixed and mapped onto that stretch, so the gradients in
     its ends flow through the equations. They are right even when its length is zero.
@@ -131,6 +154,11 @@ def solve(
         t, _, args = real(s, rest[-1])
         return guarded(t, *rest[:-1], args)  # pyright: ignore
 
+    def overlong(a: Array, b: Array, old: Array, new: Array, args: PyTree) -> Array:
+        t, pace, args = real(b, args)
+        length = lax.stop_gradient((b - a) * pace)
+        return (length / bearable(t, old, new, args)) ** solver.order  # pyright: ignore
+
     def margin(totals: Array, args: PyTree) -> Array:
         return margins(totals, structure.unflatten(args)[-1])  # pyright: ignore
 
@@ -140,27 +168,48 @@ def solve(
 
     # As leaves, since diffrax's BacksolveAdjoint fails on an empty tuple among them.
     args, structure = jax.tree.flatten((t0, length / (last - first), first, args))
-    rates, totals, margins, guarded = watched
+    rates, totals, margins, guarded, bearable = watched
     checks = StepChecks(
         number,
         hides if rates and solver.own_controller else None,
         totals,
         margin if margins and solver.adaptive else None,
         guard if guarded else None,
+        overlong if bearable else None,
     )
     max_steps = solver.max_steps(may_jump)
-    if solver.wide:
+    if solver.form:
         assert isinstance(controller, diffrax.PIDController)
         field_at = functools.partial(stretched, args=args)
-        return *tsit5(
-            field_at, y0, last, dt0, controller, max_steps, checks, args
-        ), None
+        unit = length / last  # Of the solver's clock.
+        if step is not None:
+            # A little under the whole stretch is no reason to split it.
+            dt0 = jnp.where(step < 0.9 * span, step * last / span, last)
+        end = runge_kutta(
+            ode.solver,
+            field_at,
+            y0,
+            last,
+            dt0,
+            controller,
+            max_steps,
+            checks,
+            args,
+            solver.form,
+        )
+        if step is not None:  # One step says little if its stretch was short.
+            later = end.dt * span / last
+            step = jnp.where(end.attempts == 1, jnp.maximum(later, step), later)
+        if end.crosses is None:
+            return Solved(end.y[0], end.t == last, None, step)
+        left = jnp.where(end.crosses, last - end.t, 0) * unit
+        return Solved(end.y[0], (end.t == last) | end.crosses, left, step)
 
-    adjoint = diffrax.DirectAdjoint() if solver.reversible else diffrax.ForwardMode()
+    adjoint = diffrax.DirectAdjoint() if solver.bounded else diffrax.ForwardMode()
     bisection = optx.Bisection(2 * epsilon(), epsilon() / 16, flip=True)  # pyright: ignore
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(stretched),
-        Checked(ode.solver, checks),
+        Checked(ode.solver, checks, solver.tolerances() if bearable else None),
         first,
         last,
         dt0,
@@ -174,10 +223,12 @@ def solve(
     )
     assert solution.ys is not None and solution.ts is not None
     if margins is None:
-        return solution.ys[0], solution.result == diffrax.RESULTS.successful, None
+        return Solved(
+            solution.ys[0], solution.result == diffrax.RESULTS.successful, None, None
+        )
     early = solution.result == diffrax.RESULTS.event_occurred
     left = jnp.where(early, last - solution.ts[0], 0) * (length / (last - first))
-    return solution.ys[0], diffrax.is_okay(solution.result), left
+    return Solved(solution.ys[0], diffrax.is_okay(solution.result), left, None)
 
 
 def _largest(x: Array) -> Array:

@@ -10,26 +10,11 @@ import jax.numpy as jnp
 
 from jaxepi._numerics.arrays import is_traced
 from jaxepi._numerics.clock import Clock
-from jaxepi._numerics.faults import Faults, merge, require
 from jaxepi._numerics.guards import with_value
 from jaxepi.methods.shared.method import AbstractMethod, Setting
-from jaxepi.methods.shared.times import Times, slack
+from jaxepi.methods.shared.times import slack
 from jaxepi.models.model import Model, noises_of
 from jaxepi.models.timing import counts_in_steps
-
-_MOST_TRACED_STEPS = 16**4
-
-
-def traced_step_faults(times: Times) -> tuple[int, Faults]:
-    """Reverse mode needs a bound on an interval's steps, which traced times don't give."""
-    if times.most is not None or times.steps is None:
-        return times.most or 1, merge()
-    message = (
-        "ts is traced and has a gap of <value> steps, above the limit of "
-        f"{_MOST_TRACED_STEPS}. Pass ts as a list or a NumPy array."
-    )
-    ok = times.steps <= _MOST_TRACED_STEPS
-    return _MOST_TRACED_STEPS, require(ok, times.steps, message)
 
 
 def _read_dt(dt: Any) -> float | None:

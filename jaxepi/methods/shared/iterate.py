@@ -1,18 +1,19 @@
 """Any system of equations, in steps of discrete time."""
 
 import functools
+import math
 from typing import Any
 
 import jax
 from jax import lax
 from jaxtyping import Array
 
-from jaxepi._numerics.autodiff import repeat
 from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.faults import merge
 from jaxepi._numerics.guards import non_negative
+from jaxepi._numerics.repeat import repeat
 from jaxepi._numerics.rounding import add_unbiased
-from jaxepi.methods.shared.discrete import first_clock, traced_step_faults
+from jaxepi.methods.shared.discrete import first_clock
 from jaxepi.methods.shared.method import Result, Setting
 from jaxepi.methods.shared.people import OneMove, each_move
 from jaxepi.methods.shared.recorder import Snapshot
@@ -32,7 +33,6 @@ def iterate(system: AbstractSystem, setting: Setting) -> Result:
         now = system.remembering(memory)
         return now.values(unknowns, lambda _, s, n: s.over_step(clock, dt, n))
 
-    @jax.checkpoint
     def step(carry: Any) -> Any:
         def make(both: Any, move: OneMove) -> Any:
             unknowns, moved = system.move(both[0], move, move.due_in(clock, dt))
@@ -65,10 +65,11 @@ def iterate(system: AbstractSystem, setting: Setting) -> Result:
     def interval(carry: Any, steps: Array) -> Any:
         carry = (*carry, recorder.no_incidence(float))
         if times.even:
-            carry, _ = lax.scan(lambda c, _: (step(c), None), carry, length=times.most)
+            turn = jax.checkpoint(lambda c, _: (step(c), None))
+            carry, _ = lax.scan(turn, carry, length=times.most)
         else:
             end = carry[2].tick + steps
-            carry = repeat(lambda c: c[2].tick < end, step, carry, most)
+            carry = repeat(lambda c: c[2].tick < end, step, carry)
         return carry[:-1], carry[-1]
 
     def snapshot(carry: Any) -> Snapshot:
@@ -78,13 +79,13 @@ def iterate(system: AbstractSystem, setting: Setting) -> Result:
     memory = system.seen(
         unknowns, system.first_memory(setting.start), clock.now(dt), dt
     )
-    most, too_many = traced_step_faults(times)
+    most = times.most or math.inf
     # Unbiased rounding costs time. Large arrays of probabilities go without it in a run
     # that is too short to lose much. One that goes on from another may be one of many.
     large = system.dynamics.mixing.individuals or not system.has_counts
     fresh = not isinstance(setting.start, State)
     brief = large and fresh and most * (len(times.ts) - 1) <= _FEW_STEPS
-    faults = merge(system.size_faults(unknowns), faults, too_many)
+    faults = merge(system.size_faults(unknowns), faults)
     faults = merge(faults, system.faults(values_at(unknowns, memory, clock)))
     faults = merge(faults, underflow.faults(unknowns.counts, clock.now(dt)))
     carry = unknowns, memory, clock, faults

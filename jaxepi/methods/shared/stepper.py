@@ -19,7 +19,7 @@ from jaxepi.methods.shared.people import OneMove
 from jaxepi.methods.shared.routing import along_routes, expected_arrivals
 from jaxepi.methods.shared.start import Start
 from jaxepi.methods.shared.state import State, parts_of
-from jaxepi.methods.shared.stops import Stretch, follow
+from jaxepi.methods.shared.stops import Advanced, Stretch, follow
 from jaxepi.methods.shared.systems.base import Unknowns
 from jaxepi.methods.shared.systems.mean_field import MeanField
 from jaxepi.models.table import Table
@@ -144,8 +144,13 @@ class AbstractStepper(AbstractMethod):
             return require(counts >= -1e-6 * abs(counts).sum(0), counts, message)
 
         def advance(
-            stretch: Stretch, unknowns: Any, incidence: Any, t: Array, length: Array
-        ) -> Any:
+            stretch: Stretch,
+            unknowns: Any,
+            incidence: Any,
+            t: Array,
+            length: Array,
+            _: None,
+        ) -> Advanced:
             own, counts, flows = key, unknowns.counts, Flows(stretch)
             if own is not None:
                 for word in lax.bitcast_convert_type(t, jnp.uint32).ravel():
@@ -162,10 +167,10 @@ class AbstractStepper(AbstractMethod):
             incidence = recorder.add(
                 incidence, table.flows(moved, flows._arrived(moved))
             )
-            return Unknowns(counts), incidence, check(counts), None
+            return Advanced(Unknowns(counts), incidence, check(counts))
 
         blank = check(jnp.zeros(1, int if self.whole_people else float))
-        return follow(system, setting, advance, blank, True)
+        return follow(system, setting, advance, blank)
 
 
 class _Sampled(MeanField):

@@ -11,9 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxepi._numerics.autodiff import repeat
 from jaxepi._numerics.faults import Faults, any_failed, merge, require
 from jaxepi._numerics.guards import epsilon, with_value
+from jaxepi._numerics.repeat import repeat
 from jaxepi._numerics.stacked import Schedules
 from jaxepi.methods.shared.ages import has_ages, next_beats, on_beat
 from jaxepi.methods.shared.dynamics import Dynamics
@@ -24,8 +24,6 @@ from jaxepi.methods.shared.systems.base import AbstractSystem, Unknowns
 from jaxepi.methods.shared.times import Times
 from jaxepi.models.memory import Memory
 
-# Between two stops, in reverse mode. Each factor of 16 doubles the time to trace.
-_MOST_PIECES, _MOST_WITH_SWITCHES_ALONE = 16**4, 16**2
 _MOST_TURNS = 4096
 _CHATTER = (
     f"A Switch turns on or off over {_MOST_TURNS:,} times before t = <value>. Set its two "
@@ -59,9 +57,18 @@ class Stretch(eqx.Module):
         return self.system.values(unknowns, read)
 
 
-# (stretch, unknowns, incidence, start, length) -> those two at its end, any faults, and
-# the time that is left if it ended early, at a switch's level.
-Advance = Callable[[Stretch, Unknowns, Incidence, Array, Array], Any]
+class Advanced(NamedTuple):
+    """The end of a stretch."""
+
+    unknowns: Unknowns
+    incidence: Incidence
+    faults: Faults
+    left: Array | None = None  # The time that is left, if a switch's level came first.
+    step: Array | None = None  # A solver's step, if it keeps that for the next stretch.
+
+
+# Its last arguments are the stretch's start, its length, and the step that was kept.
+Advance = Callable[[Stretch, Unknowns, Incidence, Array, Array, Array | None], Advanced]
 
 
 class _Carry(NamedTuple):
@@ -71,6 +78,7 @@ class _Carry(NamedTuple):
     t: Array
     remainder: Array
     faults: Faults
+    step: Array | None
 
 
 def follow(
@@ -78,7 +86,7 @@ def follow(
     setting: Setting,
     advance: Advance,
     faults: Faults,
-    reversible: bool,
+    step: Array | None = None,
 ) -> Result:
     """`faults` has each check that `advance` makes. Flows start from zero at each saved
     time, so that a small one keeps its digits."""
@@ -88,11 +96,6 @@ def follow(
     noise = setting.noise(dynamics.table)
     aged, origin = has_ages(dynamics.table), setting.clock().origin
     regular = bool(repeating or noise.noises or aged)  # Jumps that no list holds.
-    most = _MOST_PIECES if regular else _MOST_WITH_SWITCHES_ALONE
-    too_many = (
-        f"Rates or contacts jump over {most:,} times before t = <value>, which is too "
-        "many for a reverse gradient. Save more often."
-    )
 
     def check(stretch: Stretch, t: Array, unknowns: Unknowns) -> Faults:
         return merge(
@@ -123,8 +126,8 @@ def follow(
             memory = system.seen(unknowns, memory, c.t)
             incidence = recorder.add(incidence, ended)
             stretch = Stretch(system.remembering(memory), stop.latest, stretch.middle)
-        unknowns, incidence, more, left = advance(
-            stretch, unknowns, incidence, c.t, length
+        unknowns, incidence, more, left, step = advance(
+            stretch, unknowns, incidence, c.t, length, c.step
         )
         if left is not None:
             end = with_value(end - left, jnp.maximum(end - left, c.t))
@@ -135,19 +138,17 @@ def follow(
             c.faults, check(stretch, end, unknowns), more, chatter(turns, end)
         )
         memory = system.seen(unknowns, noise.closed(memory, c.t, end), end)
-        c = _Carry(unknowns, memory, incidence, end, last, faults)
+        c = _Carry(unknowns, memory, incidence, end, last, faults, step)
         return c, turns, going & ~any_failed(faults)
 
     def reach(stop: Stop, c: _Carry) -> _Carry:
         until = jnp.where(any_failed(c.faults), c.t, stop.t)  # Fail once, and quickly.
         turn = functools.partial(piece, until, stop)
         state = c, jnp.zeros((), int), jnp.array(True)
-        if not (regular or system.switches):
-            c, _, going = turn(state)
-        elif reversible:
-            c, _, going = repeat(lambda x: x[-1], turn, state, most)
+        if regular or system.switches:
+            c, _, _ = repeat(lambda x: x[-1], turn, state)
         else:
-            c, _, going = lax.while_loop(lambda x: x[-1], turn, state)
+            c, _, _ = turn(state)
 
         def make(both: Any, move: OneMove) -> Any:
             index = stop.move - move.number
@@ -164,8 +165,9 @@ def follow(
             if dynamics.table.pulses
             else c.memory
         )
-        faults = merge(c.faults, require(~going, stop.t, too_many))
-        return _Carry(unknowns, memory, incidence, stop.t, stop.remainder, faults)
+        return _Carry(
+            unknowns, memory, incidence, stop.t, stop.remainder, c.faults, c.step
+        )
 
     def to_stop(c: _Carry, stop: Stop) -> Any:
         if saved_at is None:
@@ -183,11 +185,12 @@ def follow(
     memory = system.seen(unknowns, system.first_memory(setting.start), ts[0])
     latest = [jnp.array(jnp.inf)] * len(stops.latest)
     first = check(Stretch(system.remembering(memory), latest, ts[0]), ts[0], unknowns)
-    enough = require(jnp.array(True), ts[0], too_many)
-    faults = merge(at_start, first, faults, chatter(jnp.zeros((), int), ts[0]), enough)
+    faults = merge(at_start, first, faults, chatter(jnp.zeros((), int), ts[0]))
     sampled = setting.method.stochastic and setting.method.whole_people
     none = recorder.no_incidence(int if sampled else float)
-    carry = _Carry(unknowns, memory, none, ts[0], times.remainder_at(ts[0]), faults)
+    carry = _Carry(
+        unknowns, memory, none, ts[0], times.remainder_at(ts[0]), faults, step
+    )
     end, *saved = recorder.scan(to_stop, snapshot, carry, stops)
     if saved_at is not None:
         saved[0] = jax.tree.map(lambda x: x[jnp.pad(saved_at + 1, (1, 0))], saved[0])

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxepi._numerics.autodiff import repeat
 from jaxepi._numerics.faults import Faults, any_failed, merge
+from jaxepi._numerics.repeat import repeat
 from jaxepi._numerics.stacked import Schedules, Totals
 from jaxepi.inference.filters.kalman.belief import LEAST, Hidden, pushed
 from jaxepi.inference.filters.kalman.predict import Moments
@@ -32,7 +32,7 @@ Shocks = tuple[
     Array | None, Array | None
 ]  # Standard normals: for noises, and for flows.
 _MOST_IN_A_STEP = 0.5  # Of the fastest rate times the step's length.
-_MOST_STEPS = 16**3  # Between two observations. Each factor of 16 doubles the tracing.
+_MOST_STEPS = 16**3  # Between two observations.
 
 
 def integrated(setting: Setting, now: Moments, t: Time, until: Time) -> Moments:
@@ -71,7 +71,11 @@ def integrated(setting: Setting, now: Moments, t: Time, until: Time) -> Moments:
         faults = merge(now.faults, faults)
         return Moments(x, covariance, slopes, now.clock, switches, faults), end
 
-    end = repeat(going, step, (now, t), _MOST_STEPS)
+    end, _ = repeat(
+        lambda x: going(x[0]) & (x[1] < _MOST_STEPS),
+        lambda x: (step(x[0]), x[1] + 1),
+        ((now, t), 0),
+    )
     faults = merge(end[0].faults, pacing.pace_faults(~going(end), end[1]))
     return end[0]._replace(faults=faults)
 

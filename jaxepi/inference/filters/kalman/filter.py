@@ -42,7 +42,7 @@ from jaxepi.inference.filters.outlook import Outlook, by_series
 from jaxepi.methods.chain.method import Chain
 from jaxepi.methods.recurrence import Recurrence
 from jaxepi.methods.shared.checks import check_noise, law_faults
-from jaxepi.methods.shared.discrete import first_clock, traced_step_faults
+from jaxepi.methods.shared.discrete import first_clock
 from jaxepi.methods.shared.epoch import instants_of, on_calendar, placed_at
 from jaxepi.methods.shared.method import AbstractMethod, Init, Setting, read_setting
 from jaxepi.methods.shared.pacing import pace_faults, values_at
@@ -249,7 +249,6 @@ def _filtered(
     )  # fmt: skip
     return found, merge(
         setting.faults_before(whole=False),
-        traced_step_faults(setting.times)[1],
         *(require_non_negative(sd, f'spread["{name}"]') for name, sd in spread.items()),
         records.faults,
     )

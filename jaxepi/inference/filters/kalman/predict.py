@@ -8,12 +8,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxepi._numerics.autodiff import repeat
 from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.faults import Faults, merge
+from jaxepi._numerics.repeat import repeat
 from jaxepi._numerics.rows import append, sum_into, take, with_axes_last
 from jaxepi.inference.filters.kalman.belief import LEAST, Hidden, Matrix, pushed
-from jaxepi.methods.shared.discrete import traced_step_faults
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.method import Setting
 from jaxepi.methods.shared.noise import NoisePath
@@ -55,7 +54,7 @@ def predicted(setting: Setting, now: Moments, steps: Array) -> Moments:
     if times.even:
         return lax.scan(lambda x, _: (step(x), None), now, length=times.most)[0]
     end = now.clock.tick + steps
-    return repeat(lambda x: x.clock.tick < end, step, now, traced_step_faults(times)[0])
+    return repeat(lambda x: x.clock.tick < end, step, now)
 
 
 def _step(
