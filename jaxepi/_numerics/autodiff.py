@@ -6,10 +6,13 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Float, PyTree
 
+from jaxepi._numerics.arrays import is_traced
+from jaxepi._numerics.batching import batched_like
 from jaxepi._numerics.sealed import sealed
 from jaxepi._numerics.settings import derivative_mode, derivatives, usual_settings
 
@@ -37,7 +40,7 @@ def both_ways(
     @eqx.filter_custom_jvp
     def call(args: PyTree) -> T:
         with derivatives("none"):
-            return (value or fn)(args)
+            return batched_like((value or fn)(args), args)
 
     @call.def_jvp
     @usual_settings
@@ -67,27 +70,28 @@ def both_ways(
         else:
             with derivatives("any"):
                 out, tangent, rest = push(x, fixed, dx)
-        return eqx.combine(out, rest), tangent
+        return batched_like(eqx.combine(out, rest), primals), tangent
 
     return call(args)
 
 
-def is_differentiated(tree: PyTree) -> Bool[Array, ""]:
-    """Whether a derivative is being taken in any of the floats, for a check to ask.
+def derivative_order(tree: PyTree) -> Float[Array, ""]:
+    """How many derivatives are being taken in any of the floats, for a check to ask.
 
     The answer is a constant by the time that XLA sees it, so it costs nothing.
     """
-    return _has_tangent(eqx.filter(tree, eqx.is_inexact_array)) > 0
+    floats = jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
+    return _order(floats) if is_traced(floats) else np.zeros(())  # pyright: ignore
 
 
 @eqx.filter_custom_jvp
-def _has_tangent(floats: PyTree) -> Array:
+def _order(floats: list[Array]) -> Array:
     return jnp.zeros(())
 
 
-@_has_tangent.def_jvp
+@_order.def_jvp
 def _(primals: PyTree, tangents: PyTree) -> tuple[Array, None]:
-    return jnp.ones(()) * bool(jax.tree.leaves(tangents)), None
+    return sealed(_order, *primals) + bool(jax.tree.leaves(tangents)), None
 
 
 def isolate_failure(
@@ -109,7 +113,7 @@ def isolate_failure(
 
     @eqx.filter_custom_jvp
     def call(args: PyTree) -> T:
-        return fn(args)
+        return batched_like(fn(args), args)
 
     @call.def_jvp
     @usual_settings
@@ -120,7 +124,7 @@ def isolate_failure(
             return eqx.partition(fn(eqx.combine(varied, fixed)), eqx.is_inexact_array)
 
         out, push, rest = jax.linearize(floats, varied, has_aux=True)
-        out = eqx.combine(out, rest)
+        out = batched_like(eqx.combine(out, rest), primals)
         cut = failed(out)
         return out, push(jax.tree.map(lambda x: jnp.where(cut, 0, x), tangents[0]))
 
@@ -155,4 +159,4 @@ def refuse_gradient(tree: T, message: str) -> T:
         raise TypeError(message)
 
     floats, rest = eqx.partition(tree, eqx.is_inexact_array)
-    return eqx.combine(identity(floats), rest)
+    return eqx.combine(identity(floats), rest) if is_traced(floats) else tree

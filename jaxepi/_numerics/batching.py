@@ -9,6 +9,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -59,6 +60,27 @@ def anywhere(flag: Array) -> Array:
 @anywhere.def_vmap
 def _(size: int, batched: PyTree, flag: Array) -> tuple[Array, bool]:
     return anywhere(flag.any(0)), False
+
+
+def batched_like(tree: T, inputs: PyTree) -> T:
+    """`tree`. Under `vmap`, each of its arrays is batched if any of the `inputs` is.
+
+    JAX trusts a `custom_jvp` and its rule to batch the same results, and does not check.
+    """
+    flag = _in_batch(lax.stop_gradient(eqx.filter(inputs, eqx.is_array)))
+    return jax.tree.map(
+        lambda x: lax.select(flag, x, x) if eqx.is_array(x) else x, tree
+    )
+
+
+@custom_vmap
+def _in_batch(inputs: PyTree) -> Array:
+    return jnp.array(True)
+
+
+@_in_batch.def_vmap
+def _(size: int, batched: PyTree, inputs: PyTree) -> tuple[Array, bool]:
+    return jnp.broadcast_to(_in_batch(inputs), size), True
 
 
 def width(block: PyTree) -> int:

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxepi._numerics import linalg
+
 Field = Callable[[Array], Array]
 
 _LONGEST = 1e13  # The last step, in units of the fastest time. It needs float64.
@@ -47,7 +49,7 @@ def rest(
             x, _, count, _ = c
             probe = jnp.cos(jnp.arange(len(x)))
             sides = jnp.stack([field(x) + rate * (anchor - x), rate * probe], 1)
-            step, echo = jnp.linalg.solve(rate * eye - jacobian(field, x), sides).T
+            step, echo = linalg.solve(rate * eye - jacobian(field, x), sides).T
             error = (abs(step) / (abs(x + step) + 1e-11 * first.sum() + 1e-30)).max()
             return x + step, error, count + 1, abs(echo).max()
 
@@ -86,7 +88,7 @@ def rest(
         return x, verdict
 
     def tangent(linear: Field, y: Array) -> Array:
-        return jnp.linalg.solve(jacobian(linear, jnp.zeros(len(start))), y)
+        return linalg.solve(jacobian(linear, jnp.zeros(len(start))), y)
 
     def residual(x: Array) -> Array:
         return f(x) + pull * (start - x)

@@ -21,6 +21,7 @@ from jaxepi._numerics.arrays import is_key
 from jaxepi._numerics.versions import subjaxprs
 
 _RULED = ("custom_jvp_call", "custom_vjp_call")
+_STAIRCASES = ("floor", "ceil", "round", "sign", "heaviside", "floor_divide")
 
 
 class Program(eqx.Module):
@@ -79,6 +80,23 @@ class Program(eqx.Module):
                     needed.update(map(id, eqn.invars))
             found.append([id(var) in needed for var in self.code.inputs])
         return found
+
+    def only_compared(self) -> list[Array | np.ndarray]:
+        """The arrays on which its result depends, but only by jumps: every way from them
+        leads through a comparison or a rounding."""
+        jaxpr = self.code.jaxpr
+        needed, smooth = ({*map(id, jaxpr.outvars)} for _ in range(2))
+        for eqn in reversed(jaxpr.eqns):
+            name = eqn.params.get("name", eqn.primitive.name)
+            floats = [
+                x for x in eqn.outvars if jnp.issubdtype(x.aval.dtype, jnp.floating)
+            ]
+            if name != "stop_gradient" and needed.intersection(map(id, eqn.outvars)):
+                needed.update(map(id, eqn.invars))
+            if name not in _STAIRCASES and smooth.intersection(map(id, floats)):
+                smooth.update(map(id, eqn.invars))
+        pairs = zip(jaxpr.invars, self.arrays, strict=False)
+        return [x for var, x in pairs if id(var) in needed - smooth]
 
 
 class _Code:

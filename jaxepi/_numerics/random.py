@@ -87,6 +87,9 @@ def seed_from(key: Any) -> UInt32[Array, " 4"]:
     """A Threefry key from a typed or legacy JAX key of any implementation."""
     if isinstance(key, Seeded):
         return key.seed
+    if "rbg" in str(jax.random.key_impl(key)):
+        # Under `vmap`, JAX would draw for all such keys from the first.
+        return jnp.stack(words_from(key, (), 4))
     return jax.random.bits(key, (4,), jnp.uint32)
 
 

@@ -20,7 +20,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 from scipy.special import comb
 
-from jaxepi._numerics.batching import anywhere, highest_in_batch
+from jaxepi._numerics.batching import anywhere, batched_like, highest_in_batch
 from jaxepi._numerics.linear import linear_map
 from jaxepi._numerics.sealed import sealed
 from jaxepi._numerics.settings import derivative_mode, usual_settings
@@ -114,11 +114,14 @@ def _(primals: PyTree, tangents: PyTree) -> tuple[Arrays, Some]:
 @eqx.filter_custom_jvp
 def _run(loop: _Loop, consts: list[Arrays], carry: Arrays) -> tuple[Array, Arrays]:
     """The number of turns, and the last carry."""
-    return lax.while_loop(
+    turns, last = lax.while_loop(
         lambda x: loop.going(consts, x[1]),
         lambda x: (x[0] + 1, loop.body(consts, x[1])),
         (jnp.int32(0), carry),
     )
+    # Their tangents will all be batched. A clock's ticks have none, and stay shared.
+    floats, rest = eqx.partition(last, eqx.is_inexact_array)
+    return turns, eqx.combine(batched_like(floats, (consts, carry)), rest)
 
 
 @_run.def_jvp

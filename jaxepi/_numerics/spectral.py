@@ -11,6 +11,7 @@ from jax import lax
 from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Array
 
+from jaxepi._numerics import linalg
 from jaxepi._numerics.faults import Faults, require
 from jaxepi._numerics.guards import divide, epsilon
 from jaxepi._numerics.sealed import sealed
@@ -74,7 +75,7 @@ def _vector(apply: Map, size: int) -> Array:
     def solve(linear: Map, y: Array) -> Array:
         if size > DENSE_UP_TO:
             return gmres(linear, y, tol=30 * epsilon(), restart=50, maxiter=200)[0]
-        return jnp.linalg.solve(jax.vmap(linear, out_axes=1)(jnp.eye(size)), y)
+        return linalg.solve(jax.vmap(linear, out_axes=1)(jnp.eye(size)), y)
 
     return lax.custom_root(residual, vector, lambda _, x: x, solve)
 
@@ -88,7 +89,7 @@ def _eigenpair(apply: Map, size: int) -> tuple[Array, Array, Array]:
 
 
 def _dense(matrix: Array) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eig(jnp.nan_to_num(matrix))
+    values, vectors = linalg.one_at_a_time(jnp.linalg.eig)(jnp.nan_to_num(matrix))
     i = values.real.argmax()
     return jnp.maximum(values.real[i], 0), jnp.abs(vectors[:, i])
 

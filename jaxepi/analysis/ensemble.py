@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxepi._numerics.arrays import as_float
 from jaxepi._numerics.display import Sheet, printed, sheet_of_fields
 from jaxepi._numerics.faults import enforce, require_levels
+from jaxepi._numerics.rows import with_axes_last
 from jaxepi._numerics.settings import usual_settings
 from jaxepi.simulation.result import Run, saved_in
 
@@ -131,5 +132,6 @@ def expectation(runs: Run, outcome: Callable[[Run], Array]) -> Float[Array, "*sh
         raise ValueError(
             f"outcome has shape {x.shape}. Put the {len(score)} trials first."
         )
-    offsets = lax.stop_gradient(x - x.mean(0))
-    return x.mean(0) + jnp.tensordot(score[:, -1], offsets, 1) / (len(x) - 1)
+    offsets = x - x.mean(0)
+    ratio = with_axes_last(jnp.expm1(score[:, -1]), x.ndim)
+    return x.mean(0) + (ratio * offsets).sum(0) / (len(x) - 1)

@@ -12,6 +12,7 @@ from jaxepi._numerics.continuation import jacobian
 from jaxepi._numerics.display import Sheet, is_single, printed
 from jaxepi._numerics.faults import Faults, enforce, merge, require
 from jaxepi._numerics.guards import epsilon
+from jaxepi._numerics.linalg import eigenvalues
 from jaxepi._numerics.settings import quiet_about_nan
 from jaxepi._numerics.text import number
 from jaxepi.analysis.balance import Balance, balanced
@@ -157,7 +158,7 @@ def _stability(held: Frozen, counts: Array) -> tuple[Array, Array, Array]:
     matrix = matrix - matrix[:, last] * free
     sizes = free & (last == np.arange(len(x)))
     matrix = jnp.where(sizes[:, None], -far * jnp.eye(len(x)), matrix)
-    values = jnp.linalg.eigvals(jnp.nan_to_num(matrix))
+    values = eigenvalues(jnp.nan_to_num(matrix))
     fixed = values.real < -0.75 * far
     if held.dt is not None:
         values = jnp.log1p(jnp.where(fixed, 0, values * held.dt)) / held.dt

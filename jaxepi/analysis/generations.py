@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from jaxepi._numerics.faults import Faults, merge, require
 from jaxepi._numerics.guards import epsilon
+from jaxepi._numerics.linalg import dominant_inverse
 from jaxepi._numerics.spectral import DENSE_UP_TO, Map, spectral_radius
 
 
@@ -32,7 +33,7 @@ def largest_root(
     v = -matrix(progress)
     traps = _traps(v)
     # Traps get a leak. If they matter, the result follows the time spent in them.
-    stay = jnp.linalg.inv(v + eye * traps[..., None])
+    stay = dominant_inverse(v + eye * traps[..., None])
 
     def radius(longer: Array) -> tuple[Array, Faults, Array]:
         spent: Any = Partial(
@@ -67,7 +68,7 @@ def _with_carrying(spent: Map, carry: Map, zero: Array) -> tuple[Map, Array]:
     onward = Partial(_composed, spent, carry)
     if zero.ndim == 1:
         matrix = jax.vmap(onward, out_axes=1)(jnp.eye(len(zero)))
-        rounds = Partial(jnp.matmul, jnp.linalg.inv(jnp.eye(len(zero)) - matrix))
+        rounds = Partial(jnp.matmul, dominant_inverse(jnp.eye(len(zero)) - matrix))
     else:
         rounds = Partial(_all_rounds, onward)
     # The sum of all rounds is at least the first, unless it diverges.

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from jaxepi._numerics.arrays import is_traced, library_for
 from jaxepi._numerics.faults import Faults, require
 from jaxepi._numerics.guards import epsilon
+from jaxepi._numerics.programs import Program
 from jaxepi._numerics.text import number, warn
 
 # A count above zero is scored as if at least this many were expected. The likelihood
@@ -86,6 +87,16 @@ class Loss:
     def faults(self, observed: Any) -> Faults:
         message = "observed holds <value>. Mark it as missing with NaN."
         return require(~library_for(observed).isinf(observed), observed, message)
+
+
+@dataclasses.dataclass(frozen=True)
+class TracedLoss(Loss):
+    """That of a user's likelihood, with `log_prob` as it was when the fit began."""
+
+    log_prob: Program  # Of the likelihood, the expected and the observed.
+
+    def terms(self, expected: Array, observed: Array) -> Array:
+        return -self.log_prob(self.likelihood, expected, observed)
 
 
 class CountLoss(Loss):

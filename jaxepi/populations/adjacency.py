@@ -9,13 +9,14 @@ from collections.abc import Callable, Iterator
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from jaxepi._numerics.fusion import materialise
 from jaxepi._numerics.memory import require_memory
 from jaxepi._numerics.rows import append, rows_at
 
 _FOLD = 12  # The most slots that are added in one loop.
+_LADDER = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, *(2 ** np.arange(5, 32))])  # Widths.
 
 
 def check_graph(nodes: int, edges: int, what: str, remedy: str) -> None:
@@ -50,7 +51,15 @@ class Adjacency(eqx.Module):
     tables: tuple[Table, ...]
     row_of_node: Int[Array, " nodes"]
 
-    def __init__(self, ends: np.ndarray, nodes: int, directed: bool, weighted: bool):
+    def __init__(
+        self,
+        ends: np.ndarray,
+        nodes: int,
+        directed: bool,
+        weighted: bool,
+        standard: bool = False,
+    ):
+        """With `standard`, most graphs of one kind and size get tables of equal shapes."""
         # The edges are in memory already, but one large index asks for as many nodes.
         remedy = "Lower num_nodes. To use large numbers as names, list them in labels=."
         check_graph(nodes, 0, f"A graph whose edges are among {nodes:,} nodes", remedy)
@@ -62,7 +71,7 @@ class Adjacency(eqx.Module):
         senders = np.append(senders[order], np.int32(nodes))
         edges = np.append(order % max(len(ends), 1), np.int32(len(ends)))
         tables, placed = [], []
-        for rows, width in _bands(degree):
+        for rows, width in (_standard_bands if standard else _bands)(degree):
             slot = np.arange(width)
             at = np.where(slot < degree[rows, None], first[rows, None] + slot, -1)
             numbers = jnp.asarray(edges[at]) if weighted else None
@@ -70,6 +79,34 @@ class Adjacency(eqx.Module):
             placed.append(rows)
         self.tables = tuple(tables)
         self.row_of_node = jnp.asarray(np.argsort(np.concat(placed)).astype(np.int32))
+
+    def holds(self, ends: Array, directed: bool) -> Bool[Array, ""]:
+        """Whether these are the edges that it was built from."""
+        nodes, numbered = len(self.row_of_node), self.tables[0].edges is not None
+        numbers = jnp.arange(len(ends)) if numbered else None
+        a, b = ends.T
+        given = _checksum(a, b, numbers) + (0 if directed else _checksum(b, a, numbers))
+        own = (
+            _checksum(t.senders, t.receivers[:, None], t.edges) * (t.senders < nodes)
+            for t in self.tables
+        )
+        return given.sum(dtype=jnp.uint32) == sum(x.sum(dtype=jnp.uint32) for x in own)
+
+    def numbered(self, ends: Array, directed: bool) -> "Adjacency":
+        """With the edge in each slot, for a graph that was given weights later."""
+        nodes, count = len(self.row_of_node), len(ends)
+        receivers = ends[:, 1] if directed else ends.T[::-1].ravel()
+        order = jnp.argsort(receivers, stable=True).astype(jnp.int32)
+        edges = append(order % max(count, 1), count)
+
+        def table(t: Table) -> Table:
+            first = jnp.searchsorted(receivers[order], t.receivers)
+            at = first[:, None] + jnp.arange(t.senders.shape[1])
+            return Table(
+                t.receivers, t.senders, edges[jnp.where(t.senders < nodes, at, -1)]
+            )
+
+        return eqx.tree_at(lambda x: x.tables, self, tuple(map(table, self.tables)))
 
     def along(self, weights: Array, degree: int) -> tuple["Adjacency", Array]:
         """With only the edges that have a weight, which are at most `degree` for a node;
@@ -132,8 +169,7 @@ def _largest_factor(n: int) -> int:
 
 def _bands(degree: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
     """The nodes and width of each table. Each costs compile time, so small ones merge."""
-    ladder = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, *(2 ** np.arange(5, 32))])
-    band = np.searchsorted(ladder, degree)
+    ladder, band = _LADDER, np.searchsorted(_LADDER, degree)
     used = np.unique(band)
     spare = max(1024, degree.sum() // 25)
     low = 0
@@ -145,3 +181,29 @@ def _bands(degree: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
                 min(int(ladder[b]), -(-max(int(degree[rows].max()), 1) // 8) * 8),
             )
             low = b + 1
+
+
+def _standard_bands(degree: np.ndarray) -> list[tuple[np.ndarray, int]]:
+    """`_bands`, cut only at round numbers of nodes, which chance seldom moves.
+
+    From the widest table down, each takes more rows until a narrower one would save enough.
+    """
+    order = np.argsort(-degree, kind="stable").astype(np.int32)
+    widths = _LADDER[np.searchsorted(_LADDER, degree[order])]
+    spare, start, bands = max(1400, degree.sum() // 18), 0, []
+    while start < len(order):
+        step = max(spare // widths[start], 1)
+        cuts = np.arange(start + step, len(order), step)
+        saves = (widths[start] - widths[cuts]) * (len(order) - cuts) > spare
+        end = cuts[saves.argmax()] if saves.any() else len(order)
+        bands.append((np.sort(order[start:end]), int(widths[start])))
+        start = end
+    return bands[::-1]
+
+
+def _checksum(senders: Array, receivers: Array, numbers: Array | None) -> Array:
+    """A hash of each edge, whose sum does not depend on their order."""
+    a, b = (x.astype(jnp.uint32) + 1 for x in (senders, receivers))
+    x = a * np.uint32(0x9E3779B1) + b
+    x = x if numbers is None else x + numbers.astype(jnp.uint32) * np.uint32(0x85EBCA6B)
+    return (x ^ (x >> 15)) * x

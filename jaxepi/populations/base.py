@@ -113,7 +113,7 @@ class AbstractTunedPopulation(AbstractPopulation):
         return self
 
     def _contacts(self) -> AbstractContacts:
-        return self._mixing().at(())
+        return self._prepared()._mixing().at(())
 
 
 class _Prepared(AbstractPopulation):

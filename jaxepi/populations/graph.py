@@ -1,5 +1,6 @@
 """A contact network of individuals."""
 
+import weakref
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -7,9 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
-from jaxepi._numerics.arrays import as_float, constant
+from jaxepi._numerics.arrays import as_float, constant, is_traced
+from jaxepi._numerics.calendar import changed
 from jaxepi._numerics.faults import (
     enforce,
     merge,
@@ -25,6 +27,12 @@ from jaxepi.populations.base import AbstractTunedPopulation
 from jaxepi.populations.edges import Distinct, distinct, number_nodes, reverse_of
 from jaxepi.populations.network import GraphMixing
 from jaxepi.populations.sites import Sites
+
+# Beyond this many edges, laying a graph out again takes about as long as compiling for it.
+_MOST_STANDARD = 2**19
+_STANDARD: dict[
+    Hashable, dict[str, PyTree]
+] = {}  # For as long as each graph's edges live.
 
 
 class Graph(AbstractTunedPopulation):
@@ -211,15 +219,53 @@ class Graph(AbstractTunedPopulation):
         """A one for each person."""
         return jnp.ones(self.shape, int)
 
+    def _prepared(self) -> "Graph":
+        """With tables of a standard shape, so that graphs of one size share their programs.
+
+        The graph's own tables keep the shapes that users' serialised files have.
+        """
+        edges, weights = self.edges, self.weights
+        if weights is not None and np.shape(weights) != (len(edges),):
+            raise ValueError(
+                f"weights of Graph has shape {np.shape(weights)}. Give an array with one "
+                f"for each of the {len(edges)} edges."
+            )
+        on_mesh = not jax.sharding.get_abstract_mesh().empty
+        if is_traced(edges) or on_mesh or len(edges) > _MOST_STANDARD:
+            return self
+        key = id(edges), self.shape, self.directed, weights is not None
+        if (found := _STANDARD.get(key)) is None:
+            with jax.ensure_compile_time_eval():
+                found = _standard_layout(np.asarray(edges), *key[1:])
+            if isinstance(edges, jax.Array):  # Nobody can write to that.
+                _STANDARD[key] = found
+                weakref.finalize(edges, _STANDARD.pop, key)
+        return changed(self, **found)
+
     def _mixing(self) -> "GraphMixing":
-        return GraphMixing(
-            self.edges,
-            self.weights,
-            self.directed,
-            self._adjacency,
-            self._reverse,
-            self._sites,
+        adjacency, edges = self._adjacency, self.edges
+        if self.weights is not None and adjacency.tables[0].edges is None:
+            adjacency = adjacency.numbered(edges, self.directed)
+        parts = self.weights, self.directed, adjacency, self._reverse, self._sites
+        return GraphMixing(edges, *parts, may_be_stale=is_traced(edges))
+
+
+def _standard_layout(
+    ends: np.ndarray, shape: tuple[int, ...], directed: bool, weighted: bool
+) -> dict[str, PyTree]:
+    """The fields of a graph that follow from its edges, which a user may have replaced."""
+    (nodes,), count = shape, len(ends)
+    ends = distinct(number_nodes(ends, nodes)[0], nodes, directed).ends
+    if len(ends) < count:
+        raise ValueError(
+            "The edges of this Graph were replaced by some that repeat, or join a node to "
+            "itself. Build a new one by Graph.from_edges."
         )
+    return {
+        "edges": constant(ends),
+        "_adjacency": Adjacency(ends, nodes, directed, weighted, standard=True),
+        "_reverse": constant(reverse_of(ends, nodes)) if directed else None,
+    }
 
 
 def build_graph(pairs: np.ndarray, weights: Any, sites: Sites, directed: bool) -> Graph:

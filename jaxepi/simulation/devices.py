@@ -1,12 +1,14 @@
 """The devices among which trials are split, and making each core of a CPU one."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.core
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
 
 from jaxepi._numerics.arrays import is_traced
 from jaxepi._numerics.fusion import on_cpu
@@ -67,7 +69,48 @@ def over(devices: Sequence[Any]) -> NamedSharding:
         raise TypeError(
             f"devices is {devices!r:.80}. Pass a list such as jax.devices()."
         )
-    return NamedSharding(Mesh(listed, ("trials",)), PartitionSpec("trials"))
+    if (mesh := jax.sharding.get_abstract_mesh()).empty:
+        return NamedSharding(Mesh(listed, ("trials",)), PartitionSpec("trials"))
+    if mesh.size != listed.size:
+        raise ValueError(
+            f"devices holds {listed.size}, and the mesh that is set has {mesh.size}. Pass "
+            "that mesh, or leave devices out."
+        )
+    return NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+
+
+def on_each(
+    fn: Callable[..., T],
+    split: NamedSharding,
+    specs: Sequence[PartitionSpec],
+    *xs: Array,
+) -> T:
+    """`fn` on each device's part of the arrays, with results that are split likewise."""
+
+    def without_mesh(*xs: Array) -> T:
+        # Under a mesh that is set, JAX fails to fold a constant here, and diffrax does so.
+        with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
+            shapes = [
+                jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type)
+                for x in map(jax.typeof, xs)
+            ]
+            program, out = jax.make_jaxpr(fn, return_shape=True)(*shapes)
+        results = jax.core.eval_jaxpr(program.jaxpr, program.consts, *xs)
+        return jax.tree.structure(out).unflatten(results)
+
+    if split.mesh.explicit_axes:
+        xs = tuple(
+            jax.sharding.reshard(x, NamedSharding(split.mesh, s))
+            for x, s in zip(xs, specs, strict=True)
+        )
+    own = fn if jax.sharding.get_abstract_mesh().empty else without_mesh
+    return jax.shard_map(
+        own,
+        mesh=split.mesh,
+        in_specs=tuple(specs),
+        out_specs=split.spec,
+        check_vma=False,
+    )(*xs)
 
 
 def split_of(x: Any) -> NamedSharding | None:
@@ -91,6 +134,12 @@ def placed(tree: T, sharding: NamedSharding) -> T:
 
 def gathered(tree: T, split: NamedSharding) -> T:
     """The same arrays, whole on every host."""
+    if isinstance(split.mesh, AbstractMesh):  # It is the one that is set.
+        return (
+            jax.sharding.reshard(tree, PartitionSpec())
+            if split.mesh.explicit_axes
+            else tree
+        )
     return placed(tree, NamedSharding(split.mesh, PartitionSpec()))
 
 

@@ -4,6 +4,7 @@ XLA runs a loop on one core, and one loop after another. Calls from several Pyth
 threads do run at once, and so do devices, which is the only way under a user's `jit`.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -140,9 +141,7 @@ def _mapped(
         return run(*leaves)
     # Left to itself, XLA would run every block of trials on every device.
     specs = tuple(split.spec if b else PartitionSpec() for b in batched)
-    run = jax.shard_map(
-        run, mesh=split.mesh, in_specs=specs, out_specs=split.spec, check_vma=False
-    )
+    run = functools.partial(devices.on_each, run, split, specs)
     size = len(leaves[batched.index(True)])
     parts = split.mesh.size // split.shard_shape((split.mesh.size,))[0]
     if not size % parts:

@@ -57,7 +57,7 @@ class _Record(eqx.Module):
 
     row: Float[Array, " entries"]
     unravel: Callable[[Array], _Summary] = eqx.field(static=True)
-    slope: Array  # Zero, with the gradient of the log-likelihood so far.
+    slope: Array  # Zero, with the derivatives of the log-likelihood so far.
     drawn: Saved
     everyone: Saved | None  # If paths are wanted.
     parents: Array
@@ -75,6 +75,7 @@ def bootstrap(task: Task, sizes: Sizes) -> tuple[Filtered, Faults]:
 
     arrays, rest = eqx.partition(task.unscored(), eqx.is_array)
     found, faults = filtered(eqx.combine(lax.stop_gradient(arrays), rest), sizes)
+    faults = merge(faults, task.setting.converted().derivative_faults())
     slopes = both_ways(again, task, lambda _: jnp.zeros(task.intervals))
     more = found.log_likelihood + slopes.sum(), found.conditional + slopes
     return eqx.tree_at(lambda x: (x.log_likelihood, x.conditional), found, more), faults
@@ -108,7 +109,7 @@ def filtered(task: Task, sizes: Sizes) -> tuple[Filtered, Faults]:
         )
         record = _Record(
             *ravel_pytree(summary),
-            slope=(weights * paths).sum(),
+            slope=jnp.log((weights * jnp.exp(paths)).sum()),
             drawn=chosen(saved, some),
             everyone=saved if sizes.trajectories else None,
             parents=parents,

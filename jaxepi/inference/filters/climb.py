@@ -123,6 +123,7 @@ def _pass(shared: tuple[Family, Array], own: tuple[Array, PRNGKeyArray]) -> Any:
 class _Steps(NamedTuple):
     x: Array
     lengths: Array  # Of the differences, along each axis.
+    way: Array  # The sum of the steps, in the units that the optimiser sees.
     state: Any
 
 
@@ -153,9 +154,10 @@ def finished(
     )
 
 
-def _optimizer(given: Any, steps: int) -> optax.GradientTransformation:
+def _optimizer(given: Any, steps: int) -> optax.GradientTransformationExtraArgs:
     rate = optax.cosine_decay_schedule(0.7, steps, 0.2)
-    return given or optax.chain(optax.clip(2.0), optax.sgd(rate))
+    default = optax.chain(optax.clip(2.0), optax.sgd(rate))
+    return optax.with_extra_args_support(given or default)
 
 
 @compiled_small
@@ -167,7 +169,7 @@ def _first_steps(climb: Climb, free: Any, optimizer: Any, steps: int) -> Any:
     return (
         axes * free[:, None],
         jnp.clip(2 * noise, 0.7, 6),
-        _Steps(climb.x, lengths, state),
+        _Steps(climb.x, lengths, 0 * lengths, state),
     )
 
 
@@ -191,12 +193,17 @@ def _stepped(
         reach = jnp.sqrt(2 * jnp.maximum(fall, drop))
         slope = (ahead - behind) / (2 * reach)
         slope = jnp.where(jnp.minimum(ahead, behind) > -1e4, slope, 0)
+
+        def loss(way: Array) -> Array:  # For a line search: the parabola that was seen.
+            return ((way - now.way) / 2 - slope) @ (way - now.way)
+
         change, state = _optimizer(optimizer, steps).update(
-            -slope, now.state, 0 * slope
+            -slope, now.state, now.way, value=loss(now.way), grad=-slope, value_fn=loss
         )
         x = now.x + axes @ (jnp.asarray(change) * now.lengths / reach)
         factor = (drop / jnp.clip(fall, drop / 8, 64 * drop)) ** 0.25
-        return _Steps(x, jnp.minimum(now.lengths * factor, 1), state), slope
+        lengths = jnp.minimum(now.lengths * factor, 1)
+        return _Steps(x, lengths, now.way + change, state), slope
 
     return jax.vmap(one)(now, axes, drop, values.reshape(len(drop), -1))
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxepi._numerics.arrays import as_size, is_traced, library_for
 from jaxepi._numerics.batching import in_batches
@@ -239,7 +239,8 @@ def _observations(
         sample, ours, key, 1, ours, {k: likelihoods[k] for k in ours}, variances
     )
     for i, k in enumerate(sorted(means.keys() - ours.keys())):
-        seen[k] = _drawn(likelihoods[k], jax.random.fold_in(key, i), means[k])
+        args = likelihoods[k], jax.random.fold_in(key, i), means[k]
+        seen[k] = _run(Program(_drawn, *args), *args)
     return jax.tree.map(with_value, means, seen) if is_traced(means) else seen
 
 
@@ -249,6 +250,10 @@ def _likelihoods(problem: Problem, xs: Array) -> Any:
 
 
 @compiled_small
+def _run(program: Program, *args: PyTree) -> Array:
+    return program(*args)
+
+
 def _drawn(likelihoods: Any, key: PRNGKeyArray, means: Array) -> Array:
     keys = jax.random.split(key, len(means))
     seen = jax.vmap(type(likelihoods).sample)(

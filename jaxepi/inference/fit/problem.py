@@ -18,10 +18,10 @@ from jaxepi._numerics.placement import batch_width
 from jaxepi._numerics.programs import Program
 from jaxepi._numerics.settings import searching
 from jaxepi._numerics.timeline import in_time, shared_dates
-from jaxepi.inference.constraints import constraint_faults, is_constraint
+from jaxepi.inference.constraints import constraint_faults, is_constraint, unconstrained
 from jaxepi.inference.fit.space import Space, Vector, split
 from jaxepi.inference.likelihoods import AbstractLikelihood, for_series, loss_of
-from jaxepi.inference.losses import Loss, check_shapes
+from jaxepi.inference.losses import Loss, TracedLoss, check_shapes
 
 # Arrays by the name of their series. A lone series has the name "".
 Series = dict[str, Array]
@@ -80,6 +80,7 @@ class Problem(eqx.Module):
     predict: Program | None = None  # Of the guess's own entries: the expected series.
     scoring: Program | None = None  # Of all entries: the likelihoods and the penalty.
     forward: bool = eqx.field(static=True, default=False)  # It has no reverse mode.
+    log_probs: dict[str, Program] | None = None  # Of the likelihoods that a user wrote.
 
     def traced(self, functions: Functions, tree: PyTree, forward: bool) -> "Problem":
         """With the functions as they are now. `forward` gives a shorter program."""
@@ -111,7 +112,15 @@ class Problem(eqx.Module):
             first = Program(predict, leaves[:own], *keys)
         with searching("any"):
             second = Program(scoring, leaves)
-        return dataclasses.replace(self, predict=first, scoring=second, forward=forward)
+            likelihoods = jax.eval_shape(second, leaves)[0]
+            log_probs = {
+                k: Program(type(one).log_prob, one, *[self.observed[k]] * 2)
+                for k, one in unconstrained(likelihoods).items()
+                if type(loss_of(one)) is Loss
+            }
+        return dataclasses.replace(
+            self, predict=first, scoring=second, forward=forward, log_probs=log_probs
+        )
 
     def without_model(self) -> "Problem":
         """For code that need not be compiled again for another `predict`."""
@@ -157,7 +166,10 @@ class Problem(eqx.Module):
 
     def scored(self, x: Vector) -> tuple[dict[str, Loss], Array]:
         likelihoods, penalty = self.likelihoods(x)
-        return {k: loss_of(one) for k, one in likelihoods.items()}, penalty
+        losses = {k: loss_of(one) for k, one in likelihoods.items()}
+        for k, program in (self.log_probs or {}).items():
+            losses[k] = TracedLoss(losses[k].likelihood, program)
+        return losses, penalty
 
     def losses(self, expected: Series, likelihoods: dict[str, Loss]) -> Series:
         """Each series' own loss."""

@@ -145,7 +145,7 @@ def pickled(fit: "Fit") -> tuple[bytes, Source]:
             functions = cloudpickle.dumps(source.functions)
         numbers = jax.tree.leaves((problem.predict, problem.scoring))
         source = Source(functions, source.wanted, numbers or source.numbers)
-    problem = dataclasses.replace(problem.without_model(), scoring=None)
+    problem = dataclasses.replace(problem.without_model(), scoring=None, log_probs=None)
     fields = {f.name: getattr(fit, f.name) for f in dataclasses.fields(fit)}
     return cloudpickle.dumps(fields | {"_problem": problem, "_source": None}), source
 

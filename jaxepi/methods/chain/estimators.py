@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from jaxepi._numerics.batching import as_block, first_trial
 from jaxepi._numerics.clock import Clock
+from jaxepi._numerics.detach import marked
 from jaxepi._numerics.faults import merge
 from jaxepi._numerics.random import Stream
 from jaxepi._numerics.repeat import repeat
@@ -29,7 +30,7 @@ from jaxepi.methods.shared.people import OneMove, as_counts, each_move
 from jaxepi.methods.shared.recorder import Snapshot, Trajectory
 from jaxepi.methods.shared.routing import expected_arrivals
 from jaxepi.methods.shared.start import Start, arrays_and_totals, first_memory, stacked
-from jaxepi.methods.shared.state import State, Tangents, parts_of
+from jaxepi.methods.shared.state import State, Tangents, parts_of, with_score_marked
 from jaxepi.methods.shared.systems import mean_field
 
 Chances = tuple[Array, Array]  # Of taking each row, and of staying in each stage.
@@ -105,7 +106,8 @@ class Score(AbstractEstimator):
 def _score(n: Array, p: Array) -> Array:
     """Zero, with the derivatives of n log p."""
     fixed = lax.stop_gradient(p)
-    return (jnp.where(n > 0, n / jnp.maximum(fixed, 1e-20), 0) * (p - fixed)).sum()
+    x = jnp.where(n > 0, 1 / jnp.maximum(fixed, 1e-20), 0) * (p - fixed)
+    return (n * jnp.log1p(x)).sum()
 
 
 class StraightThrough(AbstractEstimator):
@@ -225,14 +227,18 @@ def with_score_gradient(trajectory: Trajectory, trials: int | None) -> Trajector
     if (score := snapshots.score) is None:
         return trajectory
 
-    def scored(score: Array, x: Array) -> Array:
+    # The ratio of the likelihood to its present value has every derivative right, as in
+    # Foerster et al., "DiCE: the infinitely differentiable Monte Carlo estimator".
+    ratio = jnp.expm1(marked(score))
+
+    def scored(ratio: Array, x: Array) -> Array:
         n = trials or 1
         weight = (x - x.mean(0)) * (n / (n - 1)) if n > 1 else x
-        score = with_axes_last(score, x.ndim)
-        return x + lax.stop_gradient(weight) * score
+        return x + lax.stop_gradient(weight) * with_axes_last(ratio, x.ndim)
 
     counted = *snapshots[:2], snapshots.switches
-    totals, people, switches = jax.tree.map(lambda x: scored(score, x), counted)
-    incidence = jax.tree.map(lambda x: scored(score[..., 1:], x), incidence)
+    totals, people, switches = jax.tree.map(lambda x: scored(ratio, x), counted)
+    incidence = jax.tree.map(lambda x: scored(ratio[..., 1:], x), incidence)
     snapshots = snapshots._replace(totals=totals, people=people, switches=switches)
-    return Trajectory(snapshots, incidence, *rest)
+    final = with_score_marked(trajectory.final)
+    return Trajectory(snapshots, incidence, *rest)._replace(final=final)

@@ -22,7 +22,9 @@ from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.method import Result, Setting
 from jaxepi.methods.shared.noise import NoisePath
 from jaxepi.methods.shared.placement import for_steps
+from jaxepi.methods.shared.refusals import refuse_times
 from jaxepi.methods.shared.start import refuse_whole_gradient
+from jaxepi.methods.shared.state import State
 from jaxepi.populations.structure import AbstractMixing
 
 _NO_GRADIENT = (
@@ -33,6 +35,10 @@ _NO_GRADIENT = (
 _NO_MOVEMENT = (
     "Chain has no gradient in how Walkers move. Apply jax.lax.stop_gradient to their "
     "speed and activity, or take finite differences with one key."
+)
+_NO_INDIVIDUALS = (
+    'Among individuals, gradient="straight_through" is several to hundreds of times too '
+    'large. Pass Chain(gradient="score").'
 )
 
 
@@ -92,12 +98,16 @@ class Chain(AbstractDiscreteMethod):
         return self
 
     def _solve(self, setting: Setting) -> Result:
+        if self.gradient is not None and not isinstance(setting.start, State):
+            refuse_times(setting.times, "Chain")
         times, seed = lax.stop_gradient(setting.times), seed_from(setting.key)
         setting = setting.replace(times=times, key=None)
         clock = lax.stop_gradient(first_clock(setting) if self.dt else setting.clock())
         places = setting.places
         if self.gradient is not None:
             refuse_whole_gradient(setting.dynamics(), setting.start, "Chain")
+            if self.gradient == "straight_through" and setting.mixing.individuals:
+                refuse_gradient(setting, _NO_INDIVIDUALS)
             if setting.mixing.sites.grid is not None:
                 population = refuse_gradient(setting.population, _NO_MOVEMENT)
                 setting = setting.replace(population=population)

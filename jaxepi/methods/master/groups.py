@@ -12,7 +12,14 @@ from jaxtyping import Array, Float, Int
 
 from jaxepi._numerics.arrays import constant
 from jaxepi.methods.master import compositions
-from jaxepi.methods.master.space import AbstractSpace, Plan, Shares, Way, finite_log
+from jaxepi.methods.master.space import (
+    AbstractSpace,
+    Plan,
+    Shares,
+    Way,
+    finite_log,
+    power_in_parts,
+)
 
 
 class Outcomes(NamedTuple):
@@ -28,13 +35,11 @@ class Outcomes(NamedTuple):
 
     def weights(self, chance: Float[Array, "bins groups configurations"]) -> Array:
         taken, before, after, log_ways = self
-        logs = finite_log(chance)
-        # A first power stays out of the logarithm, to keep its gradient at zero.
-        powers = jnp.where(taken > 1, taken * logs[..., before], 0)
-        weight = jnp.exp(log_ways + powers.sum((0, 1)))
-        for factor in jnp.where(taken == 1, chance[..., before], 1).reshape(
-            -1, len(after)
-        ):
+        logs, factors = power_in_parts(
+            chance[..., before], finite_log(chance)[..., before], taken
+        )
+        weight = jnp.exp(log_ways + logs.sum((0, 1)))
+        for factor in factors.reshape(-1, len(after)):
             weight = weight * factor
         return weight
 

@@ -131,6 +131,16 @@ class AbstractSpace(eqx.Module):
         return same.reshape(-1, len(self.totals)).all(0) * 1.0
 
 
+def power_in_parts(chance: Array, log: Array, k: Array) -> tuple[Array, Array]:
+    """`chance**k` as a logarithm and a factor, given the `finite_log` of the chance.
+
+    A low power stays out of the logarithm, to keep its derivatives at a chance of 0.
+    """
+    low = jnp.where(k > 1, chance, 1) * jnp.where(k > 2, chance, 1) * chance
+    return jnp.where(k > 3, k * log, 0), jnp.where((k > 0) & (k <= 3), low, 1)
+
+
 def finite_log(chance: Array) -> Array:
-    """A logarithm that a power of 0 can multiply, even at a chance of 0."""
-    return jnp.where(chance > 1e-30, jnp.log(jnp.maximum(chance, 1e-30)), -1e3)
+    """A logarithm whose derivatives are finite, even at a chance of 0."""
+    some = chance > jnp.finfo(chance.dtype).tiny ** (1 / 3)
+    return jnp.where(some, jnp.log(jnp.where(some, chance, 1)), -1e3)

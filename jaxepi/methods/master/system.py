@@ -16,7 +16,12 @@ from jaxepi._numerics.guards import divide, epsilon, non_negative, with_value
 from jaxepi._numerics.rounding import add_unbiased
 from jaxepi._numerics.rows import rows_at
 from jaxepi.methods.master import compositions
-from jaxepi.methods.master.space import AbstractSpace, Shares, finite_log
+from jaxepi.methods.master.space import (
+    AbstractSpace,
+    Shares,
+    finite_log,
+    power_in_parts,
+)
 from jaxepi.methods.master.switched import Switched
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.people import OneMove, by_state
@@ -256,9 +261,8 @@ def _each_by_chance(chance: Array) -> Callable[[Array, Array], Array]:
         log = gammaln(k + left + 1) - gammaln(k + 1) - gammaln(left + 1)
         factor = jnp.ones(())
         for base, power in ((chance, k), (1 - chance, left)):
-            # A first power stays out of the logarithm, to keep its gradient at zero.
-            log += jnp.where(power > 1, power * finite_log(base), 0)
-            factor *= jnp.where(power == 1, base, 1)
+            more, low = power_in_parts(base, finite_log(base), power)
+            log, factor = log + more, factor * low
         return factor * jnp.exp(log)
 
     return binomial

@@ -12,7 +12,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from jaxepi._numerics.autodiff import FEW_INPUTS, both_ways, is_differentiated
+from jaxepi._numerics.autodiff import FEW_INPUTS, both_ways, derivative_order
 from jaxepi._numerics.batching import each_trial, in_blocks, width
 from jaxepi._numerics.faults import Faults, for_each, merge, require
 from jaxepi._numerics.guards import epsilon, non_negative
@@ -159,7 +159,7 @@ def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Resu
         return longest_step(slope, old[:size], unseen, rtol, solver.order, elapsed)
 
     # An adjoint of the user's is there for values too.
-    differentiated = ode.adjoint is None or is_differentiated(setting)
+    differentiated = ode.adjoint is None or derivative_order(setting) > 0
     timed = [i for i in watched if not dynamics.schedules[i].steady]
     watch = Watched(
         rates if timed else None,

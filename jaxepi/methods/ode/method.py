@@ -63,6 +63,7 @@ class ODE(AbstractMethod):
         static=True, default="independent", converter=read_closure, kw_only=True
     )
     _has_forward_mode = property(lambda self: self.adjoint is None)
+    _finds_levels = True
     _follows_ages = property(lambda self: self.closure == "independent")
 
     def __check_init__(self) -> None:

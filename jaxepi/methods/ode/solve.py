@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import optimistix as optx
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from jaxepi._numerics.enclosure import hides_change
 from jaxepi._numerics.guards import divide, epsilon, is_float32
@@ -52,7 +52,7 @@ class Solver(NamedTuple):
     def order(self) -> int:
         return self.ode.solver.order(diffrax.ODETerm(lambda t, y, args: y)) or 1
 
-    def tolerances(self) -> tuple[ArrayLike, ArrayLike]:
+    def tolerances(self) -> tuple[float, float]:
         """The adaptive controller's `rtol` and `atol`."""
         if (own := self.ode.stepsize_controller) is not None:
             return own.rtol, own.atol
@@ -179,7 +179,7 @@ def solve(
     )
     max_steps = solver.max_steps(may_jump)
     if solver.form:
-        assert isinstance(controller, diffrax.PIDController)
+        assert isinstance(controller, diffrax.PIDController) and dt0 is not None
         field_at = functools.partial(stretched, args=args)
         unit = length / last  # Of the solver's clock.
         if step is not None:

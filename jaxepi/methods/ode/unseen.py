@@ -23,7 +23,7 @@ _ITERATIONS = 4
 
 
 def unseen_entries(
-    old: Array, new: Array, rtol: Array, atol: Array
+    old: Array, new: Array, rtol: float, atol: float
 ) -> Bool[Array, " y"]:
     """Those on which the controller has no hold, in a step from `old` to `new`."""
     size = jnp.maximum(abs(old), abs(new))
@@ -35,7 +35,7 @@ def longest_step(
     slope: Callable[[Array], Array],
     y: Array,
     unseen: Bool[Array, " y"],
-    rtol: Array,
+    rtol: float,
     order: int,
     elapsed: Array | None,
 ) -> Float[Array, ""]:

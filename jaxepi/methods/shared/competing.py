@@ -108,8 +108,10 @@ def catching_up(x: Array) -> Array:
 
 def _share(leave: Array, own: Array, whole: Array) -> Array:
     """The chance that a hazard gives the first event, if all hold still in the step."""
-    tiny = whole < epsilon() / 4
-    return jnp.where(tiny, own, leave * (own / jnp.where(tiny, 1, whole)))
+    # For a small whole, the quotient's derivatives cancel. Its series has them right.
+    small = whole < epsilon() ** (1 / 3)
+    series = 1 - whole * (1 / 2 - whole / 6)
+    return own * jnp.where(small, series, leave / jnp.where(small, 1, whole))
 
 
 def _escaping(level: int, whole: Array) -> Array:

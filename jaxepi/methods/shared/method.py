@@ -17,6 +17,7 @@ from jaxepi._numerics.batching import block_width
 from jaxepi._numerics.calendar import counted_from, has_remainders
 from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.compiling import compiled
+from jaxepi._numerics.detach import detached
 from jaxepi._numerics.faults import Faults, enforce, merge
 from jaxepi._numerics.functions import with_array_leaves, with_programs
 from jaxepi._numerics.patterns import with_jumps_checked
@@ -39,10 +40,18 @@ from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.epoch import on_calendar, run_on_calendar, state_since
 from jaxepi.methods.shared.noise import LONGEST_PERIOD, NoisePath, default_period
 from jaxepi.methods.shared.recorder import Detail, Recorder, Trajectory
+from jaxepi.methods.shared.refusals import (
+    edge_faults,
+    pair_faults,
+    refuse_hidden_jumps,
+    refuse_move_times,
+    refuse_switch_levels,
+    score_faults,
+)
 from jaxepi.methods.shared.register import Register
 from jaxepi.methods.shared.size import check_noise_jumps, check_size, check_state
 from jaxepi.methods.shared.start import Start, check_sampled, read_start, start_faults
-from jaxepi.methods.shared.state import State, parts_of
+from jaxepi.methods.shared.state import State, parts_of, with_score_marked
 from jaxepi.methods.shared.times import Times, read_times
 from jaxepi.models.layout import Layout
 from jaxepi.models.model import (
@@ -83,6 +92,7 @@ class AbstractMethod(eqx.Module):
     _follows_ages = False  # Whether it keeps a fixed stay sharp in continuous time.
     _differentiable = property(lambda self: not self.whole_people)
     _has_forward_mode = True
+    _finds_levels = False  # Whether it finds the instant at which a switch turns.
     _skips_spares = False  # Whether it heeds `Setting.needed`.
     _keeps_cases = False  # Whether it heeds `Setting.room`.
     _extra_numbers = 0  # How many it saves at each time, beyond counts and flows.
@@ -279,12 +289,28 @@ class Setting:
             faults, repeated_move_faults(table, Clock.starting(ts[0]), self.dt)
         )
 
+    def derivative_faults(self) -> Faults:
+        """Refuse the derivatives that the method would get wrong."""
+        name = type(self.method).__name__
+        if self.dt is not None or self.leaps:
+            refuse_move_times(self.model, name)
+        if not self.method._finds_levels:
+            refuse_switch_levels(self.model, name)
+        refuse_hidden_jumps((self.model, self.population))
+        if getattr(self.method, "gradient", None) == "score":
+            return score_faults(self.model, self.start, self.mixing)
+        faults = edge_faults(self.model, self.mixing)
+        paired = getattr(self.method, "closure", None) == "pair"
+        return merge(faults, pair_faults(self.model)) if paired else faults
+
     def run(self, checked: bool = True) -> Result:
         """One trial and its checks; unless `checked`, only those that it makes on its way.
         Call it under `jit`."""
         _check_single(self.start)
         setting = self.converted()
         before = setting.faults_before(self.method.whole_people) if checked else merge()
+        if checked and setting.differentiable:
+            before = merge(before, setting.derivative_faults())
         if not setting.times.far:
             trajectory, during = self.method._solve(setting)
         else:
@@ -372,7 +398,14 @@ def prepare(
         check_noise(setting.model, name, method._dt)
     if whole and method.stochastic and isinstance(init, State):
         check_sampled(init, setting.mixing)
-    return setting.replace(method=method, key=key).converted(with_programs), faults
+    setting = setting.replace(method=method, key=key).converted(with_programs)
+    if isinstance(init, State) and (tangents := parts_of(init).tangents):
+        # A policy may have made these from the state's counts, which bear its score.
+        model, population = detached(
+            (setting.model, setting.population), tangents.score
+        )
+        setting = setting.replace(model=model, population=population)
+    return setting, faults
 
 
 @usual_settings
@@ -381,7 +414,7 @@ def advance(*arguments: Any) -> State:
     setting, faults = prepare(*arguments)
     check_size(setting)
     state, during = _final_state.waited(setting)
-    return enforce(state, merge(faults, during))
+    return with_score_marked(enforce(state, merge(faults, during)))
 
 
 @compiled

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int, Real
 from jaxepi._numerics.arrays import as_shape, is_traced
 from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.compiling import compiled_small
+from jaxepi._numerics.detach import marked
 from jaxepi._numerics.guards import non_negative
 from jaxepi._numerics.rows import read_rows, with_axes_last, within
 from jaxepi._numerics.text import number
@@ -171,11 +172,19 @@ class State(eqx.Module):
         if self._parts.tangents is None:
             return x
         score = self._parts.tangents.score
-        return x * (1 + with_axes_last(score, x.ndim))
+        return x * jnp.exp(with_axes_last(score, x.ndim))
 
 
 def parts_of(state: State) -> Parts:
     return state._parts
+
+
+def with_score_marked(state: State) -> State:
+    """So that no later step takes its score for a derivative of the model's."""
+    if (tangents := state._parts.tangents) is None:
+        return state
+    tangents = tangents._replace(score=marked(tangents.score))
+    return State(state.t, dataclasses.replace(state._parts, tangents=tangents))
 
 
 def with_due(state: State, due: Any) -> State:

@@ -149,7 +149,7 @@ class AbstractStepper(AbstractMethod):
             incidence: Any,
             t: Array,
             length: Array,
-            _: None,
+            _: Array | None,
         ) -> Advanced:
             own, counts, flows = key, unknowns.counts, Flows(stretch)
             if own is not None:

@@ -22,6 +22,7 @@ from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.compiling import compiled
 from jaxepi._numerics.fusion import materialise
 from jaxepi._numerics.guards import divide, non_negative
+from jaxepi._numerics.linalg import one_at_a_time
 from jaxepi._numerics.random import normal, read_key, uniform, words_from
 from jaxepi._numerics.rows import with_axes_last
 from jaxepi._numerics.settings import usual_settings
@@ -119,7 +120,8 @@ class Belief(eqx.Module):
         # The covariance is singular, and its rows differ in size by many powers of ten.
         covariance = lax.stop_gradient(self._covariance)
         sd = jnp.sqrt(covariance.diagonal().clip(0))
-        values, vectors = jnp.linalg.eigh(divide(divide(covariance, sd), sd[:, None]))
+        correlation = divide(divide(covariance, sd), sd[:, None])
+        values, vectors = one_at_a_time(jnp.linalg.eigh)(correlation)
         root = sd[:, None] * vectors * jnp.sqrt(values.clip(0))
         x = jax.vmap(self._moved)(materialise(normal(bits)) @ root.T)
         if x.noise is None:

@@ -6,14 +6,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
+from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from jaxepi._numerics.compiling import compiled
+from jaxepi.inference.fit.problem import Problem, on_row
 from jaxepi.inference.fit.search.driver import AbstractSearch, Found, Status, where
 from jaxepi.inference.fit.space import Vector
 
 _PATIENCE = 500  # Steps without a new best loss.
 _SURE = 4.0  # Standard errors by which a mean gradient differs from zero.
+_PROBES = (-3.0, -1.0, -0.3, 0.3, 1.0, 3.0)  # Away from the end of a noisy search.
+_MOST_PROBED, _KEYS = 8, 8  # Parameters, and the keys in each of two means.
 
 
 def first_state(optimizer: optax.GradientTransformation, free: PyTree) -> PyTree:
@@ -94,6 +99,10 @@ class Descent(_AbstractDescent):
 class NoisyDescent(_AbstractDescent):
     """A new key at each step. The result is the mean over the last third of the steps."""
 
+    def run(self, x: Vector, bar: Any) -> tuple[Found, Any]:
+        found, memory = _AbstractDescent.run(self, x, bar)
+        return _probed(self.problem, found, memory[1][1]), memory
+
     def memory(self, x: Vector) -> Any:
         return self._first(x), (jnp.zeros_like(x),) * 2
 
@@ -116,3 +125,26 @@ class NoisyDescent(_AbstractDescent):
         averaged = found._replace(x=x, loss=mean_loss, log_likelihood=value)
         found = where(alive | (found.steps == 0), averaged, found)
         return found.stepped(loss, status), (following, (mean, square))
+
+
+@compiled
+def _probed(problem: Problem, found: Found, noise: Vector) -> Found:
+    """Gradients also scatter around zero where their `noise` drowns them. Values are far
+    less noisy, so the end is not an optimum if a point along an axis is clearly better."""
+    space, noisiest = problem.space, jnp.argsort(-noise)[:_MOST_PROBED]
+    axes = jax.nn.one_hot(noisiest, len(noise), dtype=noise.dtype)
+    shifts = jnp.concat([0 * axes[:1], *(length * axes for length in _PROBES)])
+
+    def loss(x: Vector, keys: PRNGKeyArray) -> Array:
+        values = space.values(x)[: space.own]
+        each = lax.map(lambda key: on_row(problem.predict, values, key), keys)  # pyright: ignore
+        return problem.totals(x, jax.tree.map(lambda y: y.mean(0), each))[0]
+
+    keys = jax.random.split(problem.key, (2, _KEYS))  # pyright: ignore
+    losses = lax.map(
+        lambda own: lax.map(lambda x: loss(x, own), found.x + shifts), keys
+    )
+    gains = losses[:, :1] - losses
+    doubt = 2 * problem.unit(found.loss) + 2 * abs(gains[0] - gains[1])
+    beaten = (gains.min(0) > doubt).any() & (found.status == Status.CONVERGED)
+    return found._replace(status=jnp.where(beaten, Status.STALLED, found.status))

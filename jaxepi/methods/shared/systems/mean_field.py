@@ -122,7 +122,12 @@ def move_share(move: OneMove, due: Array, counts: Array) -> Array:
     if not move.counted:
         return move.amount * due
     present = move.pool(counts).sum(0 if move.amount.ndim else None)
-    return jnp.where(move.amount <= present, divide(move.amount, present), 1) * due
+    # The slope of a quotient that is not chosen must still be finite.
+    enough = due & (move.amount <= present) & (present > 1e-15)
+    return (
+        jnp.where(enough, move.amount / jnp.where(enough, present, 1), move.amount > 0)
+        * due
+    )
 
 
 def make_move(move: OneMove, due: Array, counts: Array) -> tuple[Array, Array]:

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxepi._numerics.autodiff import derivative_order
 from jaxepi._numerics.faults import Faults, merge, require
 from jaxepi._numerics.guards import (
     chance_within,
@@ -25,7 +26,7 @@ from jaxepi._numerics.guards import (
 )
 from jaxepi._numerics.names import one_of
 from jaxepi._numerics.rounding import add_unbiased
-from jaxepi._numerics.rows import each_row
+from jaxepi._numerics.rows import each_row, sum_into, take, with_axes
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.people import OneMove, in_states
 from jaxepi.methods.shared.start import Start
@@ -67,6 +68,7 @@ class Pairs(AbstractSystem):
         counts = mean_field.place(start, self.dynamics)
         ends = self.dynamics.mixing.links().ends
         if not (earlier := isinstance(start, State) and parts_of(start).pairs):
+            counts = self._with_some_at_risk(counts)
             each = counts.reshape(len(counts), -1)
             joint = each[:, None, ends[:, 0]] * each[:, ends[:, 1]]
             return Unknowns(counts, joint), merge()
@@ -78,6 +80,17 @@ class Pairs(AbstractSystem):
         message = f"init has the pairs of other edges, at node <value>. {_ANEW}"
         faults = require(earlier.ends == ends, ends, message)
         return Unknowns(counts, earlier.joint), faults
+
+    def _with_some_at_risk(self, counts: Array) -> Array:
+        """For a derivative in the start. A node that is surely not at risk has no pairs
+        from which to tell the risk that it would run, so it gets a trace of them."""
+        table = self.dynamics.table
+        exposed = {r.source for s in table.stacks for r in s.rules if r.by}
+        healthy = table.layout.first(*exposed.difference(table.layout.infected))
+        least = with_axes(1e-12 * np.isin(np.arange(len(counts)), healthy), counts.ndim)
+        return counts + jnp.where(
+            (counts == 0) & (derivative_order(counts) > 0), least, 0
+        )
 
     def final(self, unknowns: Unknowns) -> dict[str, Any]:
         pairs = PairDensities(unknowns.joint, self.dynamics.mixing.links().ends)
@@ -93,26 +106,28 @@ class Pairs(AbstractSystem):
     def step(
         self, unknowns: Unknowns, values: Values, dt: float, tick: Array | None = None
     ) -> tuple[Unknowns, Array]:
-        counts, joint = unknowns
-        at_sites, at_halves = self._amounts(counts, _by_receiver(joint), values, dt)
+        (counts, joint), table = unknowns, self.dynamics.table
+        halves = _by_receiver(joint)
+        at_sites, at_halves = self._amounts(counts, halves, values, dt)
         counts, flows = mean_field.step(self.dynamics, counts, at_sites, dt, tick=tick)
-        # Each half's chance of a new stage, by its own old stage and its sender's.
-        stages, _, links = joint.shape
-        each = jnp.eye(stages)[..., None, None] * jnp.ones((stages, 2 * links))
-        each, _ = mean_field.step(self.dynamics, each, at_halves, dt)
-        second, first = jnp.split(each, 2, -1)
-        both = (first * joint)[:, None] * second.swapaxes(1, 2)
+        # Each end stays in its stage or takes a row, by its own stage and the other's.
+        exits, stay = self.dynamics.joined(at_halves, dt, halves)
+        stages = np.arange(len(joint))
+        old, new = (np.concat([stages, x]) for x in table.columns[:2])
+        second, first = jnp.split(_columns(jnp.concat([stay, exits]), old), 2, -1)
+        both = _columns(take(joint, old), old) * first * second.swapaxes(0, 1)
+
+        def arrived(both: Array) -> Array:
+            by_first = sum_into(len(stages), (new, both)).swapaxes(0, 1)
+            return sum_into(len(stages), (new, by_first)).swapaxes(0, 1)
+
         if tick is None:
-            return Unknowns(counts, both.sum((2, 3))), flows
+            return Unknowns(counts, arrived(both)), flows
         # A chance of staying that is near 1 has lost the digits of the chance of leaving.
         # So a pair that mostly stays gets the difference of its flows, as a site does.
-        same = np.eye(stages, dtype=bool)
-        stays = (same[:, None, :, None] & same[None, :, None, :])[..., None]
-        come = jnp.where(stays, 0, both).sum((2, 3))
-        (a, b), (keep_a, keep_b) = (
-            _by_end(jnp.where(mask[..., None, None], each, 0).sum(0))
-            for mask in (~same, same)
-        )
+        stays = np.arange(len(old)) < len(stages)
+        come = arrived(jnp.where((stays[:, None] & stays)[..., None], 0, both))
+        (a, b), (keep_a, keep_b) = _by_end(table.departures(exits)), _by_end(stay)
         few = (leave := a + b - a * b) > 0.5
         base = jnp.where(few, joint * keep_a * keep_b, joint)
         change = jnp.where(few, come, come - joint * leave)
@@ -208,6 +223,10 @@ def _by_end(halves: Array) -> tuple[Array, Array]:
     """Those of each link's first end and of its second, laid out as `joint` is."""
     second, first = jnp.split(halves, 2, -1)
     return first, second.swapaxes(0, 1)
+
+
+def _columns(x: Array, index: np.ndarray) -> Array:
+    return take(x.swapaxes(0, 1), index).swapaxes(0, 1)
 
 
 def _at(value: Array, sites: Array) -> Array:

@@ -1,0 +1,146 @@
+"""Refusing by name the derivatives that would be wrong, or zero though the input matters.
+
+They are looked for in the model's own leaves. In the table of flows, a number that is
+differentiated shares its array with others that are not.
+"""
+
+from collections.abc import Iterator
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from jaxepi._numerics.autodiff import derivative_order, refuse_gradient
+from jaxepi._numerics.faults import Faults, merge, require
+from jaxepi._numerics.labels import unlabelled
+from jaxepi._numerics.programs import Program
+from jaxepi._numerics.schedules import Schedule, known_values
+from jaxepi.methods.shared.start import Start
+from jaxepi.methods.shared.state import State
+from jaxepi.methods.shared.times import Times
+from jaxepi.models.flows import Rule
+from jaxepi.models.model import Model, flows_of, switches_of
+from jaxepi.models.rates import After, Erlang, Hazard, Prob
+from jaxepi.populations.structure import AbstractMixing
+
+
+def refuse_times(times: Times, method: str) -> None:
+    """For a method whose own steps are fitted between the saved times."""
+    refuse_gradient(
+        times,
+        f"{method} has no gradient in ts. Keep ts fixed and shift the times in the rates, "
+        "or use ODE.",
+    )
+
+
+def refuse_move_times(model: Model, method: str) -> None:
+    """For a method in which a move waits for a step, so that its effect is a staircase."""
+    for move in flows_of(model)[1]:
+        refuse_gradient(
+            move.at,
+            f"{method} has no gradient in the time of {move.rule.name}, since it makes the "
+            "move at the start of a step. Use ODE, or compare runs at several times. To "
+            "hold the time fixed, apply jax.lax.stop_gradient to it.",
+        )
+
+
+def refuse_switch_levels(model: Model, method: str) -> None:
+    """For a method that does not find the instant at which a count passes a level."""
+    for switch in switches_of(model):
+        refuse_gradient(
+            switch.numbers,
+            f"{method} has no gradient in the levels or the duration of Switch "
+            f"{switch.name}, since it sees the count only in steps. Use ODE, or compare "
+            "runs at several levels. To hold them fixed, apply jax.lax.stop_gradient.",
+        )
+
+
+def refuse_hidden_jumps(tree: PyTree) -> None:
+    """For a number that only decides where a user's function jumps, as in `t < day`."""
+
+    def is_program(x: object) -> bool:
+        return isinstance(x, Program)
+
+    for program in filter(is_program, jax.tree.leaves(tree, is_program)):
+        refuse_gradient(
+            program.only_compared(),
+            "A rate function only compares or rounds a number that is differentiated, as "
+            "in jnp.where(t < day, a, b), so its slope would be 0. Use "
+            "Steps([day], [a, b]) for a jump in time, or a Switch for one at a level. To "
+            "hold the number fixed, apply jax.lax.stop_gradient to it.",
+        )
+
+
+def edge_faults(model: Model, mixing: AbstractMixing) -> Faults:
+    """The derivatives that a mean field or an exact distribution cannot give."""
+    sizes, faults = mixing.people(), []
+    if eqx.is_inexact_array(sizes) and sizes.ndim:
+        message = (
+            "A group is empty, and there is no derivative in its size of <value>: its "
+            "share of cases is 0 / 0. Give it a small size, such as 0.001."
+        )
+        faults.append(
+            require((derivative_order(sizes) == 0) | (sizes > 0), sizes, message)
+        )
+    for flow in (x for x in flows_of(model)[0] if x.rule.by and x.rate.per_step):
+        p = known_values(flow.rate.value)[0]
+        message = (
+            f"{flow.rule.rate_name} is the probability <value>, where rounding spoils a "
+            "second derivative. Take it a little below 1."
+        )
+        faults.append(require((derivative_order(p) < 2) | (p < 1), p, message))
+    return merge(*faults)
+
+
+def pair_faults(model: Model) -> Faults:
+    """The pair closure knows the neighbours of those at risk only while there are some. So
+    it misses the first who would join them, and the last who would stay."""
+    exposed = {flow.rule.source for flow in flows_of(model)[0] if flow.rule.by}
+    reason = "the pair closure has no gradient there"
+    return merge(
+        *(
+            _inside(
+                x, name, reason, rule.target in exposed, top and rule.source in exposed
+            )
+            for rule, x, name, top in _rates_and_chances(model)
+        )
+    )
+
+
+def score_faults(model: Model, start: Start, mixing: AbstractMixing) -> Faults:
+    """The score sees only what can be drawn. At a chance of 0 or 1, that leaves out the
+    very outcomes that a change would bring."""
+    every = [x[1:] for x in _rates_and_chances(model)]
+    if mixing.individuals and not isinstance(start, State):
+        every += [(x, f'init["{s}"]', True) for s, x in start.items() if x.ndim]
+    reason = "the score has no gradient at a chance of 0 or 1"
+    return merge(*(_inside(x, name, reason, True, top) for x, name, top in every))
+
+
+def _rates_and_chances(model: Model) -> Iterator[tuple[Rule, Schedule, str, bool]]:
+    """Each with its rule before it; and after it its name, and whether it ends at 1."""
+    flows, pulses = flows_of(model)
+    for move in (x for x in pulses if not x.counted):
+        yield move.rule, move.amount, f"fraction of {move.rule.name}", True
+    for rule, rate, *_ in (x for x in flows if not x.route):
+        if (
+            isinstance(rate, After) or rule.threshold
+        ):  # A whole number leaves no chance.
+            name = f"{rule.rate_name}, less its whole part,"
+            yield rule, jnp.mod(unlabelled(rate.value), 1), name, True
+        elif isinstance(rate, Hazard | Prob | Erlang):
+            yield rule, rate.value, rule.rate_name, rate.per_step
+
+
+def _inside(
+    schedule: Schedule, name: str, reason: str, zero: bool, one: bool
+) -> Faults:
+    """A fault if it is differentiated while one of its values is on those ends."""
+    x = known_values(schedule)[0]
+    message = (
+        f"{name} is <value>, and {reason}. Move it inside its range. For an entry that "
+        "never varies, 1e-20 serves as 0, and 0.9999999 as 1."
+    )
+    on_edge = ((x == 0) & zero) | ((x == 1) & one)
+    return require(~on_edge | (derivative_order(schedule) == 0), x, message)
