@@ -49,11 +49,12 @@ pictures: $(VENV)/.installed-dev
 benchmark:
 	$(PYTHON) -m venv $(VENV)-benchmark
 	$(VENV)-benchmark/bin/pip install --quiet --editable .
-	for peer in EoN numba pypomp rebop starsim; do $(VENV)-benchmark/bin/pip install --quiet $$peer; done; true
+	for peer in EoN numba numpyro pypomp rebop starsim; do $(VENV)-benchmark/bin/pip install --quiet $$peer; done; true
 	$(VENV)-benchmark/bin/python -m benchmarks $(WORKLOADS)
 	$(VENV)-benchmark/bin/python -m benchmarks.first_fit
 	$(VENV)-benchmark/bin/python -m benchmarks.measles
 	$(VENV)-benchmark/bin/python -m benchmarks.wide_ode
+	$(VENV)-benchmark/bin/python -m benchmarks.gradients
 	$(VENV)-benchmark/bin/python -m benchmarks.default_step
 	$(VENV)-benchmark/bin/python -m benchmarks.many_states
 	$(VENV)-benchmark/bin/python -m benchmarks.huge_lattice

@@ -1,4 +1,4 @@
-"""What a gradient costs: `ODE` beside a Runge-Kutta `scan`, and the pair closure."""
+"""What a gradient costs: `ODE` beside a Runge-Kutta `scan`, in NUTS too; and pairs."""
 
 import argparse
 import time
@@ -122,6 +122,52 @@ def solvers():
     beside_a_scan("8 regions by `vmap`", *regions(regions_by_vmap))
 
 
+def sampler():
+    import numpyro
+    import numpyro.distributions as dist
+    from numpyro.diagnostics import effective_sample_size
+    from numpyro.infer import MCMC, NUTS, init_to_value
+
+    observed = np.random.default_rng(0).poisson(regions_by_hand(*TRUTH))
+
+    def model(cases):
+        x = numpyro.sample(
+            "x", dist.Normal(np.log([[0.4], [0.15], [10]]), np.ones((3, 8)))
+        )
+        numpyro.sample("y", dist.Poisson(cases(*jnp.exp(x)) + 1e-3), obs=observed)
+
+    def drawn(cases):
+        """The seconds for each gradient, and the draws."""
+        start = init_to_value(values={"x": jnp.log(jnp.array(TRUTH))})
+        kernel = NUTS(lambda: model(cases), init_strategy=start, dense_mass=True)
+        chain = MCMC(kernel, num_warmup=500, num_samples=2000, progress_bar=False)
+        chain.warmup(jax.random.key(0))
+
+        def turn(state, _):
+            state = kernel.sample(state, (), {})
+            return state, (state.z["x"], state.num_steps)
+
+        _, seconds, (x, steps) = timed(
+            lambda state: lax.scan(turn, state, length=2000)[1], chain.post_warmup_state
+        )
+        return seconds / steps.sum(), np.asarray(x, float)
+
+    print(
+        "| model | a gradient (ms) | ratio | largest gap in a mean (sd) | in an sd | fewest effective draws |"
+    )
+    print("|---|---|---|---|---|---|")
+    unit, theirs = drawn(regions_by_hand)
+    for cases in (regions_by_hand, regions_in_groups, regions_by_vmap):
+        seconds, x = (unit, theirs) if cases is regions_by_hand else drawn(cases)
+        mean = abs(x.mean(0) - theirs.mean(0)) / theirs.std(0)
+        print(
+            f"| {cases.__name__} | {1e3 * seconds:.3g} | {seconds / unit:.1f} "
+            f"| {mean.max():.2f} | {abs(x.std(0) / theirs.std(0) - 1).max():.0%} "
+            f"| {effective_sample_size(x[None]).min():.0f} |",
+            flush=True,
+        )
+
+
 def pairs():
     print("| nodes | value (ms) | gradient | over its value | over the independent's |")
     print("|---|---|---|---|---|")
@@ -150,9 +196,9 @@ def pairs():
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["solvers", "pairs"])
+    parser.add_argument("parts", nargs="*", default=["solvers", "pairs", "sampler"])
     parser.add_argument("--groups", type=int, nargs="*", default=[3, 16, 1600])
     parser.add_argument("--nodes", type=int, nargs="*", default=[1000, 10_000, 100_000])
     options = parser.parse_args()
     for part in options.parts:
-        {"solvers": solvers, "pairs": pairs}[part]()
+        {"solvers": solvers, "pairs": pairs, "sampler": sampler}[part]()

@@ -7,7 +7,7 @@ builds a program, each traced value knows the operation that made it. So the rat
 is made again by the same operations, from a score of zero.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import equinox as eqx
@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxepi._numerics.arrays import is_traced
 
@@ -76,7 +76,9 @@ def _rebound(eqn: JaxprEqn, inputs: list[Array]) -> Sequence[Array]:
     return out if eqn.primitive.multiple_results else [out]
 
 
-def _detach_jvp(xs: Sequence[Array], tangents: Sequence[Array]) -> tuple[list, list]:
+def _detach_jvp(
+    xs: Sequence[Array], tangents: Sequence[Array]
+) -> tuple[PyTree, PyTree]:
     tangents = [*tangents]
     moving = [i for i, t in enumerate(tangents) if type(t) is not ad.Zero]
     # With the source alone, the cut is a mark.
@@ -88,21 +90,36 @@ def _detach_jvp(xs: Sequence[Array], tangents: Sequence[Array]) -> tuple[list, l
     return _detach_p.bind(*xs), tangents
 
 
-def _as_identity(primitive: Primitive) -> Primitive:
+def _untraced(source: Array, *xs: Array) -> list[Array]:
+    if xs:
+        raise TypeError(
+            "In forward mode outside jit, a step cannot tell whether a policy has read the "
+            "state, which would bias the score. Apply jax.jit, or use jax.grad."
+        )
+    return [source]
+
+
+def _as_identity(
+    primitive: Primitive, evaluate: Callable[..., Sequence[Array]]
+) -> Primitive:
+    def transpose(cotangents: Sequence[Array], *xs: Array) -> list[Array | None]:
+        wanted = map(ad.is_undefined_primal, xs)
+        return [c if w else None for c, w in zip(cotangents, wanted, strict=True)]
+
+    def batched(
+        xs: Sequence[Array], axes: Sequence[int | None]
+    ) -> tuple[PyTree, PyTree]:
+        return primitive.bind(*xs), axes
+
     primitive.multiple_results = True
-    primitive.def_impl(lambda *xs: xs)
+    primitive.def_impl(evaluate)
     primitive.def_abstract_eval(lambda *xs: xs)
-    batching.primitive_batchers[primitive] = lambda xs, axes: (
-        primitive.bind(*xs),
-        axes,
-    )
     mlir.register_lowering(primitive, lambda _, *xs: xs)
+    batching.primitive_batchers[primitive] = batched
     ad.primitive_jvps[primitive] = _detach_jvp
-    ad.primitive_transposes[primitive] = lambda cotangents, *xs: [
-        c if ad.is_undefined_primal(x) else None
-        for c, x in zip(cotangents, xs, strict=True)
-    ]
+    ad.primitive_transposes[primitive] = transpose
     return primitive
 
 
-_detach_p, _cut_p = _as_identity(Primitive("detach")), _as_identity(_Cut("cut"))
+_detach_p = _as_identity(Primitive("detach"), lambda *xs: xs)
+_cut_p = _as_identity(_Cut("cut"), _untraced)

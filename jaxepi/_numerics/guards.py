@@ -1,7 +1,7 @@
 """Arithmetic whose value and gradient stay finite and right at the edges."""
 
 import math
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ from jaxtyping import Array, ArrayLike
 
 from jaxepi._numerics.arrays import is_traced
 from jaxepi._numerics.fusion import on_cpu
+
+T = TypeVar("T")
 
 # Stands for a chance of zero under a logarithm. Its square is still a float32.
 _NEGLIGIBLE = 1e-18
@@ -50,6 +52,11 @@ def solver_error() -> float:
 def with_value(x: Array, value: ArrayLike) -> Array:
     """`value`, with the derivatives of `x`: for corrections of rounding error."""
     return lax.stop_gradient(jnp.asarray(value)) + (x - lax.stop_gradient(x))
+
+
+def slope_of(tree: T) -> T:
+    """Zeros, with the derivatives of the tree's arrays."""
+    return jax.tree.map(lambda x: x - lax.stop_gradient(x), tree)
 
 
 def nan_where(condition: Any, x: Any) -> Any:

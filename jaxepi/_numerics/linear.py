@@ -47,7 +47,9 @@ def linear_map(
         @usual_settings
         def call(point: Sequence[Array], vectors: Sequence[Array]) -> Sequence[Array]:
             with settings():
-                return fn(point, vectors)
+                return fn(
+                    [*map(jnp.asarray, point)], vectors
+                )  # A literal may be a bool.
 
         return call
 

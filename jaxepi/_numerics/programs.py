@@ -22,6 +22,7 @@ from jaxepi._numerics.versions import subjaxprs
 
 _RULED = ("custom_jvp_call", "custom_vjp_call")
 _STAIRCASES = ("floor", "ceil", "round", "sign", "heaviside", "floor_divide")
+_INDEXING = ("slice", "dynamic_slice", "squeeze")
 
 
 class Program(eqx.Module):
@@ -82,8 +83,8 @@ class Program(eqx.Module):
         return found
 
     def only_compared(self) -> list[Array | np.ndarray]:
-        """The arrays on which its result depends, but only by jumps: every way from them
-        leads through a comparison or a rounding."""
+        """The arrays with a part on which the result depends only by jumps: every way from
+        it leads through a comparison or a rounding."""
         jaxpr = self.code.jaxpr
         needed, smooth = ({*map(id, jaxpr.outvars)} for _ in range(2))
         for eqn in reversed(jaxpr.eqns):
@@ -95,8 +96,15 @@ class Program(eqx.Module):
                 needed.update(map(id, eqn.invars))
             if name not in _STAIRCASES and smooth.intersection(map(id, floats)):
                 smooth.update(map(id, eqn.invars))
-        pairs = zip(jaxpr.invars, self.arrays, strict=False)
-        return [x for var, x in pairs if id(var) in needed - smooth]
+        # Each `x[0]` is an operation of its own, so a part is known by the way to it.
+        parts = {
+            id(var): (i,) for i, var in enumerate(jaxpr.invars[: len(self.arrays)])
+        }
+        for eqn in (x for x in jaxpr.eqns if x.primitive.name in _INDEXING):
+            if whole := parts.get(id(eqn.invars[0])):
+                parts[id(eqn.outvars[0])] = (*whole, str((eqn.params, eqn.invars[1:])))
+        used, varied = ({parts[i] for i in x & parts.keys()} for x in (needed, smooth))
+        return [self.arrays[way[0]] for way in used - varied]
 
 
 class _Code:

@@ -1,17 +1,18 @@
 """The devices among which trials are split, and making each core of a CPU one."""
 
+import functools
 import os
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
-import jax.core
 import numpy as np
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from jaxepi._numerics.arrays import is_traced
 from jaxepi._numerics.fusion import on_cpu
+from jaxepi._numerics.meshes import without_mesh
 from jaxepi._numerics.waiting import cores
 
 T = TypeVar("T")
@@ -86,26 +87,15 @@ def on_each(
     *xs: Array,
 ) -> T:
     """`fn` on each device's part of the arrays, with results that are split likewise."""
-
-    def without_mesh(*xs: Array) -> T:
-        # Under a mesh that is set, JAX fails to fold a constant here, and diffrax does so.
-        with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
-            shapes = [
-                jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type)
-                for x in map(jax.typeof, xs)
-            ]
-            program, out = jax.make_jaxpr(fn, return_shape=True)(*shapes)
-        results = jax.core.eval_jaxpr(program.jaxpr, program.consts, *xs)
-        return jax.tree.structure(out).unflatten(results)
-
     if split.mesh.explicit_axes:
         xs = tuple(
             jax.sharding.reshard(x, NamedSharding(split.mesh, s))
             for x, s in zip(xs, specs, strict=True)
         )
-    own = fn if jax.sharding.get_abstract_mesh().empty else without_mesh
+    if not jax.sharding.get_abstract_mesh().empty:
+        fn = functools.partial(without_mesh, fn)
     return jax.shard_map(
-        own,
+        fn,
         mesh=split.mesh,
         in_specs=tuple(specs),
         out_specs=split.spec,

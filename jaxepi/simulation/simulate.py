@@ -20,6 +20,7 @@ from jaxepi._numerics.faults import (
     merge,
     warn_of,
 )
+from jaxepi._numerics.meshes import sharded_by_xla
 from jaxepi._numerics.settings import searching, usual_settings
 from jaxepi.methods.chain.estimators import with_score_gradient
 from jaxepi.methods.ode.method import ODE
@@ -165,16 +166,19 @@ def _marked(result: Trajectory, faults: Faults) -> tuple[Trajectory, Array]:
 
 
 @compiled
+@sharded_by_xla
 def _trial(setting: Setting) -> Result:
     return setting.run()
 
 
 @compiled
+@sharded_by_xla
 def _checked_trial(setting: Setting) -> Result:
     return enforce(*setting.run()), merge()
 
 
 @compiled
+@sharded_by_xla
 def _isolated_trial(setting: Setting) -> Result:
     if not setting.differentiable:
         return setting.run()

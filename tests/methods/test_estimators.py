@@ -55,11 +55,14 @@ def test_the_score_has_the_exact_gradient_for_its_mean(name):
 @pytest.mark.slow
 def test_the_sample_is_the_plain_one_and_many_inputs_run_in_reverse(method):
     ring = np.stack([np.arange(20), np.roll(np.arange(20), 1)], 1)
+    groups = method is STRAIGHT  # It has no gradient among individuals.
 
     def infected(weights, method):
-        graph = je.Graph.from_edges(ring, weights)
+        graph, first = je.Graph.from_edges(ring, weights), 3
+        if groups:
+            graph, first = je.Groups(np.full(20, 500), jnp.diag(weights)), 600
         runs = je.simulate(
-            je.SIR(0.5, 0.2), graph, {"I": 3}, TS, method, key=KEY, trials=50
+            je.SIR(0.5, 0.2), graph, {"I": first}, TS, method, key=KEY, trials=50
         )
         return runs["R"]
 
@@ -105,6 +108,114 @@ def test_stepping_by_hand_keeps_the_gradient(method):
     assert_allclose(
         jax.value_and_grad(by_hand)(0.4), jax.value_and_grad(whole)(0.4), 1e-4
     )
+
+
+def policy(b, n):
+    return b / (1 + n["I"] / 2) ** 2
+
+
+def in_a_scan(b, keys, method):
+    """The policy reads a batch of states, each of which then takes its step."""
+    town = SMALL["WellMixed"](1)
+
+    def step(beta, state, key):
+        return method.step(je.SIR(beta, 0.6), town, state, key=key)
+
+    def day(states, _):
+        return jax.vmap(step)(policy(b, states), states, keys), states["I"]
+
+    first = jax.vmap(lambda key: method.init(je.SIR(b, 0.6), town, {"I": 1}, key=key))(
+        keys
+    )
+    return jax.lax.scan(day, first, length=4)[1].sum(0).mean()
+
+
+def in_a_loop(b, keys, method):
+    """It reads a run, through a `jit` of its own."""
+
+    def one(key):
+        start, ill, total = {"I": 1}, 1.0, 1.0
+        for t in range(3):
+            model, town = (
+                je.SIR(jax.jit(policy)(b, {"I": ill}), 0.6),
+                SMALL["WellMixed"](1),
+            )
+            run = je.simulate(model, town, start, [t, t + 1], method, key=key)
+            start, ill = run.final, run["I"][-1]
+            total += ill
+        return total
+
+    return jax.vmap(one)(keys).mean()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "stepped, mode",
+    [(in_a_scan, jax.grad), (in_a_scan, jax.jacfwd), (in_a_loop, jax.grad)],
+)
+def test_the_score_is_unbiased_under_a_policy_that_reads_the_state(stepped, mode):
+    def exact(b):
+        model = je.SIR(je.Responsive(lambda t, n: policy(b, n)), 0.6)
+        town = SMALL["WellMixed"](1)
+        return je.simulate(model, town, {"I": 1}, range(4), je.MasterEquation(1))[
+            "I"
+        ].sum()
+
+    slope = jax.jit(mode(lambda b, keys: stepped(b, keys, SCORE)))
+    samples = np.array([slope(3.0, keys) for keys in jax.random.split(KEY, (40, 4000))])
+    assert_mean(samples, jax.grad(exact)(3.0))
+    assert samples.std() / 40**0.5 < 0.015 * samples.mean()
+
+
+@pytest.mark.slow
+def test_where_a_policy_could_bias_the_score_unseen_it_is_refused():
+    keys = jax.random.split(KEY, 2)
+    with pytest.raises(TypeError, match="forward mode outside jit"):
+        jax.jacfwd(in_a_loop)(3.0, keys, SCORE)
+    with pytest.raises(Exception, match="no second derivative"):
+        jax.block_until_ready(
+            jax.jit(jax.hessian(lambda b: in_a_loop(b, keys, SCORE)))(3.0)
+        )
+
+
+@pytest.mark.slow
+def test_the_score_has_the_exact_second_derivative_for_its_mean():
+    def ill(x, method, **options):
+        setting = je.SIR(x, x / 2), je.WellMixed(8), {"I": 2}, [0, 3], method
+        return je.simulate(*setting, **options)["I"][..., -1].mean()
+
+    second = jax.jit(jax.hessian(lambda x, key: ill(x, SCORE, key=key, trials=10_000)))
+    samples = np.array([second(0.8, key) for key in jax.random.split(KEY, 60)])
+    assert_mean(samples, exact := jax.hessian(ill)(0.8, je.MasterEquation(1)))
+    assert samples.std() / 60**0.5 < 0.05 * abs(exact)
+
+
+@pytest.mark.slow
+def test_a_filter_has_the_exact_second_derivative_of_its_log_likelihood():
+    def setting(gamma):
+        data = [0, 1, 2, 3], {"I": [3, 3, 2]}, je.Poisson()
+        return je.SIR(0.8, gamma), je.WellMixed(10), {"I": 2}, *data
+
+    def filtered(gamma, key):
+        found = je.particle_filter(*setting(gamma), SCORE, key=key, particles=10_000)
+        return found.log_likelihood
+
+    second = jax.jit(jax.hessian(filtered))
+    exact = jax.hessian(lambda gamma: je.exact_log_likelihood(*setting(gamma), dt=1))(
+        0.3
+    )
+    assert_mean([second(0.3, key) for key in jax.random.split(KEY, 20)], exact)
+
+
+@pytest.mark.slow
+def test_a_fit_whose_gradient_drowns_in_noise_does_not_say_converged():
+    def cases(beta, key):
+        setting = je.SIR(beta, 0.2), je.WellMixed(2000), {"I": 20}, [0, 4, 8], SCORE
+        return je.simulate(*setting, key=key).flow("S", "I")
+
+    with pytest.warns(match="."):
+        fit = je.fit(cases, je.Positive(4.0), [40, 75], je.Poisson(), key=KEY)
+    assert fit.params > 1 and not fit.converged  # The data are of a beta near 0.4.
 
 
 @pytest.mark.slow

@@ -9,13 +9,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from jaxepi._numerics.batching import as_block, first_trial
 from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.detach import marked
-from jaxepi._numerics.faults import merge
+from jaxepi._numerics.faults import Faults, merge, require
+from jaxepi._numerics.guards import slope_of
 from jaxepi._numerics.random import Stream
 from jaxepi._numerics.repeat import repeat
 from jaxepi._numerics.rows import take, with_axes, with_axes_last
@@ -34,6 +36,7 @@ from jaxepi.methods.shared.state import State, Tangents, parts_of, with_score_ma
 from jaxepi.methods.shared.systems import mean_field
 
 Chances = tuple[Array, Array]  # Of taking each row, and of staying in each stage.
+_MOST_MISSED = 20  # Where so many cases are expected, chance alone never leaves none.
 
 
 class AbstractEstimator(abc.ABC):
@@ -111,18 +114,24 @@ def _score(n: Array, p: Array) -> Array:
 
 
 class StraightThrough(AbstractEstimator):
-    """Each draw takes the derivative of its mean: `Recurrence`, along the sample."""
+    """Each draw takes the derivative of its mean: `Recurrence`, along the sample.
+
+    At a site that has no cases, those derivatives follow an outbreak that the sample never
+    had, and may grow without end. So there the tangents' values are the *missed* cases,
+    which the mean would have had. In place of a score, they keep the most that were missed.
+    """
 
     def start(self, start: Start, counts: Array) -> Tangents:
         earlier = isinstance(start, State) and parts_of(start).tangents
         if earlier and earlier.counts is not None:
             return earlier
-        return _tangents(mean_field.place(start, self.dynamics), None)[0]
+        return Tangents(slope_of(mean_field.place(start, self.dynamics)), jnp.zeros(()))
 
     def move(
         self, old: Tangents, counts: Array, moved: Array, move: OneMove, due: Array
     ) -> Any:
-        return _tangents(*mean_field.make_move(move, due, counts))
+        after, flows = map(slope_of, mean_field.make_move(move, due, counts))
+        return old._replace(counts=after + lax.stop_gradient(old.counts)), flows
 
     def step(
         self, old: Tangents, counts: Array, moved: Any, chances: Chances, weights: Any
@@ -131,12 +140,29 @@ class StraightThrough(AbstractEstimator):
         leaving = table.at_risk(counts) * exits
         arrived = expected_arrivals(table, weights, leaving)
         after = counts * stay + table.arrivals(arrived)
-        return _tangents(after, table.flows(leaving, arrived))
+        flows = slope_of(table.flows(leaving, arrived))
+        if not isinstance(moved, Moved):  # Individuals, whose gradient is refused.
+            return old._replace(counts=slope_of(after)), flows
+        infected = table.layout.stages_in(*table.layout.infected)
+        infected = with_axes(np.isin(np.arange(len(counts)), infected), counts.ndim)
+        drawn = table.after(counts - old.counts, moved.rows, moved.arrived)
+        none = (drawn * infected).sum(0) < 0.5
+        missed = lax.stop_gradient(jnp.where(none & infected, after, 0))
+        # Near the threshold, an outbreak feels its group's size at about the root of it.
+        bearable = jnp.sqrt(lax.stop_gradient(drawn).sum(0) / 16).clip(1, _MOST_MISSED)
+        most = jnp.maximum(old.score, (missed.sum(0) / bearable).max())
+        return Tangents(slope_of(after) + missed, most), flows
 
 
-def _tangents(counts: Array, flows: Any) -> tuple[Tangents, Any]:
-    counts, flows = jax.tree.map(lambda x: x - lax.stop_gradient(x), (counts, flows))
-    return Tangents(counts, jnp.zeros(())), flows
+def missed_case_faults(trajectory: Trajectory, differentiated: Array) -> Faults:
+    """For a run by `StraightThrough`."""
+    most = parts_of(trajectory.final).tangents.score  # pyright: ignore
+    message = (
+        'gradient="straight_through" would be far too large: before t = <value>, a group '
+        "had no cases while its mean had an outbreak. Start every group with more cases, "
+        'or pass Chain(gradient="score").'
+    )
+    return require(~differentiated | (most < 1), trajectory.final.t, message)
 
 
 ESTIMATORS = {"score": Score, "straight_through": StraightThrough}
@@ -204,7 +230,7 @@ def follow(args: tuple[Setting, Clock, Array]) -> Result:
     def snapshot(both: Any) -> Snapshot:
         (people, places), tangents = first_trial(both[0][:2]), both[1]
         memory = remembered(both[0], both[2])
-        saved = recorder.snapshot(counts(people, tangents), places, memory)
+        saved = recorder.snapshot(counts(people, slope_of(tangents)), places, memory)
         return saved._replace(score=tangents.score if tangents.counts is None else None)
 
     carry = block.start(*as_block(lax.stop_gradient((setting.start, clock))))

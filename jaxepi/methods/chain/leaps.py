@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxepi._numerics.batching import as_block, each_trial, widen
 from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.faults import any_failed, merge, only_if
+from jaxepi._numerics.guards import slope_of
 from jaxepi._numerics.random import Stream
 from jaxepi._numerics.repeat import repeat
 from jaxepi.methods.chain import counts, individuals
@@ -107,7 +108,7 @@ class Leaps(NamedTuple):
         people, places, memory = now.carry[:3]
         if not (self.shadow and now.tangents):
             return self.block.recorder.snapshot(people, places, memory)
-        people = as_block(self.shadow.counts(people, now.tangents))
+        people = as_block(self.shadow.counts(people, slope_of(now.tangents)))
         score = as_block(now.tangents.score) if now.tangents.counts is None else None
         return self.block.recorder.snapshot(people, places, memory)._replace(
             score=score

@@ -6,15 +6,16 @@ import equinox as eqx
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from jaxepi._numerics.autodiff import both_ways, refuse_gradient
+from jaxepi._numerics.autodiff import both_ways, derivative_order, refuse_gradient
 from jaxepi._numerics.batching import as_block, first_trial, in_blocks, widen, width
 from jaxepi._numerics.clock import Clock
+from jaxepi._numerics.faults import merge
 from jaxepi._numerics.names import one_of
 from jaxepi._numerics.placement import Places, placed
 from jaxepi._numerics.random import seed_from
 from jaxepi._numerics.settings import derivative_mode
 from jaxepi.methods.chain.block import Block
-from jaxepi.methods.chain.estimators import ESTIMATORS, follow
+from jaxepi.methods.chain.estimators import ESTIMATORS, follow, missed_case_faults
 from jaxepi.methods.chain.leaps import Leaps
 from jaxepi.methods.chain.shadow import Shadow
 from jaxepi.methods.shared.discrete import AbstractDiscreteMethod, first_clock
@@ -22,9 +23,7 @@ from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.method import Result, Setting
 from jaxepi.methods.shared.noise import NoisePath
 from jaxepi.methods.shared.placement import for_steps
-from jaxepi.methods.shared.refusals import refuse_times
 from jaxepi.methods.shared.start import refuse_whole_gradient
-from jaxepi.methods.shared.state import State
 from jaxepi.populations.structure import AbstractMixing
 
 _NO_GRADIENT = (
@@ -98,8 +97,6 @@ class Chain(AbstractDiscreteMethod):
         return self
 
     def _solve(self, setting: Setting) -> Result:
-        if self.gradient is not None and not isinstance(setting.start, State):
-            refuse_times(setting.times, "Chain")
         times, seed = lax.stop_gradient(setting.times), seed_from(setting.key)
         setting = setting.replace(times=times, key=None)
         clock = lax.stop_gradient(first_clock(setting) if self.dt else setting.clock())
@@ -118,7 +115,11 @@ class Chain(AbstractDiscreteMethod):
                     fn(args) if derivative_mode() == "any" else placed(fn, args, places)
                 )
 
-            return both_ways(followed, (setting, clock, seed))
+            run, faults = both_ways(followed, (setting, clock, seed))
+            if self.gradient == "straight_through":
+                differentiated = derivative_order(setting) > 0
+                faults = merge(faults, missed_case_faults(run, differentiated))
+            return run, faults
         setting = refuse_gradient(setting, _NO_GRADIENT)
         return placed(
             self._sample if self.dt else _sample_leaps, (setting, clock, seed), places

@@ -52,6 +52,10 @@ def integrate(
             mode = "any"
         elif (explicit and mode != "none") or (plain and in_kernel.value):
             form = "plain"
+        elif explicit and jax.sharding.get_abstract_mesh().manual_axes:
+            form = (
+                form or "plain"
+            )  # diffrax's loop fails in `shard_map`, if a mesh is set.
         solver = Solver(ode, len(setting.times.ts) - 1, mode, form)
         return _integrate(solver, system(setting), setting)
 

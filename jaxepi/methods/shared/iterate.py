@@ -21,6 +21,7 @@ from jaxepi.methods.shared.state import State
 from jaxepi.methods.shared.systems.base import AbstractSystem, Unknowns
 
 _FEW_STEPS = 400  # In so many, plain rounding takes at most 1e-5 from a sum.
+_MOST_KEPT = 512  # Steps of an interval, each of which reverse mode keeps in a `scan`.
 
 
 def iterate(system: AbstractSystem, setting: Setting) -> Result:
@@ -64,7 +65,7 @@ def iterate(system: AbstractSystem, setting: Setting) -> Result:
 
     def interval(carry: Any, steps: Array) -> Any:
         carry = (*carry, recorder.no_incidence(float))
-        if times.even:
+        if times.even and times.most <= _MOST_KEPT:
             turn = jax.checkpoint(lambda c, _: (step(c), None))
             carry, _ = lax.scan(turn, carry, length=times.most)
         else:

@@ -20,6 +20,7 @@ from jaxepi._numerics.compiling import compiled
 from jaxepi._numerics.detach import detached
 from jaxepi._numerics.faults import Faults, enforce, merge
 from jaxepi._numerics.functions import with_array_leaves, with_programs
+from jaxepi._numerics.meshes import sharded_by_xla
 from jaxepi._numerics.patterns import with_jumps_checked
 from jaxepi._numerics.placement import Places, has_places
 from jaxepi._numerics.random import read_key, seed_from
@@ -41,11 +42,13 @@ from jaxepi.methods.shared.epoch import on_calendar, run_on_calendar, state_sinc
 from jaxepi.methods.shared.noise import LONGEST_PERIOD, NoisePath, default_period
 from jaxepi.methods.shared.recorder import Detail, Recorder, Trajectory
 from jaxepi.methods.shared.refusals import (
+    arrival_faults,
     edge_faults,
     pair_faults,
     refuse_hidden_jumps,
     refuse_move_times,
     refuse_switch_levels,
+    refuse_times,
     score_faults,
 )
 from jaxepi.methods.shared.register import Register
@@ -294,6 +297,10 @@ class Setting:
         name = type(self.method).__name__
         if self.dt is not None or self.leaps:
             refuse_move_times(self.model, name)
+            if not isinstance(
+                self.start, State
+            ):  # A state's own time may have a tangent.
+                refuse_times(self.times, name)
         if not self.method._finds_levels:
             refuse_switch_levels(self.model, name)
         refuse_hidden_jumps((self.model, self.population))
@@ -316,6 +323,14 @@ class Setting:
         else:
             trajectory, during = self.method._solve(setting.since_start())
             trajectory = run_on_calendar(trajectory, setting.epoch)
+        if (
+            checked
+            and setting.layout.is_open
+            and setting.layout.mean_field
+            and setting.differentiable
+        ):
+            sizes = setting.dynamics().living(parts_of(trajectory.final).people)
+            during = merge(during, arrival_faults(setting.model, sizes))
         return trajectory._replace(cases=cases_of(setting.model)), merge(before, during)
 
 
@@ -418,6 +433,7 @@ def advance(*arguments: Any) -> State:
 
 
 @compiled
+@sharded_by_xla
 def _final_state(setting: Setting) -> tuple[State, Faults]:
     trajectory, faults = setting.run()
     return trajectory.final, faults

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jaxepi._numerics.autodiff import derivative_order, refuse_gradient
 from jaxepi._numerics.faults import Faults, merge, require
@@ -17,7 +17,7 @@ from jaxepi._numerics.labels import unlabelled
 from jaxepi._numerics.programs import Program
 from jaxepi._numerics.schedules import Schedule, known_values
 from jaxepi.methods.shared.start import Start
-from jaxepi.methods.shared.state import State
+from jaxepi.methods.shared.state import State, parts_of
 from jaxepi.methods.shared.times import Times
 from jaxepi.models.flows import Rule
 from jaxepi.models.model import Model, flows_of, switches_of
@@ -26,7 +26,7 @@ from jaxepi.populations.structure import AbstractMixing
 
 
 def refuse_times(times: Times, method: str) -> None:
-    """For a method whose own steps are fitted between the saved times."""
+    """For a method that takes a whole number of steps between two saved times."""
     refuse_gradient(
         times,
         f"{method} has no gradient in ts. Keep ts fixed and shift the times in the rates, "
@@ -93,6 +93,20 @@ def edge_faults(model: Model, mixing: AbstractMixing) -> Faults:
     return merge(*faults)
 
 
+def arrival_faults(model: Model, sizes: Array) -> Faults:
+    """Of an open model whose groups end with these sizes. The first to reach an empty group
+    would meet only each other, which no derivative at zero people can follow."""
+    flows, pulses = flows_of(model)
+    ways = [
+        x for x in (*flows, *pulses) if x.route or not (x.rule.source or x.rule.parents)
+    ]
+    message = (
+        "A group stays empty, so there is no derivative in the rates at which people would "
+        "reach it. Give it a small size, such as 0.001."
+    )
+    return require((derivative_order(ways) == 0) | (sizes > 0), 0, message)
+
+
 def pair_faults(model: Model) -> Faults:
     """The pair closure knows the neighbours of those at risk only while there are some. So
     it misses the first who would join them, and the last who would stay."""
@@ -115,7 +129,14 @@ def score_faults(model: Model, start: Start, mixing: AbstractMixing) -> Faults:
     if mixing.individuals and not isinstance(start, State):
         every += [(x, f'init["{s}"]', True) for s, x in start.items() if x.ndim]
     reason = "the score has no gradient at a chance of 0 or 1"
-    return merge(*(_inside(x, name, reason, True, top) for x, name, top in every))
+    faults = [_inside(x, name, reason, True, top) for x, name, top in every]
+    if isinstance(start, State) and (tangents := parts_of(start).tangents):
+        message = (
+            "The score has no second derivative through a state that is carried on, since "
+            "a policy may have read it. Draw the whole run by one call of simulate."
+        )
+        faults.append(require(derivative_order(tangents.score) < 2, 0, message))
+    return merge(*faults)
 
 
 def _rates_and_chances(model: Model) -> Iterator[tuple[Rule, Schedule, str, bool]]:

@@ -15,7 +15,7 @@ from jaxepi._numerics.arrays import as_shape, is_traced
 from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.compiling import compiled_small
 from jaxepi._numerics.detach import marked
-from jaxepi._numerics.guards import non_negative
+from jaxepi._numerics.guards import non_negative, slope_of
 from jaxepi._numerics.rows import read_rows, with_axes_last, within
 from jaxepi._numerics.text import number
 from jaxepi.methods.shared.people import count_in, in_states, is_coded
@@ -40,7 +40,8 @@ class Distribution(eqx.Module):
 
 
 class Tangents(NamedTuple):
-    """Zeros that bear the gradient of a sample: of its counts, or its log-probability."""
+    """What bears the gradient of a sample: of its counts, or else of its log-probability.
+    The values are zero, but for those that `StraightThrough` describes."""
 
     counts: Float[Array, "stages *shape"] | None
     score: Float[Array, ""]
@@ -165,14 +166,13 @@ class State(eqx.Module):
         if x.dtype.kind == "f":  # An underflow is marked by a count just below zero.
             x = non_negative(x)
         if tangents and tangents.counts is not None:
-            x = x + read_rows(tangents.counts, *rows)
+            x = x + slope_of(read_rows(tangents.counts, *rows))
         return self._scored(x)
 
     def _scored(self, x: Array) -> Array:
-        if self._parts.tangents is None:
+        if (tangents := self._parts.tangents) is None or tangents.counts is not None:
             return x
-        score = self._parts.tangents.score
-        return x * jnp.exp(with_axes_last(score, x.ndim))
+        return x * jnp.exp(with_axes_last(tangents.score, x.ndim))
 
 
 def parts_of(state: State) -> Parts:

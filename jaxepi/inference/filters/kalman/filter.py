@@ -47,7 +47,6 @@ from jaxepi.methods.shared.epoch import instants_of, on_calendar, placed_at
 from jaxepi.methods.shared.method import AbstractMethod, Init, Setting, read_setting
 from jaxepi.methods.shared.pacing import pace_faults, values_at
 from jaxepi.methods.shared.placement import for_solves
-from jaxepi.methods.shared.refusals import refuse_times
 from jaxepi.methods.shared.state import State, parts_of
 from jaxepi.methods.shared.systems.mean_field import MeanField
 from jaxepi.models.memory import Memory
@@ -156,8 +155,6 @@ def _read(
             f"init holds trials of shape {init.t.shape}. Pass one state, and spread=."
         )
     setting, faults = read_setting(method, model, population, init, ts, False)
-    if setting.dt is None and not isinstance(init, State):
-        refuse_times(setting.times, "kalman_filter")
     if setting.mixing.individuals:
         raise ValueError(
             "Each site of this population holds one person, and kalman_filter follows "
