@@ -33,7 +33,8 @@ def slope(population, beta, first, method, **sampling):
 print("| d R(20) / d beta | estimator | bias | sd of one trial |\n|---|---|---|---|")
 for name, (*setting, reference) in list(cases.items())[: options.cases]:
     exact = slope(*setting, reference)
-    for gradient in ("score", "straight_through"):
+    # The straight-through gradient is refused where an outbreak may die out.
+    for gradient in ("score", "straight_through")[: 1 + (setting[2] > 1)]:
         method, keys = (
             je.Chain(1, gradient=gradient),
             jax.random.split(jax.random.key(0), 50),

@@ -136,11 +136,22 @@ def sampler():
         )
         numpyro.sample("y", dist.Poisson(cases(*jnp.exp(x)) + 1e-3), obs=observed)
 
+    # The curvature at the truth scales every sampler alike.
+    truth = jnp.log(jnp.array(TRUTH))
+    slopes = jax.jacfwd(lambda x: 2 * regions_by_hand(*jnp.exp(x)) ** 0.5)(truth)
+    slopes = np.asarray(slopes, float).reshape(-1, truth.size)
+    spread = jnp.asarray(np.linalg.inv(slopes.T @ slopes + np.eye(truth.size)))
+
     def drawn(cases):
         """The seconds for each gradient, and the draws."""
-        start = init_to_value(values={"x": jnp.log(jnp.array(TRUTH))})
-        kernel = NUTS(lambda: model(cases), init_strategy=start, dense_mass=True)
-        chain = MCMC(kernel, num_warmup=500, num_samples=2000, progress_bar=False)
+        kernel = NUTS(
+            lambda: model(cases),
+            init_strategy=init_to_value(values={"x": truth}),
+            inverse_mass_matrix=spread,
+            dense_mass=True,
+            adapt_mass_matrix=False,
+        )
+        chain = MCMC(kernel, num_warmup=300, num_samples=1, progress_bar=False)
         chain.warmup(jax.random.key(0))
 
         def turn(state, _):
@@ -153,7 +164,7 @@ def sampler():
         return seconds / steps.sum(), np.asarray(x, float)
 
     print(
-        "| model | a gradient (ms) | ratio | largest gap in a mean (sd) | in an sd | fewest effective draws |"
+        "| model | a gradient (ms) | ratio | gap in means (sd) | in sds | least ESS |"
     )
     print("|---|---|---|---|---|---|")
     unit, theirs = drawn(regions_by_hand)

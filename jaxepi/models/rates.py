@@ -20,7 +20,7 @@ from jaxepi._numerics.faults import (
     require_non_negative,
 )
 from jaxepi._numerics.guards import reaches
-from jaxepi._numerics.labels import read_labelled, split_table
+from jaxepi._numerics.labels import read_labelled, split_table, unlabelled
 from jaxepi._numerics.memory import TooLarge
 from jaxepi._numerics.names import Default
 from jaxepi._numerics.rate_functions import as_schedule
@@ -76,6 +76,8 @@ class AbstractRate(eqx.Module):
     _has_law = False  # Whether its stages stand for a distribution, and take no factor.
     _has_profile = False  # Whether they differ in infectiousness.
     _stepwise = Default(False)
+    # The numbers in it at whose 0, or whose 1 if `per_step`, an exit is sure or impossible.
+    _edged = property(lambda self: None)
 
     @abc.abstractmethod
     def leaving(self, value: Array, stage: Int[Array, "..."]) -> Array:
@@ -101,6 +103,7 @@ class Hazard(AbstractRate):
     """A plain rate, per person and unit time."""
 
     value: Schedule
+    _edged = property(lambda self: self.value)
 
     def leaving(self, value: Array, stage: Array) -> Array:
         return value
@@ -129,7 +132,7 @@ class Prob(AbstractRate):
     """
 
     p: Schedule
-    value = property(lambda self: self.p)
+    value = _edged = property(lambda self: self.p)
     per_step = True
 
     def __init__(self, p: ScheduleLike):
@@ -168,7 +171,7 @@ class Erlang(AbstractRate):
 
     rate: Schedule
     stages: int = eqx.field(static=True)
-    value = property(lambda self: self.rate)
+    value = _edged = property(lambda self: self.rate)
     _is_stay = True
 
     def __init__(self, rate: ScheduleLike, stages: int):
@@ -205,6 +208,7 @@ class After(AbstractRate):
     n: Float[Array, "*#shape"]
     stages: int = eqx.field(static=True)
     value = property(lambda self: self.n)
+    _edged = property(lambda self: unlabelled(self.n) % 1)
     per_step = _is_stay = True
 
     def __init__(self, n: Numbers, *, longest: int | None = None):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Real
 
 from jaxepi._numerics.compiling import split_arrays
+from jaxepi._numerics.faults import Faults, merge
 from jaxepi._numerics.names import Default
 from jaxepi.populations.matrix import OwnMixing
 from jaxepi.populations.sites import Labels, Sites
@@ -63,6 +64,10 @@ class AbstractPopulation(eqx.Module):
 
     def _prepared(self) -> "AbstractPopulation":
         return _Prepared(self._mixing())  # pyright: ignore
+
+    def _surgery_faults(self) -> Faults:
+        """Check that `eqx.tree_at` has left no derived part out of date."""
+        return merge()
 
     def _mixing(self) -> AbstractMixing:
         labels = None if self.labels is None else Labels(self.labels)
@@ -135,6 +140,10 @@ class _Prepared(AbstractPopulation):
 def prepared(population: AbstractPopulation) -> AbstractPopulation:
     """With all that is worked out on the host."""
     return population._prepared()
+
+
+def surgery_faults(population: AbstractPopulation) -> Faults:
+    return population._surgery_faults()
 
 
 def mixing_of(population: AbstractPopulation) -> AbstractMixing:

@@ -1,5 +1,6 @@
 """A contact network of individuals."""
 
+import contextlib
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
@@ -12,7 +13,9 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from jaxepi._numerics.arrays import as_float, constant, is_traced
 from jaxepi._numerics.calendar import changed
+from jaxepi._numerics.compiling import compiled_small
 from jaxepi._numerics.faults import (
+    Faults,
     enforce,
     merge,
     raise_known,
@@ -230,8 +233,7 @@ class Graph(AbstractTunedPopulation):
                 f"weights of Graph has shape {np.shape(weights)}. Give an array with one "
                 f"for each of the {len(edges)} edges."
             )
-        on_mesh = not jax.sharding.get_abstract_mesh().empty
-        if is_traced(edges) or on_mesh or len(edges) > _MOST_STANDARD:
+        if not self._is_laid_out_again():
             return self
         key = id(edges), self.shape, self.directed, weights is not None
         if (found := _STANDARD.get(key)) is None:
@@ -242,12 +244,34 @@ class Graph(AbstractTunedPopulation):
                 weakref.finalize(edges, _STANDARD.pop, key)
         return changed(self, **found)
 
+    def _is_laid_out_again(self) -> bool:
+        on_mesh = not jax.sharding.get_abstract_mesh().empty
+        return not (
+            is_traced(self.edges) or on_mesh or len(self.edges) > _MOST_STANDARD
+        )
+
+    def _surgery_faults(self) -> Faults:
+        if self._is_laid_out_again():
+            return merge()
+        message = (
+            "The edges of this Graph were replaced, but they fix its layout. Build a new "
+            "one by Graph.from_edges, outside jit."
+        )
+        parts = self._adjacency, self.edges, self.directed
+        # Known edges are checked now, or XLA would take long to fold the check.
+        known = not is_traced(parts) and jax.sharding.get_abstract_mesh().empty
+        with jax.ensure_compile_time_eval() if known else contextlib.nullcontext():
+            return require(_holds(*parts), 0, message)
+
     def _mixing(self) -> "GraphMixing":
         adjacency, edges = self._adjacency, self.edges
         if self.weights is not None and adjacency.tables[0].edges is None:
             adjacency = adjacency.numbered(edges, self.directed)
         parts = self.weights, self.directed, adjacency, self._reverse, self._sites
-        return GraphMixing(edges, *parts, may_be_stale=is_traced(edges))
+        return GraphMixing(edges, *parts)
+
+
+_holds = compiled_small(Adjacency.holds)
 
 
 def _standard_layout(
@@ -262,7 +286,6 @@ def _standard_layout(
             "itself. Build a new one by Graph.from_edges."
         )
     return {
-        "edges": constant(ends),
         "_adjacency": Adjacency(ends, nodes, directed, weighted, standard=True),
         "_reverse": constant(reverse_of(ends, nodes)) if directed else None,
     }

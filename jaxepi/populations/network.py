@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxepi._numerics.faults import Faults, merge, require, require_non_negative
+from jaxepi._numerics.faults import Faults, merge, require_non_negative
 from jaxepi._numerics.guards import log_complement
 from jaxepi._numerics.rows import append
 from jaxepi.populations import neighbours
@@ -36,27 +36,15 @@ class GraphMixing(AbstractFixedMixing):
     # The same weights, if they are a sum of layers in which each node has one weight for
     # all its neighbours. Sampled neighbours can then be counted, in bytes.
     even: tuple[tuple[Adjacency, Array], ...] = ()
-    may_be_stale: bool = eqx.field(static=True, default=False)  # After `eqx.tree_at`.
     individuals: ClassVar[bool] = True
 
     def buckets(self) -> GraphBuckets:
         return GraphBuckets(self.links(), self.shape[0])
 
     def faults(self) -> Faults:
-        faults = merge()
-        if self.may_be_stale:
-            message = (
-                "The edges of this Graph were replaced, but they fix its layout. Build a "
-                "new one by Graph.from_edges, outside jit."
-            )
-            faults = require(
-                self.adjacency.holds(self.edges, self.directed), 0, message
-            )
         if self.weights is None:
-            return faults
-        return merge(
-            faults, require_non_negative(self.weights, "An entry in weights of Graph")
-        )
+            return merge()
+        return require_non_negative(self.weights, "An entry in weights of Graph")
 
     def _each_weight(self) -> Array:
         return jnp.ones(len(self.edges)) if self.weights is None else self.weights

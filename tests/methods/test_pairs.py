@@ -86,7 +86,9 @@ def test_gradients_are_finite_where_nobody_is_left_at_risk():
             "R"
         ][1]
 
-    assert all(np.isfinite(jax.grad(total)(p)) for p in (0.0, 0.9, 1.0))
+    assert all(np.isfinite(jax.grad(total)(p)) for p in (0.0, 0.9, 0.9999))
+    with pytest.raises(Exception, match="pair closure has no gradient there"):
+        jax.block_until_ready(jax.grad(total)(1.0))
 
 
 def test_refusals():

@@ -62,9 +62,9 @@ class Chain(AbstractDiscreteMethod):
             or a `Threshold` takes steps of 1. A model of rates then runs in continuous
             time, in leaps of second order whose length follows its rates.
         gradient: how to estimate the gradient of expected counts and flows, which then
-            are floats. "score" is unbiased while chances are strictly between 0 and 1.
-            "straight_through" is biased, and far less noisy in large groups. With None,
-            a gradient is an error. The sample is the same for all three.
+            are floats. "score" is unbiased. "straight_through" is far less noisy, and
+            serves only groups with many cases. With None, a gradient is an error. The
+            sample is the same for all three.
 
     Examples:
         >>> setting = je.SIR(0.3, 0.1), je.WellMixed(1000), {"I": 10}, [0, 30, 60]

@@ -23,9 +23,9 @@ class ODE(AbstractMethod):
 
     Each flow is its hazard times the people at risk, as `Model.equations` shows. The
     solver stops at every saved time and every declared jump. Left to the defaults,
-    results are differentiable in forward and reverse mode. Only a `vmap` of hundreds of
-    `WellMixed` runs, and a kernel on a GPU, take the same Tsit5 steps in a faster loop of
-    jaxepi's own.
+    results have derivatives of any order, in forward and reverse mode. Those, a `vmap` of
+    hundreds of `WellMixed` runs, and a kernel on a GPU take the solver's steps in a faster
+    loop of jaxepi's own.
 
     Args:
         solver: a diffrax solver; `Tsit5()` by default, `Kvaerno5()` for stiff models.

@@ -18,7 +18,7 @@ from jaxepi._numerics.calendar import counted_from, has_remainders
 from jaxepi._numerics.clock import Clock
 from jaxepi._numerics.compiling import compiled
 from jaxepi._numerics.detach import detached
-from jaxepi._numerics.faults import Faults, enforce, merge
+from jaxepi._numerics.faults import Faults, enforce, merge, raise_known
 from jaxepi._numerics.functions import with_array_leaves, with_programs
 from jaxepi._numerics.meshes import sharded_by_xla
 from jaxepi._numerics.patterns import with_jumps_checked
@@ -65,7 +65,12 @@ from jaxepi.models.model import (
     with_stages,
 )
 from jaxepi.models.table import Table
-from jaxepi.populations.base import AbstractPopulation, mixing_of, prepared
+from jaxepi.populations.base import (
+    AbstractPopulation,
+    mixing_of,
+    prepared,
+    surgery_faults,
+)
 from jaxepi.populations.structure import AbstractMixing
 
 Init: TypeAlias = Mapping[str, Any] | State
@@ -355,6 +360,7 @@ def read_setting(
     ):
         if not isinstance(value, kind):
             raise TypeError(f"{name} is {value!r:.80}. Pass one such as {example}.")
+    raise_known(stale := surgery_faults(population))
     method, population = method._for_model(model), prepared(population)
     mixing = mixing_of(population)
     check_time(model, mixing, type(method).__name__, method._dt)
@@ -384,7 +390,7 @@ def read_setting(
         check_noise_jumps(model, layout, times.ts)
         parts, jumps = with_jumps_checked(parts, times.ts, times.far)
         faults = merge(faults, jumps)
-    return Setting(method, *parts, times, None, layout), faults
+    return Setting(method, *parts, times, None, layout), merge(stale, faults)
 
 
 def prepare(

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxepi._numerics.autodiff import derivative_order, refuse_gradient
@@ -21,7 +20,6 @@ from jaxepi.methods.shared.state import State, parts_of
 from jaxepi.methods.shared.times import Times
 from jaxepi.models.flows import Rule
 from jaxepi.models.model import Model, flows_of, switches_of
-from jaxepi.models.rates import After, Erlang, Hazard, Prob
 from jaxepi.populations.structure import AbstractMixing
 
 
@@ -145,13 +143,12 @@ def _rates_and_chances(model: Model) -> Iterator[tuple[Rule, Schedule, str, bool
     for move in (x for x in pulses if not x.counted):
         yield move.rule, move.amount, f"fraction of {move.rule.name}", True
     for rule, rate, *_ in (x for x in flows if not x.route):
-        if (
-            isinstance(rate, After) or rule.threshold
-        ):  # A whole number leaves no chance.
-            name = f"{rule.rate_name}, less its whole part,"
-            yield rule, jnp.mod(unlabelled(rate.value), 1), name, True
-        elif isinstance(rate, Hazard | Prob | Erlang):
-            yield rule, rate.value, rule.rate_name, rate.per_step
+        x = unlabelled(rate.value) % 1 if rule.threshold else rate._edged
+        if x is not None:
+            # A whole number of steps or neighbours leaves nothing to chance.
+            whole = rule.threshold or (rate.per_step and rate._is_stay)
+            name = rule.rate_name + ", less its whole part," * whole
+            yield rule, x, name, rate.per_step
 
 
 def _inside(
