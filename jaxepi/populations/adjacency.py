@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from jaxepi._numerics.arrays import constant
 from jaxepi._numerics.fusion import materialise
 from jaxepi._numerics.memory import require_memory
 from jaxepi._numerics.rows import append, rows_at
@@ -74,11 +75,11 @@ class Adjacency(eqx.Module):
         for rows, width in (_standard_bands if standard else _bands)(degree):
             slot = np.arange(width)
             at = np.where(slot < degree[rows, None], first[rows, None] + slot, -1)
-            numbers = jnp.asarray(edges[at]) if weighted else None
-            tables.append(Table(jnp.asarray(rows), jnp.asarray(senders[at]), numbers))
+            numbers = constant(edges[at]) if weighted else None
+            tables.append(Table(constant(rows), constant(senders[at]), numbers))
             placed.append(rows)
         self.tables = tuple(tables)
-        self.row_of_node = jnp.asarray(np.argsort(np.concat(placed)).astype(np.int32))
+        self.row_of_node = constant(np.argsort(np.concat(placed)).astype(np.int32))
 
     def holds(self, ends: Array, directed: bool) -> Bool[Array, ""]:
         """Whether these are the edges that it was built from."""

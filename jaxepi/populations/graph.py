@@ -237,8 +237,7 @@ class Graph(AbstractTunedPopulation):
             return self
         key = id(edges), self.shape, self.directed, weights is not None
         if (found := _STANDARD.get(key)) is None:
-            with jax.ensure_compile_time_eval():
-                found = _standard_layout(np.asarray(edges), *key[1:])
+            found = _standard_layout(np.asarray(edges), *key[1:])
             if isinstance(edges, jax.Array):  # Nobody can write to that.
                 _STANDARD[key] = found
                 weakref.finalize(edges, _STANDARD.pop, key)

@@ -26,7 +26,7 @@ from jaxepi._numerics.guards import (
 )
 from jaxepi._numerics.names import one_of
 from jaxepi._numerics.rounding import add_unbiased
-from jaxepi._numerics.rows import each_row, sum_into, take, with_axes
+from jaxepi._numerics.rows import FEW, each_row, sum_into, take, with_axes
 from jaxepi.methods.shared.dynamics import Dynamics
 from jaxepi.methods.shared.people import OneMove, in_states
 from jaxepi.methods.shared.start import Start
@@ -35,6 +35,7 @@ from jaxepi.methods.shared.systems import mean_field
 from jaxepi.methods.shared.systems.base import AbstractSystem, Unknowns, Values
 from jaxepi.methods.shared.systems.mean_field import MeanField
 from jaxepi.methods.shared.systems.underflow import Underflow
+from jaxepi.models.table import Table
 from jaxepi.populations.structure import scaled
 
 _ANEW = "Use Layers for contacts that change, or start from a dict of state.detail(s)."
@@ -110,23 +111,12 @@ class Pairs(AbstractSystem):
         halves = _by_receiver(joint)
         at_sites, at_halves = self._amounts(counts, halves, values, dt)
         counts, flows = mean_field.step(self.dynamics, counts, at_sites, dt, tick=tick)
-        # Each end stays in its stage or takes a row, by its own stage and the other's.
         exits, stay = self.dynamics.joined(at_halves, dt, halves)
-        stages = np.arange(len(joint))
-        old, new = (np.concat([stages, x]) for x in table.columns[:2])
-        second, first = jnp.split(_columns(jnp.concat([stay, exits]), old), 2, -1)
-        both = _columns(take(joint, old), old) * first * second.swapaxes(0, 1)
-
-        def arrived(both: Array) -> Array:
-            by_first = sum_into(len(stages), (new, both)).swapaxes(0, 1)
-            return sum_into(len(stages), (new, by_first)).swapaxes(0, 1)
-
         if tick is None:
-            return Unknowns(counts, arrived(both)), flows
+            return Unknowns(counts, _arrivals(joint, stay, exits, table, True)), flows
         # A chance of staying that is near 1 has lost the digits of the chance of leaving.
         # So a pair that mostly stays gets the difference of its flows, as a site does.
-        stays = np.arange(len(old)) < len(stages)
-        come = arrived(jnp.where((stays[:, None] & stays)[..., None], 0, both))
+        come = _arrivals(joint, stay, exits, table, False)
         (a, b), (keep_a, keep_b) = _by_end(table.departures(exits)), _by_end(stay)
         few = (leave := a + b - a * b) > 0.5
         base = jnp.where(few, joint * keep_a * keep_b, joint)
@@ -166,10 +156,14 @@ class Pairs(AbstractSystem):
             reach = weights * sum(mask[:, None] * _at(x, senders) for mask, x in terms)
             force = _at(rate, receivers) * reach
             given, mean = _hazards(per_step, force, at_risk, dt, signed)
-            total = jax.ops.segment_sum(mean[:own], receivers[:own], sites)
-            others = total[receivers] - mean
-            others = jnp.where(total[receivers] < 0, others, non_negative(others))
-            return total.reshape(mixing.shape), given + others
+            whole = jax.ops.segment_sum(mean[:own], receivers[:own], sites)
+            others = whole[receivers] - mean
+            others = jnp.where(whole[receivers] < 0, others, non_negative(others))
+            if len(given) > FEW:
+                return whole.reshape(mixing.shape), given + others
+            # Row by row, the gradient is a plain sum. XLA's reduction would be slow.
+            rows = [x + others for x in jnp.unstack(given)]
+            return whole.reshape(mixing.shape), jnp.stack(rows)
 
         both = []
         contacts = self.dynamics.contacts(values)
@@ -203,16 +197,49 @@ def _hazards(
 
     If `signed`, a weight may be a little below zero, so that an underflow's mark grows.
     """
-    at_risk = non_negative(senders).sum(0)
-    least = -0.1 * at_risk[None] if signed else 0
-    senders = with_value(senders, jnp.maximum(senders, least))
+    at_risk = _total(non_negative(senders))
+    senders = with_value(senders, jnp.maximum(senders, -0.1 * at_risk if signed else 0))
     some = at_risk > 1e-15  # Its square, in the gradient, is still a float32.
-    senders = jnp.where(some, senders / jnp.where(some, at_risk, 1), 0)
+
+    def mean(x: Array) -> Array:
+        return jnp.where(some, _total(senders * x) / jnp.where(some, at_risk, 1), 0)
+
     if dt is None:
-        return force, (senders * force).sum(0)
+        return force, mean(force)
     if per_step:
-        return -log_complement(force), -log_complement((senders * force).sum(0))
-    return force, -log_complement((senders * chance_within(force * dt)).sum(0)) / dt
+        return -log_complement(force), -log_complement(mean(force))
+    return force, -log_complement(mean(chance_within(force * dt))) / dt
+
+
+def _arrivals(
+    joint: Float[Array, "stages stages links"],
+    stay: Float[Array, "stages sender halves"],
+    exits: Float[Array, "rows sender halves"],
+    table: Table,
+    with_stayers: bool,
+) -> Float[Array, "stages stages links"]:
+    """The pairs after a step, in which each end takes one *way*: it stays, or takes a row.
+
+    Unless `with_stayers`, those in which both ends stay are left out.
+    """
+    stages = np.arange(len(joint))
+    old, new = (np.concat([stages, x]) for x in table.columns[:2])
+    moves = np.arange(len(old)) >= len(stages)
+    kept = moves[:, None] | moves | with_stayers
+    if len(old) > FEW:
+        second, first = jnp.split(_columns(jnp.concat([stay, exits]), old), 2, -1)
+        both = _columns(take(joint, old), old) * first * second.swapaxes(0, 1)
+        both = sum_into(len(stages), (new, jnp.where(kept[..., None], both, 0)))
+        return sum_into(len(stages), (new, both.swapaxes(0, 1))).swapaxes(0, 1)
+    # Written out, a gradient takes half the time: it need not pad each slice with zeros.
+    ways = *jnp.unstack(stay), *jnp.unstack(exits)
+    chance = [[jnp.split(x, 2) for x in jnp.unstack(way)] for way in ways]
+    before = [jnp.unstack(x) for x in jnp.unstack(joint)]
+    after = [[jnp.zeros_like(joint[0, 0]) for _ in stages] for _ in stages]
+    for i, j in zip(*kept.nonzero(), strict=True):
+        a, b = old[i], old[j]
+        after[new[i]][new[j]] += before[a][b] * chance[i][b][1] * chance[j][a][0]
+    return jnp.stack([x for row in after for x in row]).reshape(joint.shape)
 
 
 def _by_receiver(joint: Array) -> Float[Array, "receiver sender halves"]:
@@ -223,6 +250,10 @@ def _by_end(halves: Array) -> tuple[Array, Array]:
     """Those of each link's first end and of its second, laid out as `joint` is."""
     second, first = jnp.split(halves, 2, -1)
     return first, second.swapaxes(0, 1)
+
+
+def _total(x: Array) -> Array:
+    return x.sum(0) if len(x) > FEW else sum(jnp.unstack(x), jnp.zeros(()))
 
 
 def _columns(x: Array, index: np.ndarray) -> Array:
