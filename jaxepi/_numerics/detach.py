@@ -83,9 +83,8 @@ def _detach_jvp(
     moving = [i for i, t in enumerate(tangents) if type(t) is not ad.Zero]
     # With the source alone, the cut is a mark.
     if moving[0] == 0 and (len(moving) > 1 or len(xs) == 1):
-        for i, t in zip(
-            moving, _cut_p.bind(*(tangents[i] for i in moving)), strict=True
-        ):
+        cut = _cut_p.bind(*(tangents[i] for i in moving))
+        for i, t in zip(moving, cut, strict=True):
             tangents[i] = t
     return _detach_p.bind(*xs), tangents
 

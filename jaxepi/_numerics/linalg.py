@@ -56,6 +56,8 @@ def dominant_inverse(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"
 
     There may be one for each of a million sites, which is too many for a loop of calls.
     """
+    if a.shape[-1] > 32:  # Then a call is worth its cost.
+        return jnp.vectorize(one_at_a_time(jnp.linalg.inv), signature="(n,n)->(n,n)")(a)
 
     def eliminate(k: Array, a: Array) -> Array:
         here = jnp.arange(a.shape[-1]) == k

@@ -26,6 +26,8 @@ from jaxepi._numerics.guards import epsilon, nan_where
 from jaxepi._numerics.labels import unlabelled
 from jaxepi._numerics.schedules import AbstractSchedule, read_values
 
+NO_DURATIONS = "Periodic has no gradient in its durations. Use Steps."
+
 T = TypeVar("T")
 
 MOST_JUMPS = 10**7  # In one run. Stopping at so many takes about a minute.
@@ -131,9 +133,7 @@ class Periodic(AbstractPattern):
                 f"Periodic has durations of shape {self.durations.shape} and values of "
                 f"shape {self.values.shape}. Give a flat list, and a value for each."
             )
-        self.durations = refuse_gradient(
-            self.durations, "Periodic has no gradient in its durations. Use Steps."
-        )
+        self.durations = refuse_gradient(self.durations, NO_DURATIONS)
         raise_known(self._known()[1])
         self._remainders, self._phase = period_remainders(durations), None
 

@@ -15,7 +15,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, Var
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxepi._numerics.arrays import is_key
 from jaxepi._numerics.versions import subjaxprs
@@ -82,9 +82,9 @@ class Program(eqx.Module):
             found.append([id(var) in needed for var in self.code.inputs])
         return found
 
-    def only_compared(self) -> list[Array | np.ndarray]:
-        """The arrays with a part on which the result depends only by jumps: every way from
-        it leads through a comparison or a rounding."""
+    def only_compared(self) -> list[bool]:
+        """For each of its arrays, and then each leaf of its arguments: whether the result
+        depends on a part of it only by jumps, through comparisons or roundings."""
         jaxpr = self.code.jaxpr
         needed, smooth = ({*map(id, jaxpr.outvars)} for _ in range(2))
         for eqn in reversed(jaxpr.eqns):
@@ -97,14 +97,18 @@ class Program(eqx.Module):
             if name not in _STAIRCASES and smooth.intersection(map(id, floats)):
                 smooth.update(map(id, eqn.invars))
         # Each `x[0]` is an operation of its own, so a part is known by the way to it.
-        parts = {
-            id(var): (i,) for i, var in enumerate(jaxpr.invars[: len(self.arrays)])
-        }
+        parts = {id(var): (i,) for i, var in enumerate(jaxpr.invars)}
         for eqn in (x for x in jaxpr.eqns if x.primitive.name in _INDEXING):
             if whole := parts.get(id(eqn.invars[0])):
                 parts[id(eqn.outvars[0])] = (*whole, str((eqn.params, eqn.invars[1:])))
         used, varied = ({parts[i] for i in x & parts.keys()} for x in (needed, smooth))
-        return [self.arrays[way[0]] for way in used - varied]
+        jumps = {way[0] for way in used - varied}
+        return [i in jumps for i in range(len(jaxpr.invars))]
+
+
+def programs_in(tree: PyTree) -> list[Program]:
+    nodes = jax.tree.leaves(tree, lambda x: isinstance(x, Program))
+    return [x for x in nodes if isinstance(x, Program)]
 
 
 class _Code:

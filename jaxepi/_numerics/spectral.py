@@ -53,10 +53,8 @@ def _(primals: Any, tangents: Any) -> Any:
     right, left = _vector(forward, size), _vector(lambda x: transposed(x)[0], size)
     _, change = eqx.filter_jvp(lambda f: _flat(f, shape)(right), (apply,), tangents[:1])
     change = jnp.zeros(size) if change is None else change
-    return sealed(_root, apply, shape), (
-        divide(left @ change, left @ right),
-        jnp.zeros(()),
-    )
+    slope = divide(left @ change, left @ right)
+    return sealed(_root, apply, shape), (slope, jnp.zeros(()))
 
 
 def _flat(apply: Map, shape: tuple[int, ...]) -> Map:

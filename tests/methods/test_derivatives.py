@@ -1,6 +1,7 @@
 """Derivatives of deterministic runs, against differences; and those that are refused."""
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import networkx as nx
@@ -179,7 +180,7 @@ def in_time(fn):
     return recovered(je.SIR(fn, 0.2))
 
 
-SIR = je.SIR(0.5, 0.2)
+SIR, WEEK = je.SIR(0.5, 0.2), je.Periodic([5, 2], [0.5, 0.1])
 REFUSED = {
     "time of Move S -> R": [
         lambda x, m=m: recovered(with_move(at=x), m)
@@ -201,6 +202,12 @@ REFUSED = {
         lambda x: in_time(lambda t: jnp.where(t < x, 0.5, 0.1)),
         lambda x: in_time(lambda t: 0.1 * jnp.floor(t / x)),
         lambda x: (p := x * jnp.ones(2)).sum() + in_time(lambda t: p[1] * (t < p[0])),
+    ],
+    "Responsive jumps at a level": [
+        lambda x: in_time(je.Responsive(lambda t, n: jnp.where(n["I"] < 3, x, 0.1)))
+    ],
+    "Periodic has no gradient": [
+        lambda x: in_time(eqx.tree_at(lambda p: p.durations, WEEK, x * WEEK.durations))
     ],
     "group is empty": [
         lambda x: recovered(
@@ -248,7 +255,24 @@ def test_a_number_that_is_compared_and_used_smoothly_has_its_gradient(float64):
         return in_time(lambda t: jnp.where(t < p[0], p[1], p[1] * jnp.exp(p[0] - t)))
 
     p = jnp.array([2.0, 0.8])
-    assert_allclose(jax.grad(f)(p), [inward_slope(f, p, e) for e in np.eye(2)], 2e-3)
+    assert_allclose(jax.grad(f)(p), [inward_slope(f, p, e) for e in np.eye(2)], 2e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ts", [(0, 20), range(21)], ids=["once", "daily"])
+def test_the_date_of_a_ramp_in_a_function_has_the_gradient_of_its_knots(ts, precision):
+    def slopes(rate):
+        f = jax.grad(
+            lambda day: recovered(
+                je.SIR(rate(day), 0.1), None, je.WellMixed(900), ts=ts
+            )
+        )
+        return jax.jit(jax.vmap(f))(jnp.array([2, 7, 10, 10.37, 15]))
+
+    own = slopes(lambda day: lambda t: 0.3 - 0.2 * jnp.clip(t - day, 0, 1))
+    assert_allclose(
+        own, slopes(lambda day: je.Knots(day + np.arange(2), [0.3, 0.1])), 3e-3
+    )
 
 
 @pytest.mark.slow

@@ -79,7 +79,8 @@ class Leaps(NamedTuple):
             def leap(now: Progress) -> Progress:
                 return self._leap(now, until, longest)
 
-            now = repeat(going, leap, now._replace(incidence=none))
+            loop = repeat if self.shadow else lax.while_loop
+            now = loop(going, leap, now._replace(incidence=none))
             short = each_trial(pacing.pace_faults, ~_is_going(now, until), now.t)
             carry = now.carry._replace(faults=merge(now.carry.faults, short))
             return now._replace(carry=carry, t=0 * now.t + until), now.incidence

@@ -111,9 +111,8 @@ class Chain(AbstractDiscreteMethod):
 
             def followed(args: PyTree) -> Result:
                 fn = follow if self.dt else _follow_leaps
-                return (
-                    fn(args) if derivative_mode() == "any" else placed(fn, args, places)
-                )
+                reversible = derivative_mode() == "any"
+                return fn(args) if reversible else placed(fn, args, places)
 
             run, faults = both_ways(followed, (setting, clock, seed))
             if self.gradient == "straight_through":

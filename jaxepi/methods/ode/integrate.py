@@ -17,10 +17,11 @@ from jaxepi._numerics.batching import each_trial, in_blocks, width
 from jaxepi._numerics.faults import Faults, for_each, merge, require
 from jaxepi._numerics.guards import epsilon, non_negative
 from jaxepi._numerics.placement import Places, has_kernels, placed
+from jaxepi._numerics.programs import programs_in
 from jaxepi._numerics.settings import derivative_mode, derivatives, in_kernel
 from jaxepi.methods.ode.explicit import Form
 from jaxepi.methods.ode.solve import Solver, Watched, solve
-from jaxepi.methods.ode.unseen import longest_step, unseen_entries
+from jaxepi.methods.ode.unseen import longest_step, roughness, unseen_entries
 from jaxepi.methods.shared.method import Result, Setting
 from jaxepi.methods.shared.people import state_totals
 from jaxepi.methods.shared.start import largest_count
@@ -146,8 +147,10 @@ def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Resu
         after, any_marked = underflow.marked(before, after, values)
         return ravel(after, *rest), error, any_marked
 
-    def bearable(t: Array, old: Array, new: Array, stretch: Stretch) -> Array:
-        t, old, new, stretch = lax.stop_gradient((t, old, new, stretch))
+    def overlong(
+        t: Array, length: Array, old: Array, new: Array, stretch: Stretch
+    ) -> Array:
+        t, length, old, new, stretch = lax.stop_gradient((t, length, old, new, stretch))
         (rtol, atol), size = solver.tolerances(), ravel(first).size
 
         def slope(y: Array) -> Array:
@@ -160,17 +163,31 @@ def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Resu
         elapsed = (
             t - lax.stop_gradient(setting.times.ts[0]) if solver.implicit else None
         )
-        return longest_step(slope, old[:size], unseen, rtol, solver.order, elapsed)
+        longest = longest_step(slope, old[:size], unseen, rtol, solver.order, elapsed)
+        error = (length / longest) ** solver.order
+        if not (watched and varied):
+            return error
+
+        def functions(numbers: list[Array], share: Array) -> Array:
+            own = eqx.tree_at(_closed_over, stretch, numbers)
+            unknowns = unravel(old + share * (new - old))[0]
+            values = own.values(t - (1 - share) * length, unknowns)
+            return jnp.concat([values[i].ravel() for i in watched])
+
+        return jnp.maximum(
+            error, roughness(functions, _closed_over(stretch), varied, length, rtol)
+        )
 
     # An adjoint of the user's is there for values too.
     differentiated = ode.adjoint is None or derivative_order(setting) > 0
+    varied = [derivative_order(x) > 0 for x in _closed_over(system)]
     timed = [i for i in watched if not dynamics.schedules[i].steady]
     watch = Watched(
         rates if timed else None,
         totals,
         margins if system.switches else None,
         guarded if underflow.stages.size else None,
-        bearable if solver.adaptive and solver.derivatives != "none" else None,
+        overlong if solver.adaptive and solver.derivatives != "none" else None,
     )
 
     def check(t: Array, counts: Any, deficit: list[Array], done: Any) -> Faults:
@@ -237,6 +254,11 @@ def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Resu
         faults,
         jnp.array(jnp.inf, float) if remembers else None,
     )
+
+
+def _closed_over(tree: PyTree) -> list[Array]:
+    """The arrays that users' functions in the tree close over."""
+    return [x for p in programs_in(tree) for x in p.arrays]
 
 
 def _by_size(fn: Any, most: Any, unknowns: Unknowns) -> Unknowns:

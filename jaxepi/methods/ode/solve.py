@@ -84,8 +84,9 @@ class Watched(NamedTuple):
     totals: Callable[[Array], Array]  # As in `StepChecks`, and so are the next two.
     margins: Margins | None
     guarded: Guard | None
-    # (t, y before, y after, args) -> the longest step that a derivative can bear.
-    bearable: Callable[[Array, Array, Array, PyTree], Array] | None
+    # (a step's end, its length, y before, y after, args) -> the error, in tolerances, that
+    # stands for that of the derivatives.
+    derivative_error: Callable[[Array, Array, Array, Array, PyTree], Array] | None
 
 
 class Solved(NamedTuple):
@@ -156,8 +157,7 @@ def solve(
 
     def overlong(a: Array, b: Array, old: Array, new: Array, args: PyTree) -> Array:
         t, pace, args = real(b, args)
-        length = lax.stop_gradient((b - a) * pace)
-        return (length / bearable(t, old, new, args)) ** solver.order  # pyright: ignore
+        return derivative_error(t, (b - a) * pace, old, new, args)  # pyright: ignore
 
     def margin(totals: Array, args: PyTree) -> Array:
         return margins(totals, structure.unflatten(args)[-1])  # pyright: ignore
@@ -168,14 +168,14 @@ def solve(
 
     # As leaves, since diffrax's BacksolveAdjoint fails on an empty tuple among them.
     args, structure = jax.tree.flatten((t0, length / (last - first), first, args))
-    rates, totals, margins, guarded, bearable = watched
+    rates, totals, margins, guarded, derivative_error = watched
     checks = StepChecks(
         number,
         hides if rates and solver.own_controller else None,
         totals,
         margin if margins and solver.adaptive else None,
         guard if guarded else None,
-        overlong if bearable else None,
+        overlong if derivative_error else None,
     )
     max_steps = solver.max_steps(may_jump)
     if solver.form:
@@ -209,7 +209,7 @@ def solve(
     bisection = optx.Bisection(2 * epsilon(), epsilon() / 16, flip=True)  # pyright: ignore
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(stretched),
-        Checked(ode.solver, checks, solver.tolerances() if bearable else None),
+        Checked(ode.solver, checks, solver.tolerances() if derivative_error else None),
         first,
         last,
         dt0,

@@ -1,4 +1,4 @@
-"""The longest step that a derivative can bear, where the solution does not move.
+"""The longest step that a derivative can bear, where the solution does not show it.
 
 A controller measures the error of the solution. With no cases, or at an equilibrium, that
 is zero for any step. But the derivative still follows the linearised equations, and a step
@@ -10,6 +10,7 @@ So the step is held to a share of that rate's time scale.
 import math
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -61,6 +62,39 @@ def longest_step(
     return lax.cond(
         anywhere(unseen.any()), limit, lambda: jnp.full((), jnp.inf, y.dtype)
     )
+
+
+def roughness(
+    rates: Callable[[list[Array], Array], Array],
+    numbers: list[Array],
+    varied: list[Array],
+    length: Array,
+    rtol: float,
+) -> Float[Array, ""]:
+    """A step's error, in tolerances, in the slopes of users' functions.
+
+    A rate with a kink is easy to integrate, but its slope in the kink's place jumps.
+    `rates(numbers, share)` gives them at a share of the step, from the numbers that the
+    functions close over. Only those that are `varied` count.
+    """
+
+    def slopes(share: Array) -> tuple[Array, list[Array | None]]:
+        values, back = eqx.filter_vjp(lambda xs: rates(xs, share), numbers)
+        try:
+            return abs(values).max(), back(jnp.ones_like(values))[0]
+        except ValueError:  # A function with a `while_loop` has no reverse mode.
+            return abs(values).max(), []
+
+    def error(x: Array, is_varied: Array) -> Array:
+        fourth = x[0] - 4 * x[1] + 6 * x[2] - 4 * x[3] + x[4]
+        share = divide(abs(fourth).max(initial=0), abs(x).max(initial=0))
+        return jnp.where(is_varied & jnp.isfinite(share), share, 0)
+
+    highest, each = jax.vmap(slopes)(jnp.linspace(0, 1, 5))
+    errors = [error(x, v) for x, v in zip(each, varied, strict=False) if x is not None]
+    worst = jnp.array([0.0, *errors]).max()
+    # An error of a share of the slope, over the step, against a unit of time or a wait.
+    return worst * length * jnp.maximum(highest.max(), 1) / rtol**0.5
 
 
 def _spectral_radius(product: Callable[[Array], Array], among: Array) -> Array:

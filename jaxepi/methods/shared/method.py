@@ -46,6 +46,7 @@ from jaxepi.methods.shared.refusals import (
     edge_faults,
     pair_faults,
     refuse_hidden_jumps,
+    refuse_jumps_in_counts,
     refuse_move_times,
     refuse_switch_levels,
     refuse_times,
@@ -302,11 +303,14 @@ class Setting:
         name = type(self.method).__name__
         if self.dt is not None or self.leaps:
             refuse_move_times(self.model, name)
-            if not isinstance(
-                self.start, State
-            ):  # A state's own time may have a tangent.
+            # A state's own time may have a tangent, though it is zero.
+            if not isinstance(self.start, State):
                 refuse_times(self.times, name)
-        if not self.method._finds_levels:
+        if self.method._finds_levels:
+            refuse_jumps_in_counts(
+                (self.model, self.population, self.start, self.times), self.layout
+            )
+        else:
             refuse_switch_levels(self.model, name)
         refuse_hidden_jumps((self.model, self.population))
         if getattr(self.method, "gradient", None) == "score":
@@ -321,19 +325,14 @@ class Setting:
         _check_single(self.start)
         setting = self.converted()
         before = setting.faults_before(self.method.whole_people) if checked else merge()
-        if checked and setting.differentiable:
+        if refuses := checked and setting.differentiable:
             before = merge(before, setting.derivative_faults())
         if not setting.times.far:
             trajectory, during = self.method._solve(setting)
         else:
             trajectory, during = self.method._solve(setting.since_start())
             trajectory = run_on_calendar(trajectory, setting.epoch)
-        if (
-            checked
-            and setting.layout.is_open
-            and setting.layout.mean_field
-            and setting.differentiable
-        ):
+        if refuses and setting.layout.is_open and setting.layout.mean_field:
             sizes = setting.dynamics().living(parts_of(trajectory.final).people)
             during = merge(during, arrival_faults(setting.model, sizes))
         return trajectory._replace(cases=cases_of(setting.model)), merge(before, during)
@@ -422,9 +421,8 @@ def prepare(
     setting = setting.replace(method=method, key=key).converted(with_programs)
     if isinstance(init, State) and (tangents := parts_of(init).tangents):
         # A policy may have made these from the state's counts, which bear its score.
-        model, population = detached(
-            (setting.model, setting.population), tangents.score
-        )
+        parts = setting.model, setting.population
+        model, population = detached(parts, tangents.score)
         setting = setting.replace(model=model, population=population)
     return setting, faults
 

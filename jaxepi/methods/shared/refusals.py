@@ -4,6 +4,7 @@ They are looked for in the model's own leaves. In the table of flows, a number t
 differentiated shares its array with others that are not.
 """
 
+import itertools
 from collections.abc import Iterator
 
 import equinox as eqx
@@ -12,15 +13,21 @@ from jaxtyping import Array, PyTree
 
 from jaxepi._numerics.autodiff import derivative_order, refuse_gradient
 from jaxepi._numerics.faults import Faults, merge, require
+from jaxepi._numerics.guards import epsilon
 from jaxepi._numerics.labels import unlabelled
-from jaxepi._numerics.programs import Program
+from jaxepi._numerics.patterns import NO_DURATIONS, Periodic
+from jaxepi._numerics.programs import programs_in
+from jaxepi._numerics.rate_functions import Responsive
 from jaxepi._numerics.schedules import Schedule, known_values
 from jaxepi.methods.shared.start import Start
 from jaxepi.methods.shared.state import State, parts_of
 from jaxepi.methods.shared.times import Times
 from jaxepi.models.flows import Rule
+from jaxepi.models.layout import Layout
 from jaxepi.models.model import Model, flows_of, switches_of
 from jaxepi.populations.structure import AbstractMixing
+
+_LEAST = 1e-12  # A smaller rate moves too few people to tell it from 0.
 
 
 def refuse_times(times: Times, method: str) -> None:
@@ -55,19 +62,36 @@ def refuse_switch_levels(model: Model, method: str) -> None:
 
 
 def refuse_hidden_jumps(tree: PyTree) -> None:
-    """For a number that only decides where a user's function jumps, as in `t < day`."""
-
-    def is_program(x: object) -> bool:
-        return isinstance(x, Program)
-
-    for program in filter(is_program, jax.tree.leaves(tree, is_program)):
+    """For numbers that only decide where a schedule jumps, as `day` does in `t < day`."""
+    for pattern in _nodes(tree, Periodic):
+        refuse_gradient(pattern.durations, NO_DURATIONS)
+    for program in programs_in(tree):
         refuse_gradient(
-            program.only_compared(),
+            [*itertools.compress(program.arrays, program.only_compared())],
             "A rate function only compares or rounds a number that is differentiated, as "
             "in jnp.where(t < day, a, b), so its slope would be 0. Use "
             "Steps([day], [a, b]) for a jump in time, or a Switch for one at a level. To "
             "hold the number fixed, apply jax.lax.stop_gradient to it.",
         )
+
+
+def refuse_jumps_in_counts(tree: PyTree, layout: Layout) -> None:
+    """For `ODE`. Any input may move the instant at which a count passes a function's level,
+    and the solver does not know of that instant."""
+    names = sorted(layout.states + layout.switches)
+    for rate in _nodes(tree, Responsive):
+        for name in itertools.compress(names, rate.fn.only_compared()[-len(names) :]):
+            if name in layout.states:
+                refuse_gradient(
+                    tree,
+                    f'A Responsive jumps at a level of totals["{name}"], and a gradient '
+                    "would miss how that instant moves. Declare a Switch for it.",
+                )
+
+
+def _nodes(tree: PyTree, kind: type) -> list[PyTree]:
+    nodes = jax.tree.leaves(tree, lambda x: isinstance(x, kind))
+    return [x for x in nodes if isinstance(x, kind)]
 
 
 def edge_faults(model: Model, mixing: AbstractMixing) -> Faults:
@@ -85,9 +109,11 @@ def edge_faults(model: Model, mixing: AbstractMixing) -> Faults:
         p = known_values(flow.rate.value)[0]
         message = (
             f"{flow.rule.rate_name} is the probability <value>, where rounding spoils a "
-            "second derivative. Take it a little below 1."
+            "second derivative. Keep it at 0.999 or below."
         )
-        faults.append(require((derivative_order(p) < 2) | (p < 1), p, message))
+        faults.append(
+            require((derivative_order(p) < 2) | (1 - p > 1000 * epsilon()), p, message)
+        )
     return merge(*faults)
 
 
@@ -100,7 +126,7 @@ def arrival_faults(model: Model, sizes: Array) -> Faults:
     ]
     message = (
         "A group stays empty, so there is no derivative in the rates at which people would "
-        "reach it. Give it a small size, such as 0.001."
+        "reach it. Start those rates above 0, or give it some people."
     )
     return require((derivative_order(ways) == 0) | (sizes > 0), 0, message)
 
@@ -158,7 +184,7 @@ def _inside(
     x = known_values(schedule)[0]
     message = (
         f"{name} is <value>, and {reason}. Move it inside its range. For an entry that "
-        "never varies, 1e-20 serves as 0, and 0.9999999 as 1."
+        "never varies, 1e-10 serves as 0, and 0.9999999 as 1."
     )
-    on_edge = ((x == 0) & zero) | ((x == 1) & one)
+    on_edge = ((x < _LEAST) & zero) | ((x == 1) & one)
     return require(~on_edge | (derivative_order(schedule) == 0), x, message)

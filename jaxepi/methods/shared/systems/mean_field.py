@@ -124,10 +124,8 @@ def move_share(move: OneMove, due: Array, counts: Array) -> Array:
     present = move.pool(counts).sum(0 if move.amount.ndim else None)
     # The slope of a quotient that is not chosen must still be finite.
     enough = due & (move.amount <= present) & (present > 1e-15)
-    return (
-        jnp.where(enough, move.amount / jnp.where(enough, present, 1), move.amount > 0)
-        * due
-    )
+    share = move.amount / jnp.where(enough, present, 1)
+    return jnp.where(enough, share, due & (move.amount > 0))
 
 
 def make_move(move: OneMove, due: Array, counts: Array) -> tuple[Array, Array]:
