@@ -45,7 +45,7 @@ def test_ode_turns_at_the_crossing_with_gradients_and_goes_on():
 
 
 @slow
-def test_a_reverse_gradient_passes_many_turns_and_refuses_too_many():
+def test_a_reverse_gradient_passes_any_number_of_turns():
     @jax.jit
     @jax.grad
     def slopes(first, end):
@@ -53,8 +53,7 @@ def test_a_reverse_gradient_passes_many_turns_and_refuses_too_many():
 
     # A cycle takes 15 units of time and two turns, and a higher start only advances it.
     assert_allclose(slopes(jnp.full(20, 0.1), 170.0), 1, 2e-3)
-    with pytest.raises(Exception, match="over 256 times before t = 3000"):
-        jax.block_until_ready(slopes(jnp.full(20, 0.1), 3000.0))
+    assert_allclose(slopes(jnp.full(20, 0.1), 170.0 + 15 * 200), 1, 2e-3)
 
 
 def test_a_spent_switch_waits_for_the_count_to_fall_and_rise_again():

@@ -181,13 +181,16 @@ def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Resu
     # An adjoint of the user's is there for values too.
     differentiated = ode.adjoint is None or derivative_order(setting) > 0
     varied = [derivative_order(x) > 0 for x in _closed_over(system)]
+    # The continuous adjoint is solved anew, with its own control of the error.
+    backwards = isinstance(ode.adjoint, diffrax.BacksolveAdjoint)
+    unseen_error = solver.derivatives != "none" and not backwards
     timed = [i for i in watched if not dynamics.schedules[i].steady]
     watch = Watched(
         rates if timed else None,
         totals,
         margins if system.switches else None,
         guarded if underflow.stages.size else None,
-        overlong if solver.adaptive and solver.derivatives != "none" else None,
+        overlong if solver.adaptive and unseen_error else None,
     )
 
     def check(t: Array, counts: Any, deficit: list[Array], done: Any) -> Faults:
@@ -252,7 +255,7 @@ def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Resu
         setting,
         advance,
         faults,
-        jnp.array(jnp.inf, float) if remembers else None,
+        jnp.array(1e30, float) if remembers else None,
     )
 
 

@@ -110,7 +110,8 @@ def _share(leave: Array, own: Array, whole: Array) -> Array:
     """The chance that a hazard gives the first event, if all hold still in the step."""
     # For a small whole, the quotient's derivatives cancel. Its series has them right.
     small = whole < epsilon() ** (1 / 3)
-    series = 1 - whole * (1 / 2 - whole / 6)
+    x = jnp.where(abs(whole) < epsilon() ** (1 / 3), whole, 0)  # A mark is negative.
+    series = 1 - x * (1 / 2 - x / 6)
     return own * jnp.where(small, series, leave / jnp.where(small, 1, whole))
 
 

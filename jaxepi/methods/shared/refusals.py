@@ -121,6 +121,8 @@ def arrival_faults(model: Model, sizes: Array) -> Faults:
     """Of an open model whose groups end with these sizes. The first to reach an empty group
     would meet only each other, which no derivative at zero people can follow."""
     flows, pulses = flows_of(model)
+    if not any(x.rule.by for x in flows):
+        return merge()
     ways = [
         x for x in (*flows, *pulses) if x.route or not (x.rule.source or x.rule.parents)
     ]
