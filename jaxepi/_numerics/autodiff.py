@@ -57,7 +57,9 @@ def both_ways(
             return jax.jvp(floats, (x,), (dx,), has_aux=True)
 
         def jacobian(at: PyTree) -> PyTree:
-            each = jax.vmap(lambda dx: push(*at, dx), out_axes=(None, -1, None))
+            each = jax.vmap(
+                lambda dx: push(at[0], at[1], dx), out_axes=(None, -1, None)
+            )
             with derivatives("any" if derivative_mode() == "any" else "forward"):
                 return each(jnp.eye(x.size, dtype=x.dtype))
 

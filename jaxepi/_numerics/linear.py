@@ -25,7 +25,7 @@ Map: TypeAlias = Callable[[Sequence[Array], Sequence[Array]], Sequence[Array]]
 class _Maps(NamedTuple):
     forward: Map
     transposed: Map
-    count: int  # Of the arrays that make up the point.
+    points: int  # How many arrays make up the point.
     results: tuple[jax.core.ShapedArray, ...]
 
 
@@ -59,29 +59,28 @@ def linear_map(
 
 
 def _applied(*xs: Array, maps: _Maps) -> list[Array]:
-    return [*maps.forward(xs[: maps.count], xs[maps.count :])]
+    return [*maps.forward(xs[: maps.points], xs[maps.points :])]
 
 
 def _transpose(
     cotangents: Sequence[Array], *xs: Array, maps: _Maps
 ) -> list[Array | None]:
-    point, vectors = xs[: maps.count], xs[maps.count :]
+    point, vectors = xs[: maps.points], xs[maps.points :]
     wanted = [*map(ad.is_undefined_primal, vectors)]
     shapes = (
         x.aval if w else jax.typeof(x) for x, w in zip(vectors, wanted, strict=True)
     )
-    back = _Maps(maps.transposed, maps.forward, maps.count, tuple(shapes))
+    back = _Maps(maps.transposed, maps.forward, maps.points, tuple(shapes))
     pulled = _linear_p.bind(*point, *map(ad.instantiate_zeros, cotangents), maps=back)
-    return [None] * maps.count + [
-        y if w else None for y, w in zip(pulled, wanted, strict=True)
-    ]
+    given = (y if w else None for y, w in zip(pulled, wanted, strict=True))
+    return [*[None] * maps.points, *given]
 
 
 def _batched(
     xs: Sequence[Array], axes: Sequence[int | None], *, maps: _Maps
 ) -> tuple[list[Array], list[int]]:
     """Every vector gets the axis, so the transpose of one that is shared is a sum."""
-    pairs, count = [*zip(xs, axes, strict=True)], maps.count
+    pairs, count = [*zip(xs, axes, strict=True)], maps.points
     size = next(x.shape[axis] for x, axis in pairs if axis is not None)
     vectors = [
         jnp.broadcast_to(x, (size, *x.shape))

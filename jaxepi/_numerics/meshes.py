@@ -25,9 +25,10 @@ def sharded_by_xla(fn: Callable[[PyTree], T]) -> Callable[[PyTree], T]:
         if not get_abstract_mesh().explicit_axes:
             return fn(args)
         arrays, rest = split_arrays(args)
-        out, others = jax.sharding.auto_axes(
+        automatic: PyTree = jax.sharding.auto_axes(
             lambda xs: split_arrays(fn(rest.joined(xs))), out_sharding=PartitionSpec()
-        )(arrays)
+        )
+        out, others = automatic(arrays)
         return others.joined(out)
 
     return wrapped

@@ -97,7 +97,7 @@ class Program(eqx.Module):
             if name not in _STAIRCASES and smooth.intersection(map(id, floats)):
                 smooth.update(map(id, eqn.invars))
         # Each `x[0]` is an operation of its own, so a part is known by the way to it.
-        parts = {id(var): (i,) for i, var in enumerate(jaxpr.invars)}
+        parts: dict[int, tuple] = {id(x): (i,) for i, x in enumerate(jaxpr.invars)}
         for eqn in (x for x in jaxpr.eqns if x.primitive.name in _INDEXING):
             if whole := parts.get(id(eqn.invars[0])):
                 parts[id(eqn.outvars[0])] = (*whole, str((eqn.params, eqn.invars[1:])))

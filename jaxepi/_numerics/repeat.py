@@ -130,7 +130,7 @@ def _(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     loop, consts, first = primals
     turns, last = sealed(_run, *primals)
     # Only the last program is differentiated.
-    d_consts = [[None] * len(x) for x in consts[:-1]] + [tangents[1][-1]]
+    d_consts: PyTree = [[None] * len(x) for x in consts[:-1]] + [tangents[1][-1]]
     d_first = _widened(loop, consts, first, d_consts, tangents[2])
     point, where = jax.tree.flatten((consts, first, last, turns))
     vectors, inputs = jax.tree.flatten((d_consts, d_first))
@@ -142,7 +142,7 @@ def _(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
 
     def transposed(point: Sequence[Array], vectors: Sequence[Array]) -> Arrays:
         varied, _ = inputs.unflatten([True] * inputs.num_leaves)
-        args = *where.unflatten(point), varied, outputs.unflatten(vectors)
+        args: PyTree = *where.unflatten(point), varied, outputs.unflatten(vectors)
         return jax.tree.leaves(_pulled(loop, *args))
 
     if not like:
@@ -213,12 +213,12 @@ class _Stack(NamedTuple):
 
     def next_place(self, turn: Array, goal: Array) -> Array:
         """The turn to keep next, on the way from this one to the goal."""
-        room, length = _STACK + 1 - self.top, (goal - turn + 1).astype(jnp.float32)
+        room, length = _STACK + 1 - self.top, jnp.float32(goal - turn + 1)
         reach = lax.dynamic_index_in_dim(
             _REACH.astype(np.float32), room, keepdims=False
         )
         again = (reach < length).sum(dtype=jnp.float32)
-        stride = (length * again / (again + room)).astype(jnp.int32).clip(1)
+        stride = jnp.clip(jnp.int32(length * again / (again + room)), 1)
         return jnp.where(room > 1, turn + stride, goal)
 
 
@@ -268,8 +268,9 @@ def _pulled(
         floats, others = eqx.partition(before, has_tangent)
 
         def again(moving: list[Some], floats: Some) -> Some:
-            both = eqx.combine(moving, fixed), eqx.combine(floats, others)
-            return eqx.filter(loop.retraced(*both, after), has_tangent)
+            numbers: PyTree = eqx.combine(moving, fixed)
+            carry: PyTree = eqx.combine(floats, others)
+            return eqx.filter(loop.retraced(numbers, carry, after), has_tangent)
 
         more, d_before = jax.vjp(again, moving, floats)[1](d_after)
         new = before, jax.tree.map(jnp.add, d_consts, more), d_before

@@ -44,7 +44,7 @@ def jvp_in_varied(
     xs: Sequence[Array],
     tangents: Sequence[Array],
     **params: object,
-) -> tuple[list[Array], list[Array]]:
+) -> tuple[list[Array], list[Array | ad.Zero]]:
     """The rule for a primitive that stands for `fn`."""
     given = [None if type(t) is ad.Zero else t for t in tangents]
     out, slopes = eqx.filter_jvp(
@@ -57,7 +57,7 @@ def jvp_in_varied(
 
 
 def _batched(
-    xs: Sequence[Array], axes: Sequence[int | None], **params: object
+    xs: Sequence[Array], axes: Sequence[int | None], **params: PyTree
 ) -> tuple[list[Array], list[int | None]]:
     """Results that all members share stay shared, as a clock does."""
     out_axes: list[int | None] = []

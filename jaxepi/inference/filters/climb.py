@@ -200,7 +200,8 @@ def _stepped(
         change, state = _optimizer(optimizer, steps).update(
             -slope, now.state, now.way, value=loss(now.way), grad=-slope, value_fn=loss
         )
-        x = now.x + axes @ (jnp.asarray(change) * now.lengths / reach)
+        change = jnp.asarray(change)
+        x = now.x + axes @ (change * now.lengths / reach)
         factor = (drop / jnp.clip(fall, drop / 8, 64 * drop)) ** 0.25
         lengths = jnp.minimum(now.lengths * factor, 1)
         return _Steps(x, lengths, now.way + change, state), slope

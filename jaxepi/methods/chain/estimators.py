@@ -130,6 +130,7 @@ class StraightThrough(AbstractEstimator):
     def move(
         self, old: Tangents, counts: Array, moved: Array, move: OneMove, due: Array
     ) -> Any:
+        assert old.counts is not None
         after, flows = map(slope_of, mean_field.make_move(move, due, counts))
         return old._replace(counts=after + lax.stop_gradient(old.counts)), flows
 
@@ -143,6 +144,7 @@ class StraightThrough(AbstractEstimator):
         flows = slope_of(table.flows(leaving, arrived))
         if not isinstance(moved, Moved):  # Individuals, whose gradient is refused.
             return old._replace(counts=slope_of(after)), flows
+        assert old.counts is not None
         infected = table.layout.stages_in(*table.layout.infected)
         infected = with_axes(np.isin(np.arange(len(counts)), infected), counts.ndim)
         drawn = table.after(counts - old.counts, moved.rows, moved.arrived)

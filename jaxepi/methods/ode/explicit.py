@@ -67,8 +67,9 @@ def runge_kutta(
         start, slopes = list(y0), written_out(field, zero, y0)
     else:  # Traced once for all the stages.
         start, slopes = [y0], jax.jit(lambda t, y: [field(t, *y)])
+    assert isinstance(solver.tableau, diffrax.ButcherTableau)
     step = functools.partial(_step, solver.tableau, slopes)
-    order = solver.order(diffrax.ODETerm(lambda t, y, _: y))
+    order = solver.order(diffrax.ODETerm(lambda t, y, _: y)) or 1
     first = checks.number(zero, jnp.minimum(dt0, controller.dtmax), args)  # pyright: ignore
 
     def guard(t: Array, three: Array) -> Array:
@@ -100,7 +101,7 @@ def runge_kutta(
         parts = jax.tree.map(excess, *lax.stop_gradient((error, y, new)))
         worst = _stored(functools.reduce(jnp.maximum, parts))
         if checks.overlong:
-            worst = jnp.maximum(worst, checks.overlong(t, until, *y, *new, args))
+            worst = jnp.maximum(worst, checks.overlong(t, until, y[0], new[0], args))
         if checks.hides:
             hidden = checks.hides(t, until, jnp.stack(y).ravel(), args)
             worst = jnp.where(hidden, jnp.inf, worst)
@@ -142,7 +143,7 @@ def runge_kutta(
         """The part of the next step that reaches it, with that part's derivatives."""
         dt = _root(
             lambda dt: jnp.where(now.crosses, margin(stepped(now, dt)), -dt),  # pyright: ignore
-            now.dt * now.crosses,
+            now.dt * jnp.asarray(now.crosses),
         )
         return now._replace(t=now.t + dt, y=stepped(now, dt))
 

@@ -259,7 +259,7 @@ def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Resu
     )
 
 
-def _closed_over(tree: PyTree) -> list[Array]:
+def _closed_over(tree: PyTree) -> list[PyTree]:
     """The arrays that users' functions in the tree close over."""
     return [x for p in programs_in(tree) for x in p.arrays]
 

@@ -65,7 +65,7 @@ def iterate(system: AbstractSystem, setting: Setting) -> Result:
 
     def interval(carry: Any, steps: Array) -> Any:
         carry = (*carry, recorder.no_incidence(float))
-        if times.even and times.most <= _MOST_KEPT:
+        if times.even and (times.most or 0) <= _MOST_KEPT:
             turn = jax.checkpoint(lambda c, _: (step(c), None))
             carry, _ = lax.scan(turn, carry, length=times.most)
         else:

@@ -25,6 +25,7 @@ from jaxepi.methods.shared.times import Times
 from jaxepi.models.memory import Memory
 
 _MOST_TURNS = 4096
+_NEVER = 1e30  # Reverse mode keeps it, and `jax_debug_infs` would stop at an infinity.
 _CHATTER = (
     f"A Switch turns on or off over {_MOST_TURNS:,} times before t = <value>. Set its two "
     "levels further apart, or save more often."
@@ -183,7 +184,7 @@ def follow(
     stops, saved_at = _plan(dynamics, times)
     unknowns, at_start = system.start(setting.start)
     memory = system.seen(unknowns, system.first_memory(setting.start), ts[0])
-    latest = [jnp.array(jnp.inf)] * len(stops.latest)
+    latest = [jnp.array(_NEVER)] * len(stops.latest)
     first = check(Stretch(system.remembering(memory), latest, ts[0]), ts[0], unknowns)
     faults = merge(at_start, first, faults, chatter(jnp.zeros((), int), ts[0]))
     sampled = setting.method.stochastic and setting.method.whole_people
@@ -211,14 +212,14 @@ def _plan(dynamics: Dynamics, times: Times) -> tuple[Stop, Any]:
     counts = [len(ts) - 1, *(x.shape[1] for x in jumps for _ in range(len(x)))]
     rows, counts = len(counts) - 1, counts + [1] * sum(map(len, moves))
     owner, saved_at = jnp.asarray(np.repeat(np.arange(len(counts)), counts)), None
-    latest = jnp.full((len(t), rows), jnp.inf)
+    latest = jnp.full((len(t), rows), _NEVER)
     if len(t) >= len(ts):
         order = jnp.argsort(t, stable=True)
         t, owner, saved_at = t[order], owner[order], jnp.argsort(order)[: len(ts) - 1]
         fixed = lax.stop_gradient(t)[:, None]
         before = fixed - jnp.maximum(abs(fixed) * epsilon(), 1e-30)
         own = (owner[:, None] == jnp.arange(1, rows + 1)) & jnp.isfinite(fixed)
-        latest = lax.cummin(jnp.where(own, before, jnp.inf), reverse=True)
+        latest = lax.cummin(jnp.where(own, before, _NEVER), reverse=True)
     each = jnp.split(latest, np.cumsum([*map(len, jumps)], dtype=int), 1)[:-1]
     inside = (owner == 0) | ((t >= ts[0]) & (t < ts[-1]))
     stops = Stop(t, times.remainder_at(t), inside, owner == 0, owner - 1 - rows, each)
