@@ -214,10 +214,8 @@ class _Stack(NamedTuple):
     def next_place(self, turn: Array, goal: Array) -> Array:
         """The turn to keep next, on the way from this one to the goal."""
         room, length = _STACK + 1 - self.top, jnp.float32(goal - turn + 1)
-        reach = lax.dynamic_index_in_dim(
-            _REACH.astype(np.float32), room, keepdims=False
-        )
-        again = (reach < length).sum(dtype=jnp.float32)
+        reach = lax.dynamic_index_in_dim(np.float32(_REACH), room, keepdims=False)
+        again = jnp.sum(reach < length, dtype=jnp.float32)
         stride = jnp.clip(jnp.int32(length * again / (again + room)), 1)
         return jnp.where(room > 1, turn + stride, goal)
 

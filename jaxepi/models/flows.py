@@ -7,7 +7,9 @@ from jaxtyping import Array
 
 from jaxepi._numerics.arrays import library_for
 from jaxepi._numerics.faults import Faults, merge, require, require_non_negative
+from jaxepi._numerics.labels import unlabelled
 from jaxepi._numerics.matrices import Matrix
+from jaxepi._numerics.schedules import Schedule
 from jaxepi.models.rates import AbstractRate
 
 
@@ -54,6 +56,14 @@ class Flow(NamedTuple):
     def is_stay(self) -> bool:
         """Whether its rate gives the length of a stay, and so may split it in stages."""
         return self.rate._is_stay
+
+    @property
+    def edged(self) -> Schedule | None:
+        """The numbers at whose 0, or whose 1 in steps, the flow is sure or impossible."""
+        # A whole number of neighbours leaves nothing to chance.
+        return (
+            unlabelled(self.rate.value) % 1 if self.rule.threshold else self.rate._edged
+        )
 
     @property
     def ages(self) -> bool:

@@ -76,8 +76,7 @@ class AbstractRate(eqx.Module):
     _has_law = False  # Whether its stages stand for a distribution, and take no factor.
     _has_profile = False  # Whether they differ in infectiousness.
     _stepwise = Default(False)
-    # The numbers in it at whose 0, or whose 1 if `per_step`, an exit is sure or impossible.
-    _edged = property(lambda self: None)
+    _edged = property(lambda self: None)  # See `Flow.edged`.
 
     @abc.abstractmethod
     def leaving(self, value: Array, stage: Int[Array, "..."]) -> Array:

@@ -14,7 +14,6 @@ from jaxtyping import Array, PyTree
 from jaxepi._numerics.autodiff import derivative_order, refuse_gradient
 from jaxepi._numerics.faults import Faults, merge, require
 from jaxepi._numerics.guards import epsilon
-from jaxepi._numerics.labels import unlabelled
 from jaxepi._numerics.patterns import NO_DURATIONS, Periodic
 from jaxepi._numerics.programs import programs_in
 from jaxepi._numerics.rate_functions import Responsive
@@ -170,13 +169,11 @@ def _rates_and_chances(model: Model) -> Iterator[tuple[Rule, Schedule, str, bool
     flows, pulses = flows_of(model)
     for move in (x for x in pulses if not x.counted):
         yield move.rule, move.amount, f"fraction of {move.rule.name}", True
-    for rule, rate, *_ in (x for x in flows if not x.route):
-        x = unlabelled(rate.value) % 1 if rule.threshold else rate._edged
-        if x is not None:
-            # A whole number of steps or neighbours leaves nothing to chance.
-            whole = rule.threshold or (rate.per_step and rate._is_stay)
-            name = rule.rate_name + ", less its whole part," * whole
-            yield rule, x, name, rate.per_step
+    for flow in (x for x in flows if not x.route):
+        if (x := flow.edged) is not None:
+            rule, per_step = flow.rule, flow.rate.per_step
+            whole = rule.threshold or (per_step and flow.is_stay)
+            yield rule, x, rule.rate_name + ", less its whole part," * whole, per_step
 
 
 def _inside(
