@@ -223,7 +223,14 @@ def open_disease(pair, theta):
         je.Inflow("S", 2 * share),
         je.Travel(["S", "I"], {"a": {"b": caution, "c": 0.1}, "c": {"a": 0.2}}),
         je.Move("R", "R", at=[1.5, 4], fraction=share, to={"young": "old"}),
-        je.Switch("lockdown", "I", above=4.5, below=1, duration=day),
+        # Only ODE has a gradient in a duration.
+        je.Switch(
+            "lockdown",
+            "I",
+            above=4.5,
+            below=1,
+            duration=day if pair[1] == "ODE" else THETA[4],
+        ),
         reservoirs=["W"],
     )
 

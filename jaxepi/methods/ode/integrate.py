@@ -110,9 +110,7 @@ def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Resu
             if is_open
             else system.dynamics.mixing.people().astype(float)
         )
-        unknowns = _by_size(
-            lambda x, n: x.clip(-2 * n - 1, 2 * n + 1), most, unravel(y)[0]
-        )
+        unknowns = _by_size(_bounded, most, unravel(y)[0])
         values = stretch.values(t, unknowns)
         change, flows = system.change(unknowns, values)
         rows = (lax.stop_gradient(values[i]) for i in watched)
@@ -262,6 +260,16 @@ def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Resu
 def _closed_over(tree: PyTree) -> list[PyTree]:
     """The arrays that users' functions in the tree close over."""
     return [x for p in programs_in(tree) for x in p.arrays]
+
+
+def _bounded(x: Array, most: Array) -> Array:
+    """`x`, clipped to about twice that.
+
+    The slope of `clip` asks whether its result equals `x`. XLA may work `x` out twice for
+    that, round it differently, and so drop the slope.
+    """
+    bound = lax.stop_gradient(2 * most + 1)
+    return jnp.where(x > bound, bound, jnp.where(x < -bound, -bound, x))
 
 
 def _by_size(fn: Any, most: Any, unknowns: Unknowns) -> Unknowns:
