@@ -106,9 +106,10 @@ class Program(eqx.Module):
         return [i in jumps for i in range(len(jaxpr.invars))]
 
 
-def programs_in(tree: PyTree) -> list[Program]:
-    nodes = jax.tree.leaves(tree, lambda x: isinstance(x, Program))
-    return [x for x in nodes if isinstance(x, Program)]
+def nodes_in(tree: PyTree, kind: type) -> list[PyTree]:
+    """The outermost parts of the tree that are of this kind."""
+    nodes = jax.tree.leaves(tree, lambda x: isinstance(x, kind))
+    return [x for x in nodes if isinstance(x, kind)]
 
 
 class _Code:

@@ -33,9 +33,8 @@ from jaxepi.populations.sites import Sites
 
 # Beyond this many edges, laying a graph out again takes about as long as compiling for it.
 _MOST_STANDARD = 2**19
-_STANDARD: dict[
-    Hashable, dict[str, PyTree]
-] = {}  # For as long as each graph's edges live.
+# Each graph's standard layout, for as long as its edges live.
+_STANDARD: dict[Hashable, dict[str, PyTree]] = {}
 
 
 class Graph(AbstractTunedPopulation):

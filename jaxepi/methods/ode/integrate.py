@@ -17,7 +17,7 @@ from jaxepi._numerics.batching import each_trial, in_blocks, width
 from jaxepi._numerics.faults import Faults, for_each, merge, require
 from jaxepi._numerics.guards import epsilon, non_negative
 from jaxepi._numerics.placement import Places, has_kernels, placed
-from jaxepi._numerics.programs import programs_in
+from jaxepi._numerics.programs import Program, nodes_in
 from jaxepi._numerics.settings import derivative_mode, derivatives, in_kernel
 from jaxepi.methods.ode.explicit import Form
 from jaxepi.methods.ode.solve import Solver, Watched, solve
@@ -54,9 +54,8 @@ def integrate(
         elif (explicit and mode != "none") or (plain and in_kernel.value):
             form = "plain"
         elif explicit and jax.sharding.get_abstract_mesh().manual_axes:
-            form = (
-                form or "plain"
-            )  # diffrax's loop fails in `shard_map`, if a mesh is set.
+            # diffrax's loop fails in `shard_map`, if a mesh is set.
+            form = form or "plain"
         solver = Solver(ode, len(setting.times.ts) - 1, mode, form)
         return _integrate(solver, system(setting), setting)
 
@@ -259,7 +258,7 @@ def _integrate(solver: Solver, system: AbstractSystem, setting: Setting) -> Resu
 
 def _closed_over(tree: PyTree) -> list[PyTree]:
     """The arrays that users' functions in the tree close over."""
-    return [x for p in programs_in(tree) for x in p.arrays]
+    return [x for p in nodes_in(tree, Program) for x in p.arrays]
 
 
 def _bounded(x: Array, most: Array) -> Array:

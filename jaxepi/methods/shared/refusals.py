@@ -8,14 +8,13 @@ import itertools
 from collections.abc import Iterator
 
 import equinox as eqx
-import jax
 from jaxtyping import Array, PyTree
 
 from jaxepi._numerics.autodiff import derivative_order, refuse_gradient
 from jaxepi._numerics.faults import Faults, merge, require
 from jaxepi._numerics.guards import epsilon
 from jaxepi._numerics.patterns import NO_DURATIONS, Periodic
-from jaxepi._numerics.programs import programs_in
+from jaxepi._numerics.programs import Program, nodes_in
 from jaxepi._numerics.rate_functions import Responsive
 from jaxepi._numerics.schedules import Schedule, known_values
 from jaxepi.methods.shared.start import Start
@@ -62,9 +61,9 @@ def refuse_switch_levels(model: Model, method: str) -> None:
 
 def refuse_hidden_jumps(tree: PyTree) -> None:
     """For numbers that only decide where a schedule jumps, as `day` does in `t < day`."""
-    for pattern in _nodes(tree, Periodic):
+    for pattern in nodes_in(tree, Periodic):
         refuse_gradient(pattern.durations, NO_DURATIONS)
-    for program in programs_in(tree):
+    for program in nodes_in(tree, Program):
         refuse_gradient(
             [*itertools.compress(program.arrays, program.only_compared())],
             "A rate function only compares or rounds a number that is differentiated, as "
@@ -78,7 +77,7 @@ def refuse_jumps_in_counts(tree: PyTree, layout: Layout) -> None:
     """For `ODE`. Any input may move the instant at which a count passes a function's level,
     and the solver does not know of that instant."""
     names = sorted(layout.states + layout.switches)
-    for rate in _nodes(tree, Responsive):
+    for rate in nodes_in(tree, Responsive):
         for name in itertools.compress(names, rate.fn.only_compared()[-len(names) :]):
             if name in layout.states:
                 refuse_gradient(
@@ -86,11 +85,6 @@ def refuse_jumps_in_counts(tree: PyTree, layout: Layout) -> None:
                     f'A Responsive jumps at a level of totals["{name}"], and a gradient '
                     "would miss how that instant moves. Declare a Switch for it.",
                 )
-
-
-def _nodes(tree: PyTree, kind: type) -> list[PyTree]:
-    nodes = jax.tree.leaves(tree, lambda x: isinstance(x, kind))
-    return [x for x in nodes if isinstance(x, kind)]
 
 
 def edge_faults(model: Model, mixing: AbstractMixing) -> Faults:
